@@ -1,0 +1,1 @@
+"""JAX plumbing shared by every layer. Nothing here knows what a model is."""

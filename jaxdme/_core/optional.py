@@ -1,0 +1,25 @@
+"""Libraries that only some features need."""
+
+import importlib
+from types import ModuleType
+
+_EXTRAS = {
+    "charset_normalizer": "files",
+    "dateutil": "files",
+    "matplotlib": "plot",
+    "pandas": "files",
+    "python_calamine": "files",
+    "rich": "cli",
+    "typer": "cli",
+}
+
+
+def optional_import(module: str, feature: str) -> ModuleType:
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{feature} needs {package}. In jaxdme's source folder, run: "
+            f'pip install ".[{_EXTRAS[package]}]"'
+        ) from error

@@ -1,0 +1,52 @@
+"""Linear algebra for a handful of unknowns, written so that XLA can fuse it.
+
+A LAPACK call or a `dot` costs more than the arithmetic of a 3×3 problem.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .arrays import Matrix
+
+
+def total(values: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The sum over the last axis. XLA splits one of over 32 terms into slow passes."""
+    while 32 < (size := values.shape[-1]) <= 256 and size % 2 == 0:
+        values = values[..., : size // 2] + values[..., size // 2 :]
+    return jnp.sum(values, axis=-1)
+
+
+def apply(
+    matrix: Float[Array, "m n"], vector: Float[Array, " n"]
+) -> Float[Array, " m"]:
+    return total(matrix * vector[None, :])
+
+
+def combine(
+    weights: Float[Array, " d"], rows: Float[Array, "d ..."]
+) -> Float[Array, "..."]:
+    """Σ weights[i] · rows[i]."""
+    result = weights[0] * rows[0]
+    for i in range(1, len(weights)):
+        result = result + weights[i] * rows[i]
+    return result
+
+
+def inner(a: Float[Array, "m n"], b: Float[Array, "k n"]) -> Float[Array, "m k"]:
+    """`a @ b.T`."""
+    return total(a[:, None, :] * b[None, :, :])
+
+
+def inverse(m: Matrix) -> Matrix:
+    size = len(m)
+    if size == 1:
+        return 1 / m
+    if size == 2:
+        adjugate = jnp.array([[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]])
+        return adjugate / (m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0])
+    if size == 3:
+        once, twice = jnp.roll(m, -1, 0), jnp.roll(m, -2, 0)
+        cofactors = jnp.roll(once, -1, 1) * jnp.roll(twice, -2, 1)
+        cofactors -= jnp.roll(once, -2, 1) * jnp.roll(twice, -1, 1)
+        return cofactors.T / jnp.sum(cofactors[0] * m[0])
+    return jnp.linalg.inv(m)

@@ -1,0 +1,188 @@
+"""Why a computation failed, and how a failure is reported or contained."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .arrays import is_traced
+
+T = TypeVar("T")
+Code = Int[Array, ""]
+
+FLOAT64_HINT = 'Turn float64 on: jax.config.update("jax_enable_x64", True).'
+
+
+class Status(enum.IntEnum):
+    """The values of a solution's `status`. `message` gives the cause and the fix."""
+
+    OK = 0
+    BAD_TIMES = 1
+    BAD_PARAMETERS = 2
+    NOT_NORMALISABLE = 3
+    CLOSURE_UNDEFINED = 4
+    BAD_INITIAL = 5
+    INITIAL_NOT_MATCHED = 6
+    MAX_STEPS = 7
+    STEP_TOO_SMALL = 8
+    UNRESOLVED = 9
+    PRECISION = 10
+    BAD_DATA = 11
+    NOT_MATCHED = 12
+
+    @property
+    def message(self) -> str:
+        if self is Status.PRECISION and jax.config.read("jax_enable_x64"):
+            return (
+                "The law is too narrow for its distance from zero, even in float64. "
+                "Shift or rescale the state variable."
+            )
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Success.",
+    Status.BAD_TIMES: (
+        "The save times, and the times of every schedule, must be finite and in "
+        "increasing order. Sort them."
+    ),
+    Status.BAD_PARAMETERS: (
+        "A parameter is NaN, infinite or outside its range (a rate or a noise level "
+        "that must be positive is not). Check the forces and the model's fields over "
+        "the whole time span."
+    ),
+    Status.NOT_NORMALISABLE: (
+        "The stationary law of these forces cannot be normalised: exp(s α·A)/g² does "
+        "not fall off at an end of the domain, or the force that confines that end is "
+        "zero. Make that force confine."
+    ),
+    Status.CLOSURE_UNDEFINED: (
+        "The paper's closure is undefined for these forces, because an observable is "
+        "singular at a boundary that the process reaches (m <= gamma/2, or 4Nu <= 1). "
+        'Use DME(closure="moments").'
+    ),
+    Status.BAD_INITIAL: (
+        "The initial state is NaN, or outside the model's domain. Correct `initial`."
+    ),
+    Status.INITIAL_NOT_MATCHED: (
+        "No law of the form exp(s α·A)/g² resembles the initial state, or the state "
+        "after an observation, so DME cannot follow it. Add x and x² to the observables "
+        "with zero force (for CustomSDE, the terms g² and x g²)."
+    ),
+    Status.MAX_STEPS: (
+        "The solver used up its steps. Raise the method's `max_steps`, loosen its "
+        "tolerance, or shorten a span that is many thousand relaxation times long."
+    ),
+    Status.STEP_TOO_SMALL: (
+        "The step size fell to zero. If a Function schedule jumps, list the time in "
+        "its `jumps`; otherwise try the other closure, or more `nodes`."
+    ),
+    Status.UNRESOLVED: (
+        "The quadrature cannot resolve this law: it has many separate modes, or tails "
+        "so heavy that its variance does not exist. For many modes, raise `nodes`."
+    ),
+    Status.PRECISION: f"float32 cannot carry this problem. {FLOAT64_HINT}",
+    Status.BAD_DATA: (
+        "An observation is impossible under the model or its noise, or a field of the "
+        "noise is out of range. Check the data against the model's domain."
+    ),
+    Status.NOT_MATCHED: (
+        "No admissible forces have these expectations. Check their order and signs "
+        "against model.expectations(alpha), and that they imply a positive variance."
+    ),
+}
+
+
+class SolveError(ValueError):
+    """A computation could not be done. `status` is the `Status` that says why."""
+
+    def __init__(self, message: str, status: Status | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def unless(good: Any, status: Status) -> Code:
+    """`OK` where `good` holds, and `status` where it does not."""
+    return jnp.where(good, jnp.int32(0), jnp.int32(status))
+
+
+def first_failure(*codes: Code) -> Code:
+    result = codes[-1]
+    for code in reversed(codes[:-1]):
+        result = jnp.where(code != 0, code, result)
+    return result
+
+
+def earliest_failure(codes: Int[Array, " n"]) -> Code:
+    return codes[jnp.argmax(codes != 0)]
+
+
+def raise_on_failure(
+    value: T, code: Code, explain: Callable[[Status], str] = lambda _: ""
+) -> T:
+    """Return `value`, or raise. `explain` may name the culprit when values are known.
+
+    Outside a transformation the check is plain Python, which keeps host callbacks
+    out of the compiled program so that JAX's persistent cache can store it.
+    """
+    if is_traced(code):
+        messages = [status.message for status in Status]
+        return eqx.branched_error_if(value, code != 0, code, messages)
+    status = Status(int(code))
+    if status is Status.OK:
+        return value
+    raise SolveError(f"{explain(status)} {status.message}".strip(), status)
+
+
+def contain_failure(function: Callable[[Any], tuple[T, Code]], inputs: Any) -> T:
+    """`function(inputs)[0]`, with zero derivatives if its status is a failure.
+
+    Masking the output alone is not enough: a zero cotangent times a NaN is a NaN,
+    which would reach parameters that the rest of a batch shares.
+    """
+    static = []
+
+    def arrays_only(inputs: Any) -> tuple[Any, Code]:
+        value, code = function(inputs)
+        arrays, rest = eqx.partition(value, eqx.is_array)
+        static.append(rest)
+        # Under `vmap` a value must be batched if its gated tangent is.
+        arrays = jax.tree.map(lambda a: jnp.where(code == 0, a, a), arrays)
+        return arrays, code
+
+    converted = eqx.filter_closure_convert(arrays_only, inputs)
+    return eqx.combine(_contained((converted, inputs)), static[0])
+
+
+@eqx.filter_custom_jvp
+def _contained(call: tuple[Callable, Any]) -> Any:
+    function, inputs = call
+    return function(inputs)[0]
+
+
+@_contained.def_jvp
+def _contained_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (call,), (call_dot,) = primals, tangents
+    perturbed = jax.tree.map(lambda t: t is not None, call_dot, is_leaf=_is_none)
+    moving, fixed = eqx.partition(call, perturbed, is_leaf=_is_none)
+
+    def floats_first(moving: Any) -> tuple[Any, Any]:
+        function, inputs = eqx.combine(moving, fixed)
+        value, code = function(inputs)
+        floats, rest = eqx.partition(value, eqx.is_inexact_array)
+        return floats, (rest, code)
+
+    floats, linear, (rest, code) = jax.linearize(floats_first, moving, has_aux=True)
+
+    def gate(tree: Any) -> Any:
+        return jax.tree.map(lambda t: jnp.where(code == 0, t, 0), tree)
+
+    return eqx.combine(floats, rest), gate(linear(gate(call_dot)))
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None

@@ -1,0 +1,33 @@
+"""Plain-text tables, and keeping text from users as text."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def printable(text: Any) -> str:
+    """`text` with control characters spelt out, so that a terminal only shows them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Aligned columns: text to the left, numbers to the right."""
+    body = [list(row) for row in rows]
+
+    def show(cell: Any) -> str:
+        return (
+            f"{cell:.6g}" if isinstance(cell, float | np.floating) else printable(cell)
+        )
+
+    lines = [[show(cell) for cell in row] for row in [header, *body]]
+    columns = range(len(header))
+    widths = [max(len(line[i]) for line in lines) for i in columns]
+    left = [all(isinstance(row[i], str) for row in body) for i in columns]
+    return "\n".join(
+        "  ".join(
+            line[i].ljust(widths[i]) if left[i] else line[i].rjust(widths[i])
+            for i in columns
+        ).rstrip()
+        for line in lines
+    )
