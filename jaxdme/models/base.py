@@ -1,0 +1,312 @@
+"""What every model offers its users, and what it owes the methods."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core.arrays import (
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    as_argument,
+    as_float,
+    as_scalar,
+    is_traced,
+    peek,
+    require_positive,
+    suggest,
+)
+from .._core.status import Code, Status, first_failure, raise_on_failure, unless
+from ..schedules.base import Bundle, Schedule, schedules_in
+from .law import Law
+from .matching import match_expectations
+from .projection import Closure, Projection, Summary, Walls
+
+ForcesLike = ArrayLike | Mapping[str, Any]
+
+
+class Model(eqx.Module):
+    """The base of all models. To write your own, subclass `Diffusion`.
+
+    Attributes:
+        force_names: The names of the parameters, one for each observable.
+        scale: The constant s in the stationary law exp(s α·A)/g².
+        positive: Names of parameters and fields that must be above zero.
+        nonnegative: Names of those that may also be zero.
+        noise_fields: Names of fields that only multiply g² by a constant, and change
+            `scale` to match. These alone may follow a schedule.
+    """
+
+    force_names: eqx.AbstractVar[tuple[str, ...]]
+    scale: ClassVar[Any] = 1.0
+    positive: ClassVar[tuple[str, ...]] = ()
+    nonnegative: ClassVar[tuple[str, ...]] = ()
+    noise_fields: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        fields = self._fields()
+        for name, value in fields.items():
+            if isinstance(value, Schedule) and name not in self.noise_fields:
+                raise ValueError(
+                    f"{name} cannot follow a schedule, because it may change the shape "
+                    "of the law. Make it a force, or list it in `noise_fields` if it "
+                    "only scales the noise."
+                )
+        self._require_signs({k: v for k, v in fields.items() if not schedules_in(v)})
+
+    def forces(self, **parameters: ArrayLike) -> Vector:
+        """The array α of the named parameters."""
+        self._require_names(parameters)
+        values = {name: as_scalar(value, name) for name, value in parameters.items()}
+        self._require_signs(values)
+        return self._to_forces(values)
+
+    def parameters(self, alpha: ArrayLike) -> dict[str, Scalar]:
+        """The named parameters of α, which may have leading axes such as time."""
+        alpha = as_float(alpha, "alpha")
+        self._require_shape(alpha.shape[-1:])
+        values = self._to_parameters(alpha)
+        return {name: values[name] for name in self.force_names}
+
+    def at(self, t: ArrayLike) -> Self:
+        """This model with every field that is a schedule replaced by its value at t."""
+        bundle, t = Bundle(self)._prepared(), as_scalar(t, "t")
+        return bundle._value(t, bundle._start(t))
+
+    def log_partition(self, alpha: ForcesLike) -> Scalar:
+        """log ∫ exp(s α·A)/g² dx, by quadrature."""
+        return self._checked(_log_partition, alpha)
+
+    def expectations(self, alpha: ForcesLike) -> Vector:
+        """⟨A⟩ under the stationary law: the gradient of `log_partition`, over s."""
+        return self._checked(_expectations, alpha)
+
+    def covariance(self, alpha: ForcesLike) -> Matrix:
+        """Cov(A) under the stationary law: the Hessian of `log_partition`, over s²."""
+        return self._checked(_covariance, alpha)
+
+    def mobility(self, alpha: ForcesLike) -> Matrix:
+        """B = (s/2) ⟨g² A′ A′ᵀ⟩, with which d⟨A⟩/dt = B (α − α*)."""
+        return self._checked(_mobility, alpha)
+
+    def stationary(self, alpha: ForcesLike) -> Law:
+        """The law that the process settles into under constant forces."""
+        return self._law(self._checked(_natural, alpha))
+
+    def match(self, expectations: ArrayLike) -> Vector:
+        """Static maximum entropy: the α whose stationary law has these ⟨A⟩."""
+        self._require_constant()
+        target = as_argument(expectations, "expectations")
+        self._require_shape(target.shape, "expectations")
+        alpha, code = _match(self, target)
+        return raise_on_failure(alpha, code, lambda _: f"Given ⟨A⟩ = {target}.")
+
+    # What a model supplies. Arguments called `eta` are natural forces, s α.
+
+    @abc.abstractmethod
+    def _log_partition(self, eta: Vector) -> tuple[Scalar, Code]: ...
+
+    @abc.abstractmethod
+    def _mobility(self, eta: Vector) -> Matrix:
+        """½ ⟨g² A′ A′ᵀ⟩."""
+
+    @abc.abstractmethod
+    def _walls(self, closure: Closure) -> Walls:
+        """Where the law is normalisable and the closure's integrals exist."""
+
+    @abc.abstractmethod
+    def _project(
+        self, eta: Vector, excess: Vector, closure: Closure, nodes: int | None
+    ) -> Projection:
+        """How the law of `eta` starts to move under the forces `eta + excess`."""
+
+    @abc.abstractmethod
+    def _summary(self, eta: Vector, nodes: int | None) -> Summary: ...
+
+    @abc.abstractmethod
+    def _law(self, eta: Vector) -> Law: ...
+
+    @abc.abstractmethod
+    def _nearest(
+        self, law: Law, reference: Vector, closure: Closure, nodes: int | None
+    ) -> tuple[Vector, Code]:
+        """The natural forces whose law agrees with `law` on the test functions.
+
+        `reference` is any admissible natural forces.
+        """
+
+    @abc.abstractmethod
+    def _summary_of(self, law: Law) -> tuple[Scalar, Scalar, Vector]:
+        """The mean, the variance and ⟨A⟩ of any law."""
+
+    @abc.abstractmethod
+    def _holds(self, law: Law) -> Flag:
+        """Whether `law` lies within the domain. Raises if its shape is wrong."""
+
+    @abc.abstractmethod
+    def _domain(self) -> str:
+        """The domain, for a message."""
+
+    def _guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n d"]:
+        """Natural forces from the best of which `match` starts."""
+        return admissible[None, :]
+
+    def _graded(self, closure: Closure) -> bool:
+        """Whether the test functions are in falling order of importance."""
+        return closure == "moments"
+
+    def _shares_family(self, other: "Model") -> bool:
+        """Whether the same natural forces surely give both models the same law."""
+        if type(self) is not type(other):
+            return False
+        names = {f.name for f in dataclasses.fields(self)} - set(self.noise_fields)
+        pairs = [(getattr(self, name), getattr(other, name)) for name in names]
+        return all(
+            a is b or (not is_traced((a, b)) and eqx.tree_equal(a, b)) for a, b in pairs
+        )
+
+    def _to_forces(self, parameters: Mapping[str, Scalar]) -> Vector:
+        return jnp.stack([parameters[name] for name in self.force_names])
+
+    def _to_parameters(self, alpha: Vector) -> dict[str, Scalar]:
+        return {name: alpha[..., i] for i, name in enumerate(self.force_names)}
+
+    # Checks.
+
+    def _fields(self) -> dict[str, Any]:
+        """The fields that hold numbers or schedules, which are those a fit can free."""
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        return {
+            name: value
+            for name, value in values.items()
+            if isinstance(value, Schedule | float | int) or eqx.is_inexact_array(value)
+            if not name.startswith("_")
+        }
+
+    def _admits(self, alpha: Vector) -> Flag:
+        values = self._to_parameters(alpha) | self._fields()
+        good = jnp.isfinite(jnp.sum(alpha) * self.scale)
+        for name in self.positive:
+            good &= jnp.all(values[name] > 0)
+        for name in self.nonnegative:
+            good &= jnp.all(values[name] >= 0)
+        return good
+
+    def _require_signs(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            if name in self.positive + self.nonnegative:
+                require_positive(value, name, or_zero=name in self.nonnegative)
+            elif (seen := peek(value)) is not None and not jnp.isfinite(seen).all():
+                raise ValueError(
+                    f"{name} = {seen} is not allowed: give a finite number."
+                )
+
+    def _require_names(self, given: Mapping[str, Any]) -> None:
+        model = type(self).__name__
+        for name in given:
+            if name in self.force_names:
+                continue
+            if name in self._fields():
+                raise ValueError(
+                    f"{name!r} is a field of the model, not a force. "
+                    f"Set it with {model}({name}=...)."
+                )
+            raise ValueError(
+                f"{model} has no parameter {name!r}. {suggest(name, self.force_names)}"
+            )
+        if missing := [name for name in self.force_names if name not in given]:
+            raise ValueError(
+                f"{model} needs a value for {' and '.join(map(repr, missing))}. "
+                f"Its parameters are {', '.join(self.force_names)}."
+            )
+
+    def _require_shape(self, shape: tuple[int, ...], name: str = "forces") -> None:
+        if shape != (len(self.force_names),):
+            raise ValueError(
+                f"{name} must have shape ({len(self.force_names)},), one entry for each "
+                f"of {', '.join(self.force_names)}, but the shape is {shape}. "
+                "Use jax.vmap for a batch."
+            )
+
+    def _require_constant(self) -> None:
+        if schedules_in(self):
+            raise ValueError(
+                "This model has a field that follows a schedule, so it has no single "
+                "stationary law. Fix a time with model.at(t)."
+            )
+
+    def _explain(self, forces: ForcesLike) -> str:
+        """Name the values behind a failure."""
+        if not isinstance(forces, Mapping):
+            forces = self._to_parameters(as_float(forces))
+        values = dict(forces) | self._fields()
+        try:
+            self._require_signs(values)
+        except ValueError as error:
+            return str(error)
+        named = (f"{k} = {float(v):g}" for k, v in values.items() if jnp.ndim(v) == 0)
+        return f"The values are {', '.join(named)}."
+
+    def _checked(self, function: Callable, alpha: ForcesLike) -> Any:
+        self._require_constant()
+        if isinstance(alpha, Mapping):
+            forces = self.forces(**alpha)
+        else:
+            forces = as_argument(alpha, "alpha")
+            self._require_shape(forces.shape)
+        value, code = function(self, forces)
+        return raise_on_failure(value, code, lambda _: self._explain(forces))
+
+
+@eqx.filter_jit
+def _log_partition(model: Model, alpha: Vector) -> tuple[Scalar, Code]:
+    value, code = model._log_partition(model.scale * alpha)
+    return value, first_failure(
+        unless(model._admits(alpha), Status.BAD_PARAMETERS), code
+    )
+
+
+@eqx.filter_jit
+def _expectations(model: Model, alpha: Vector) -> tuple[Vector, Code]:
+    gradient, code = jax.grad(_log_partition, 1, has_aux=True)(model, alpha)
+    return gradient / model.scale, code
+
+
+@eqx.filter_jit
+def _covariance(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
+    hessian, code = jax.hessian(_log_partition, 1, has_aux=True)(model, alpha)
+    return hessian / model.scale**2, code
+
+
+@eqx.filter_jit
+def _mobility(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
+    eta = model.scale * alpha
+    exists = jnp.all(model._walls("observables").gaps(eta) > 0)
+    code = _log_partition(model, alpha)[1]
+    code = first_failure(code, unless(exists, Status.CLOSURE_UNDEFINED))
+    return model.scale * model._mobility(eta), code
+
+
+@eqx.filter_jit
+def _natural(model: Model, alpha: Vector) -> tuple[Vector, Code]:
+    return model.scale * alpha, _log_partition(model, alpha)[1]
+
+
+@eqx.filter_jit
+def _match(model: Model, target: Vector) -> tuple[Vector, Code]:
+    eta, code = match_expectations(
+        model._log_partition, model._walls("moments"), target, model._guesses
+    )
+    return eta / model.scale, code
+
+
+def as_field(value: Any, name: str) -> Any:
+    """A model's field: one number, or a schedule of one."""
+    return value if isinstance(value, Schedule) else as_scalar(value, name)

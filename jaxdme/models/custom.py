@@ -1,0 +1,101 @@
+"""A model made straight from its drift and its noise."""
+
+from collections.abc import Callable, Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core.arrays import Scalar, Vector, float_type, is_traced
+from ..quadrature.cumulative import Antiderivative
+from ..schedules import Schedule
+from .base import Model, as_field
+from .diffusion import Diffusion
+
+StateFunction = Callable[[Scalar], ArrayLike]
+
+
+class CustomSDE(Diffusion):
+    """dx = Σ αₖ fₖ(x) dt + sigma g(x) dW, for a drift that is linear in its parameters.
+
+    The observables are the integrals ∫ 2 fₖ/g² dx, taken numerically from the middle of
+    the domain (0 on the line, one unit inside a half line). The scale is 1/sigma².
+
+    Args:
+        drift: The function fₖ of each parameter, by name.
+        diffusion: g²(x), the variance per unit time when `sigma` is 1.
+        domain: The two ends of the state space.
+        sigma: A factor on the noise, which can be fitted or follow a schedule.
+    """
+
+    force_names: tuple[str, ...] = eqx.field(static=True)
+    domain: tuple[float, float] = eqx.field(static=True)
+    sigma: Scalar
+    _terms: tuple[StateFunction, ...]
+    _shape: StateFunction
+    _integrals: Float[Array, "cell power d"]
+
+    positive = ("sigma",)
+    noise_fields = ("sigma",)
+
+    def __init__(
+        self,
+        drift: Mapping[str, StateFunction],
+        diffusion: StateFunction,
+        domain: tuple[float, float] = (-jnp.inf, jnp.inf),
+        *,
+        sigma: ArrayLike | Schedule = 1.0,
+    ) -> None:
+        if not isinstance(drift, Mapping) or not drift:
+            raise TypeError(
+                "CustomSDE's drift is a dict from each parameter's name to the function "
+                f'that it multiplies, such as {{"a": lambda x: -x}}, not {drift!r:.80}.'
+            )
+        for name, function in [*drift.items(), ("diffusion", diffusion)]:
+            if not callable(function):
+                raise TypeError(
+                    f"{name} must be a function of x, such as lambda x: {function!r:.40}."
+                )
+        if "sigma" in drift:
+            raise ValueError("'sigma' is CustomSDE's noise factor. Rename that term.")
+        self.force_names = tuple(drift)
+        self.domain = (float(domain[0]), float(domain[1]))
+        self.sigma = as_field(sigma, "sigma")
+        self._terms, self._shape = tuple(drift.values()), diffusion
+        self._integrals = jax.jit(
+            lambda: self._antiderivative().table(self._slopes_in_y)
+        )()
+
+    @property
+    def scale(self) -> Scalar:
+        return 1 / self.sigma**2
+
+    def observables(self, x: Scalar) -> Vector:
+        y = self._coordinate.to_line(jnp.asarray(x, float_type()))
+        return self._antiderivative()(self._integrals, y)
+
+    def diffusion(self, x: Scalar) -> Scalar:
+        return self.sigma**2 * jnp.asarray(self._shape(x), float_type())
+
+    def _observable_slopes(self, x: Scalar) -> Vector:
+        terms = jnp.stack([jnp.asarray(f(x), float_type()) for f in self._terms])
+        return 2 * terms / jnp.asarray(self._shape(x), float_type())
+
+    def _shares_family(self, other: Model) -> bool:
+        def functions(model: CustomSDE) -> tuple:
+            return model._terms, model._shape, model.domain
+
+        if not isinstance(other, CustomSDE) or is_traced(functions(self)):
+            return False
+        return bool(eqx.tree_equal(functions(self), functions(other)))
+
+    def _slopes_in_y(self, y: Scalar) -> Vector:
+        coordinate = self._coordinate
+        x = coordinate.from_line(jnp.clip(y, *coordinate.trusted()))
+        return self._observable_slopes(x) * coordinate.stretch(x)
+
+    def _antiderivative(self) -> Antiderivative:
+        low, high = self._coordinate.trusted()
+        inner = 1e-7 if self._coordinate.is_line else 10.0
+        return Antiderivative(inner, max(-low, high))

@@ -1,0 +1,75 @@
+"""A population on an island, with immigration."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._core.arrays import Scalar, Vector
+from ..quadrature.rule import Coverage, Placement
+from ..schedules import Schedule
+from . import half_line
+from .base import as_field
+from .diffusion import Diffusion
+from .projection import Closure, Walls, axis_walls
+from .table import Points, Table
+
+
+class Island(Diffusion):
+    """Logistic growth with immigration: dn = (n (r − lam n) + m) dt + √(gamma n) dW.
+
+    The observables are n, −n²/2 and log n, and the scale is 2/gamma.
+
+    Args:
+        gamma: The variance of one individual's growth per unit time.
+    """
+
+    gamma: Scalar
+
+    force_names = ("r", "lam", "m")
+    domain = (0.0, jnp.inf)
+    positive = ("lam", "gamma")
+    noise_fields = ("gamma",)
+    nonnegative = ("m",)
+    _exact_differences: ClassVar[bool] = True
+
+    def __init__(self, gamma: ArrayLike | Schedule = 1.0) -> None:
+        self.gamma = as_field(gamma, "gamma")
+
+    @property
+    def scale(self) -> Scalar:
+        return 2 / self.gamma
+
+    def observables(self, x: Scalar) -> Vector:
+        return jnp.stack([x, -(x**2) / 2, jnp.log(x)])
+
+    def diffusion(self, x: Scalar) -> Scalar:
+        return self.gamma * x
+
+    def _table(self, origin: Scalar, offsets: Points) -> Table:
+        n0 = jnp.exp(origin)
+        dn = n0 * jnp.expm1(offsets)
+        n, ones = n0 + dn, jnp.ones_like(offsets)
+        return Table(
+            x0=n0,
+            observables0=jnp.stack([n0, -(n0**2) / 2, origin]),
+            dx=dn,
+            observables=jnp.stack([dn, -dn * (n0 + dn / 2), offsets]),
+            slopes=jnp.stack([n, -(n**2), ones]),
+            log_stretch=origin + offsets,
+            log_baseline=-jnp.log(self.gamma) * ones,
+            noise=self.gamma * ones,
+        )
+
+    def _place(self, eta: Vector, coverage: Coverage) -> Placement:
+        return half_line.place(eta[0], eta[1], eta[2], coverage)
+
+    def _singular(self) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def _walls(self, closure: Closure) -> Walls:
+        return axis_walls(3, (2, 1, float(closure == "observables")), (1, 1, 0))
+
+    def _coefficients(self) -> dict[str, Vector]:
+        unit = jnp.eye(3)
+        return {"x": unit[0], "x²": -2 * unit[1], "log x": unit[2]}

@@ -1,0 +1,106 @@
+"""The interface of a probability law."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._core.arrays import Scalar, as_argument, epsilon, float_type, peek
+
+Values = Float[Array, "..."]
+
+
+class Law(eqx.Module):
+    """The law of the state at one time. Any law can be the `initial` of a solve."""
+
+    @property
+    def mean(self) -> Scalar:
+        return _call(self, "_moments")[0]
+
+    @property
+    def variance(self) -> Scalar:
+        return _call(self, "_moments")[1]
+
+    def expect(self, f: Callable[[Any], ArrayLike]) -> Values:
+        """⟨f(x)⟩ for a smooth function of one state. For a probability, use `cdf`."""
+        return _call(self, "_expect", f)
+
+    def log_prob(self, x: ArrayLike) -> Values:
+        """The logarithm of the density."""
+        return _call(self, "_log_prob", as_argument(x, "x"))
+
+    def density(self, x: ArrayLike) -> Values:
+        return _call(self, "_density", as_argument(x, "x"))
+
+    def cdf(self, x: ArrayLike) -> Values:
+        """The probability of a state at or below `x`."""
+        return _call(self, "_cdf", as_argument(x, "x"))
+
+    def quantile(self, q: ArrayLike) -> Values:
+        return _call(self, "_quantile", as_probability(q))
+
+    def entropy(self) -> Scalar:
+        """The differential entropy, −⟨log density⟩."""
+        return _call(self, "_entropy")
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
+        """Independent draws, differentiable in the law's parameters."""
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        return _call(self, "_sample", key, shape)
+
+    @abc.abstractmethod
+    def _nodes(self) -> tuple[Float[Array, "n ..."], Float[Array, " n"]]:
+        """States and probabilities that integrate smooth functions as the law does."""
+
+    @abc.abstractmethod
+    def _cdf(self, x: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def _quantile(self, q: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def _density(self, x: Values) -> Values: ...
+
+    def _natural_forces(self, model: Any) -> Float[Array, " d"] | None:
+        """The η of this law, if it is known to belong to the family of `model`."""
+        return None
+
+    def _log_prob(self, x: Values) -> Values:
+        return jnp.log(self._density(x))
+
+    def _moments(self) -> tuple[Scalar, Scalar]:
+        x, weights = self._nodes()
+        mean = jnp.sum(weights * x)
+        return mean, jnp.sum(weights * (x - mean) ** 2)
+
+    def _expect(self, f: Callable[[Any], ArrayLike]) -> Values:
+        x, weights = self._nodes()
+        # A node without weight may lie where f overflows.
+        used = (weights != 0).reshape(-1, *[1] * (x.ndim - 1))
+        x = jnp.where(used, x, x[jnp.argmax(weights)][None])
+        values = jax.vmap(lambda x: jnp.asarray(f(x), float_type()))(x)
+        return jnp.tensordot(weights, values, axes=1)
+
+    def _entropy(self) -> Scalar:
+        x, weights = self._nodes()
+        return -jnp.sum(weights * jnp.where(weights > 0, self._log_prob(x), 0))
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        return self._quantile(jax.random.uniform(key, shape, minval=epsilon() / 4))
+
+
+@eqx.filter_jit
+def _call(law: Law, method: str, *args: Any) -> Any:
+    return getattr(law, method)(*args)
+
+
+def as_probability(q: ArrayLike) -> Values:
+    values = as_argument(q, "q")
+    seen = peek(values)
+    if seen is not None and not ((seen >= 0) & (seen <= 1)).all():
+        raise ValueError(f"q = {seen} is not a probability. Give q between 0 and 1.")
+    return values

@@ -1,0 +1,79 @@
+"""Linear relaxation with constant noise."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._core.arrays import Scalar, Vector
+from ..quadrature.rule import Coverage, Placement, around
+from ..schedules import Schedule
+from .base import as_field
+from .diffusion import Diffusion
+from .projection import Closure, Walls, axis_walls
+from .table import Points, Table
+
+
+class OrnsteinUhlenbeck(Diffusion):
+    """dx = beta (mu − x) dt + sigma dW, for which DME is exact.
+
+    The observables are x and x², α = (2·mu·beta, −beta), and the scale is 1/sigma².
+    """
+
+    sigma: Scalar
+
+    force_names = ("mu", "beta")
+    domain = (-jnp.inf, jnp.inf)
+    positive = ("beta", "sigma")
+    noise_fields = ("sigma",)
+    _exact_differences: ClassVar[bool] = True
+
+    def __init__(self, sigma: ArrayLike | Schedule) -> None:
+        self.sigma = as_field(sigma, "sigma")
+
+    @property
+    def scale(self) -> Scalar:
+        return 1 / self.sigma**2
+
+    def observables(self, x: Scalar) -> Vector:
+        return jnp.stack([x, x**2])
+
+    def diffusion(self, x: Scalar) -> Scalar:
+        return self.sigma**2
+
+    def _to_forces(self, parameters: Mapping[str, Scalar]) -> Vector:
+        beta = parameters["beta"]
+        return jnp.stack([2 * parameters["mu"] * beta, -beta])
+
+    def _to_parameters(self, alpha: Vector) -> dict[str, Scalar]:
+        beta = -alpha[..., 1]
+        return {"beta": beta, "mu": alpha[..., 0] / (2 * beta)}
+
+    def _table(self, origin: Scalar, offsets: Points) -> Table:
+        ones = jnp.ones_like(offsets)
+        return Table(
+            x0=origin,
+            observables0=self.observables(origin),
+            dx=offsets,
+            observables=jnp.stack([offsets, offsets * (2 * origin + offsets)]),
+            slopes=jnp.stack([ones, 2 * (origin + offsets)]),
+            log_stretch=jnp.zeros_like(offsets),
+            log_baseline=-2 * jnp.log(self.sigma) * ones,
+            noise=self.sigma**2 * ones,
+        )
+
+    def _place(self, eta: Vector, coverage: Coverage) -> Placement:
+        sd = jnp.sqrt(-0.5 / eta[1])
+        reach = sd * (2 * coverage.depth + 4 * coverage.power) ** 0.5
+        return around(eta[0] * sd**2, reach, -reach, reach)
+
+    def _singular(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def _walls(self, closure: Closure) -> Walls:
+        return axis_walls(2, (1, -1, 0), (1, -1, 0))
+
+    def _coefficients(self) -> dict[str, Vector]:
+        unit = jnp.eye(2)
+        return {"x": unit[0], "x²": unit[1]}

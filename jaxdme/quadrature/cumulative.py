@@ -1,0 +1,111 @@
+"""Running integrals over panels, for distribution functions and antiderivatives."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.arrays import as_float, elementwise, float_type, safe_divide
+
+Values = Float[Array, "..."]
+Integrand = Callable[[Values], Values]
+
+
+def gauss_legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return ((nodes + 1) / 2).astype(float_type()), (weights / 2).astype(float_type())
+
+
+def integrate_panels(f: Integrand, start: Values, stop: Values) -> Values:
+    """∫ f from each `start` to its `stop`. `f` maps a vector to a vector."""
+    nodes, weights = gauss_legendre(4)
+    length = (stop - start).ravel()
+    at = start.ravel()[:, None] + length[:, None] * nodes[None, :]
+    values = f(at.ravel()).reshape(at.shape)
+    return (length * jnp.sum(values * weights[None, :], axis=1)).reshape(start.shape)
+
+
+class Cumulative:
+    """The distribution function of a density that is smooth between `edges`."""
+
+    def __init__(self, density: Integrand, edges: Float[Array, " n"]) -> None:
+        self.density, self.edges = density, edges
+        masses = integrate_panels(density, edges[:-1], edges[1:])
+        self.running = jnp.concatenate([jnp.zeros_like(masses[:1]), jnp.cumsum(masses)])
+
+    def __call__(self, y: Values) -> Values:
+        y = jnp.clip(y, self.edges[0], self.edges[-1])
+        panel = self._panel(self.edges, y)
+        rest = integrate_panels(self.density, self.edges[panel], y)
+        return jnp.clip((self.running[panel] + rest) / self.running[-1], 0, 1)
+
+    def inverse(self, q: Values) -> Values:
+        target = q * self.running[-1]
+        panel = self._panel(self.running, target)
+        start, stop = self.edges[panel], self.edges[panel + 1]
+        wanted = target - self.running[panel]
+
+        def newton(y: Values) -> Values:
+            excess = integrate_panels(self.density, start, y) - wanted
+            return y - safe_divide(excess, self.density(y.ravel()).reshape(y.shape))
+
+        def bracketed(_: int, y: Values) -> Values:
+            return lax.stop_gradient(jnp.clip(newton(y), start, stop))
+
+        mass = self.running[panel + 1] - self.running[panel]
+        guess = start + (stop - start) * jnp.clip(safe_divide(wanted, mass), 0, 1)
+        y = lax.fori_loop(0, 4, bracketed, lax.stop_gradient(guess))
+        # Two more steps from the root carry its first and second derivatives.
+        moved = newton(newton(y))
+        return y + (moved - lax.stop_gradient(moved))
+
+    @staticmethod
+    def _panel(marks: Float[Array, " n"], value: Values) -> Values:
+        index = jnp.searchsorted(marks, value, side="right") - 1
+        return jnp.clip(index, 0, len(marks) - 2)
+
+
+class Antiderivative:
+    """∫ f from 0 to y, as polynomials on cells that widen away from zero."""
+
+    CELLS, DEGREE = 1024, 8  # on each side, and in each cell
+
+    def __init__(self, inner: float, reach: float) -> None:
+        self.inner = inner
+        self.spacing = float(np.arcsinh(reach / inner)) / self.CELLS
+
+    def table(self, f: Callable[[Values], Values]) -> Float[Array, "cell power d"]:
+        """The coefficients of each cell, in its own coordinate from −1 to 1."""
+        knots = self.inner * np.sinh(self.spacing * np.arange(self.CELLS + 1))
+        nodes = np.polynomial.legendre.leggauss(self.DEGREE)[0]
+        integrate = np.polynomial.polynomial.polyint
+        weights = integrate(np.linalg.inv(np.vander(nodes, increasing=True)), lbnd=-1)
+
+        def outwards(direction: int) -> Values:
+            half = direction * np.diff(knots)[:, None] / 2
+            at = direction * knots[:-1, None] + half * (nodes[None, :] + 1)
+            values = elementwise(f, as_float(at)) * as_float(half[:, :, None])
+            pieces = jnp.einsum("pn,cnd->cpd", as_float(weights), values)
+            totals = jnp.cumsum(jnp.sum(pieces, axis=1), axis=0)
+            return pieces.at[1:, 0].add(totals[:-1])
+
+        return jnp.concatenate([outwards(1), outwards(-1)])
+
+    def __call__(self, table: Float[Array, "cell power d"], y: Values) -> Values:
+        side = jnp.where(y < 0, -1.0, 1.0)
+        distance = side * y / self.inner
+        place = jnp.log(distance + jnp.sqrt(distance**2 + 1)) / self.spacing
+        cell = jnp.minimum(jnp.floor(lax.stop_gradient(place)), self.CELLS - 1)
+        growth = jnp.exp(self.spacing * cell)
+        step = math.exp(self.spacing)
+        near, far = growth - 1 / growth, growth * step - 1 / (growth * step)
+        u = (4 * distance - near - far) / (far - near)
+        rows = table[(cell + self.CELLS * (1 - side) / 2).astype(jnp.int32)]
+        value = rows[-1]
+        for power in range(self.DEGREE - 1, -1, -1):
+            value = value * u + rows[power]
+        return value
