@@ -1,0 +1,166 @@
+"""What every method takes and what it gives back."""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._core.arrays import as_argument, is_traced
+from .._core.optional import optional_import
+from .._core.status import Code, Status
+from ..models import Law, Model
+from ..models.law import as_probability
+from .drive import Drive
+from .march import Position
+from .tracker import Tracker
+
+if TYPE_CHECKING:
+    import pandas
+
+Series = Float[Array, " T"]
+
+
+class Problem(eqx.Module):
+    drive: Drive
+    ts: Series
+    initial: Law
+    status: Code  # of the checks that all methods share
+
+    @property
+    def elapsed(self) -> Series:
+        return self.ts - self.drive.origin
+
+
+class Method(eqx.Module):
+    """A way to solve, with its tolerances: the `method` of `solve` and `fit`."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, progress: bool) -> "Solution": ...
+
+    def _tracker(self, problem: Problem) -> tuple[Tracker, Position]:
+        """A filter, and where it starts."""
+        raise TypeError(f"{type(self).__name__} gives no likelihood of a series.")
+
+
+class Solution(eqx.Module):
+    """The law of the state at each save time.
+
+    Attributes:
+        ts: The save times, shape (T,).
+        mean: Shape (T,). Like the other values, NaN if the solve failed.
+        variance: Shape (T,).
+        observables: ⟨A⟩, shape (T, d).
+        status: A `Status` code; `ok` and `message` interpret it.
+        stats: Counts of steps, and the time `reached`.
+        model: The model that was solved.
+    """
+
+    ts: Series
+    mean: Series
+    variance: Series
+    observables: Float[Array, "T d"]
+    status: Code
+    stats: dict[str, Any]
+    model: Model
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to change; for a batch, each distinct failure."""
+        codes = [code for code in np.unique(self.status) if code] or [0]
+        return "\n".join(Status(int(code)).message for code in codes)
+
+    @property
+    def final(self) -> Law:
+        """The law at the last time, to pass as the `initial` of another solve."""
+        return _batched(self, "_final")
+
+    def expect(self, f: Callable[[Any], ArrayLike]) -> Float[Array, "T ..."]:
+        """⟨f(x)⟩ at each time, for a smooth f. For a probability, use `cdf`."""
+        return _batched(self, "_ask", "_expect", f)
+
+    def density(self, x: ArrayLike) -> Float[Array, "T ..."]:
+        return _batched(self, "_ask", "_density", as_argument(x, "x"))
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "T ..."]:
+        """The probability of a state at or below `x`, at each time."""
+        return _batched(self, "_ask", "_cdf", as_argument(x, "x"))
+
+    def quantile(self, q: ArrayLike) -> Float[Array, "T ..."]:
+        return _batched(self, "_ask", "_quantile", as_probability(q))
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """One row for each save time; a batch gets a `batch` column."""
+        pandas = optional_import("pandas", "to_dataframe")
+        columns = {name: np.asarray(a) for name, a in self._columns().items()}
+        if self.status.ndim:
+            batch = np.repeat(np.arange(self.status.size), self.ts.shape[-1])
+            columns = {"batch": batch} | {k: a.ravel() for k, a in columns.items()}
+        return pandas.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if not eqx.is_array(self.mean) or is_traced((self.mean, self.status)):
+            return f"{name}(traced)"
+        title = f"{name} of {type(self.model).__name__} at {self.ts.shape[-1]} times"
+        if self.status.ndim:
+            return f"{title}: {int(self.ok.sum())} ok in a batch of {self.status.size}"
+        if not self.ok:
+            return f"{title}: failed. {self.message}"
+        ends = [np.asarray(a)[[0, -1]] for a in (self.ts, self.mean, self.variance)]
+        rows = zip(("t", "mean", "variance"), ends, strict=True)
+        lines = [f"  {label:<9}{a:.6g} → {b:.6g}" for label, (a, b) in rows]
+        return "\n".join([f"{title}: ok, {int(self.stats['num_steps'])} steps", *lines])
+
+    def _columns(self) -> dict[str, Any]:
+        columns = {"t": self.ts, "mean": self.mean, "variance": self.variance}
+        names = enumerate(self.model.force_names)
+        return columns | {f"observable_{k}": self.observables[..., i] for i, k in names}
+
+    @abc.abstractmethod
+    def _law(self, index: Any) -> Law:
+        """The law at one save time."""
+
+    def _final(self) -> Law:
+        return self._law(len(self.ts) - 1)
+
+    def _each(self, question: Callable[[Law], Any]) -> Any:
+        def at(index: Any) -> Any:
+            return question(self._law(index))
+
+        return jax.lax.map(at, jnp.arange(len(self.ts)))
+
+    def _ask(self, method: str, *args: Any) -> Any:
+        answers = self._each(lambda law: getattr(law, method)(*args))
+        return jnp.where(self.ok, answers, jnp.nan)
+
+
+@eqx.filter_jit
+def _batched(solution: Solution, method: str, *args: Any) -> Any:
+    """Call a method on a solution that may have come out of `vmap`."""
+
+    def call(solution: Solution) -> Any:
+        if solution.status.ndim:
+            return eqx.filter_vmap(call)(solution)
+        return getattr(solution, method)(*args)
+
+    return call(solution)
+
+
+def blank_unless_ok(status: Code, values: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.where(status == 0, a, jnp.nan), values)
+
+
+def require_count(value: Any, name: str, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, not {value!r:.40}.")
+    if not least <= value <= most:
+        raise ValueError(f"{name} = {value:,} must be between {least:,} and {most:,}.")

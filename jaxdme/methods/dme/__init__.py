@@ -1,0 +1,5 @@
+"""Dynamic Maximum Entropy."""
+
+from .method import DME
+
+__all__ = ["DME"]

@@ -1,0 +1,86 @@
+"""A model and its forces, read together along time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._core.arrays import Scalar, Vector, as_argument, as_float
+from .._core.status import Code, Status, first_failure, unless
+from ..models import Model
+from ..models.projection import Walls
+from ..schedules.base import Bundle, Cursor, Schedule
+
+Forces = Mapping[str, ArrayLike | Schedule] | ArrayLike | Schedule
+
+
+def require_model(model: Any) -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise TypeError(f"Pass a model, not its class: write {model.__name__}(...).")
+    if not isinstance(model, Model):
+        raise TypeError(f"The first argument must be a model, not {model!r:.80}.")
+
+
+def standard_forces(model: Model, forces: Forces, name: str = "forces") -> Any:
+    """`forces` with the names checked and every number made an array."""
+
+    def leaf(value: Any, name: str) -> Any:
+        if isinstance(value, Schedule):
+            return value
+        if callable(value):
+            raise TypeError(f"{name} is a plain function. Wrap it in jaxdme.Function.")
+        return as_argument(value, name)
+
+    if isinstance(forces, Mapping):
+        model._require_names(forces)
+        return {key: leaf(value, key) for key, value in forces.items()}
+    whole = leaf(forces, name)
+    if not isinstance(whole, Schedule):
+        model._require_shape(whole.shape, name)
+    return whole
+
+
+class Drive(eqx.Module):
+    """Times here are measured from `origin`, so that late starts lose no digits."""
+
+    schedule: Bundle
+    origin: Scalar
+
+    def __init__(self, model: Model, forces: Any, origin: Scalar) -> None:
+        self.schedule = Bundle((model, forces))._prepared()
+        self.origin = origin
+
+    def start(self, t: Scalar | float = 0.0) -> Cursor:
+        return self.schedule._start(self.origin + t)
+
+    def end(self, cursor: Cursor) -> Scalar:
+        return self.schedule._end(cursor) - self.origin
+
+    def advance(self, cursor: Cursor) -> Cursor:
+        return self.schedule._advance(cursor)
+
+    def at(self, t: Scalar | float, cursor: Cursor = None) -> tuple[Model, Vector]:
+        """The model and α at `t`, in the piece that `cursor` names if it is given."""
+        cursor = self.start(t) if cursor is None else cursor
+        model, forces = self.schedule._value(self.origin + t, cursor)
+        if not isinstance(forces, Mapping):
+            model._require_shape(jnp.shape(forces))
+            return model, as_float(forces)
+        for name, value in forces.items():
+            if jnp.ndim(value):
+                raise ValueError(
+                    f"{name} must be one number at each time, but it has shape "
+                    f"{jnp.shape(value)}. Use PiecewiseLinear(times, values) for a "
+                    "series, or jax.vmap for a batch."
+                )
+        return model, model._to_forces(forces)
+
+
+def forces_status(model: Model, alpha: Vector, walls: Walls, beyond: Status) -> Code:
+    """Whether α is in range and inside `walls`; `beyond` is the failure if it is not."""
+    inside = jnp.all(walls.gaps(model.scale * alpha) > 0)
+    return first_failure(
+        unless(model._admits(alpha), Status.BAD_PARAMETERS), unless(inside, beyond)
+    )

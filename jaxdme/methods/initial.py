@@ -1,0 +1,107 @@
+"""Initial states other than a stationary law."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._core.arrays import Scalar, as_float, peek
+from .._core.status import Code, Status, first_failure, unless
+from ..models import Law, Model
+from ..models.law import Values
+from .drive import Drive, Forces, standard_forces
+
+Initial = Law | Forces | None
+
+
+class Samples(Law):
+    """Equally likely states: a start, or the `final` of an ensemble."""
+
+    xs: Float[Array, "n ..."]
+
+    def __init__(self, xs: ArrayLike) -> None:
+        self.xs = as_float(xs, "Samples' xs")
+        if self.xs.ndim == 0 or len(self.xs) == 0:
+            raise ValueError(
+                f"Samples takes a list of states, but xs has shape {self.xs.shape}. "
+                "For one state, use Point."
+            )
+
+    def _nodes(self) -> tuple[Float[Array, "n ..."], Float[Array, " n"]]:
+        return self.xs, jnp.full(len(self.xs), 1 / len(self.xs), self.xs.dtype)
+
+    def _cdf(self, x: Values) -> Values:
+        below = jnp.searchsorted(jnp.sort(self.xs), x, side="right")
+        return below.astype(x.dtype) / len(self.xs)
+
+    def _quantile(self, q: Values) -> Values:
+        return jnp.quantile(self.xs, q.ravel()).reshape(q.shape)
+
+    def _density(self, x: Values) -> Values:
+        """The share of samples in a window around x, of Silverman's width."""
+        half = 1.84 * jnp.std(self.xs) * len(self.xs) ** -0.2
+        return _per_width(
+            self._cdf(x + half) - self._cdf(x - half), 2 * half, x == self.xs[0]
+        )
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        return self.xs[jax.random.randint(key, shape, 0, len(self.xs))]
+
+
+class Point(Law):
+    """A state that is known exactly."""
+
+    x: Float[Array, "..."]
+
+    def __init__(self, x: ArrayLike) -> None:
+        self.x = as_float(x, "Point's x")
+
+    def _nodes(self) -> tuple[Float[Array, "1 ..."], Float[Array, " 1"]]:
+        return self.x[None], jnp.ones(1, self.x.dtype)
+
+    def _cdf(self, x: Values) -> Values:
+        return (x >= self.x).astype(x.dtype)
+
+    def _quantile(self, q: Values) -> Values:
+        return jnp.broadcast_to(self.x, q.shape)
+
+    def _density(self, x: Values) -> Values:
+        return jnp.where(x == self.x, jnp.inf, 0.0)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        return jnp.broadcast_to(self.x, shape + self.x.shape)
+
+
+def _per_width(mass: Values, width: Scalar, at_atom: Values) -> Values:
+    spike = jnp.where(at_atom, jnp.inf, 0.0)
+    return jnp.where(width > 0, mass / jnp.where(width > 0, width, 1), spike)
+
+
+def standard_initial(model: Model, initial: Initial) -> Any:
+    """`initial` as None, a law or standard forces."""
+    if isinstance(initial, Samples):
+        xs = peek(initial.xs)
+        if xs is not None and (xs == xs[:1]).all():
+            return Point(xs[0])
+    if initial is None or isinstance(initial, Law):
+        return initial
+    if hasattr(initial, "final"):
+        raise TypeError("To continue from a solution, pass initial=solution.final.")
+    if isinstance(initial, int | float):
+        raise TypeError(f"To start at one state, pass initial=jaxdme.Point({initial}).")
+    return standard_forces(model, initial, "initial")
+
+
+def initial_law(drive: Drive, initial: Any) -> tuple[Law, Code]:
+    """The law at the start, from a standard `initial`."""
+    model, alpha = drive.at(0.0)
+    if isinstance(initial, Law):
+        return initial, unless(model._holds(initial), Status.BAD_INITIAL)
+    if initial is not None:
+        _, alpha = Drive(model, initial, drive.origin).at(0.0)
+    inside = jnp.all(model._walls("moments").gaps(model.scale * alpha) > 0)
+    return model._law(model.scale * alpha), first_failure(
+        unless(model._admits(alpha), Status.BAD_PARAMETERS),
+        unless(inside, Status.NOT_NORMALISABLE),
+    )

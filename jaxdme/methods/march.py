@@ -1,0 +1,123 @@
+"""Adaptive time stepping that lands on every jump and kink of a schedule."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._core.arrays import Flag, Scalar, as_float, epsilon, select
+from .._core.loop import while_loop
+from .._core.status import Code, Status, first_failure, unless
+from ..schedules.base import Cursor
+from .drive import Drive
+
+
+class Attempt(NamedTuple):
+    """One trial step."""
+
+    y: Any
+    error: Scalar  # in units of the tolerance; NaN or infinite if the step broke down
+    status: Code  # a failure that a shorter step would not cure
+    when: Scalar  # the time of that failure
+    saved: Any = None  # added to the march's `totals` if the step is kept
+
+
+class Position(NamedTuple):
+    """Where a march has got to. The next one can start from it."""
+
+    t: Scalar
+    y: Any
+    cursor: Cursor
+    dt: Scalar
+    status: Code
+    accepted: Int[Array, ""]
+    rejected: Int[Array, ""]
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "num_steps": self.accepted + self.rejected,
+            "num_accepted_steps": self.accepted,
+            "num_rejected_steps": self.rejected,
+        }
+
+
+Step = Callable[[Scalar, Scalar, Any, Cursor], Attempt]
+
+
+def begin(drive: Drive, t: Any, y: Any, dt: Scalar, status: Code) -> Position:
+    zero = jnp.int32(0)
+    dt = lax.stop_gradient(dt)
+    return Position(as_float(t), y, drive.start(t), dt, status, zero, zero)
+
+
+def step_budget(requested: int | None, default: int, drive: Drive) -> int:
+    """Each piece of a schedule takes a step, so the default grows with their number."""
+    if requested is None:
+        requested = default + 2 * drive.schedule._breaks()
+    # The loop's derivative splits the steps into equal chunks.
+    return requested if requested < 256 else 64 * -(-requested // 64)
+
+
+def march(
+    step: Step,
+    drive: Drive,
+    position: Position,
+    until: Scalar,
+    *,
+    order: int,
+    longest: Scalar,
+    max_steps: int,
+    totals: Any = None,
+) -> tuple[Position, Any]:
+    """Take steps from `position` to the time `until`.
+
+    Step sizes carry no gradient. The times landed on do, which is what differentiates
+    a solution in the times of jumps.
+    """
+    controller = diffrax.PIDController(rtol=0, atol=1, factormin=0.1, norm=jnp.abs)
+    zero = as_float(0.0)
+
+    def control(error: Scalar, taken: Scalar) -> tuple[Flag, Scalar]:
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        _, memory = controller.init(None, zero, taken, zero, taken, None, None, order)  # pyright: ignore[reportArgumentType]
+        keep, start, stop, *_ = controller.adapt_step_size(
+            -taken, zero, zero, zero, None, error, order, memory
+        )
+        return jnp.asarray(keep), jnp.asarray(stop - start)
+
+    def body(state: tuple[Position, Flag]) -> tuple[tuple[Position, Flag], Any, Flag]:
+        (t, y, cursor, dt, _, accepted, rejected), _ = state
+        piece_end = drive.end(cursor)
+        breaks = piece_end < until
+        goal = jnp.where(breaks, piece_end, until)
+        dt = lax.stop_gradient(jnp.minimum(dt, longest))
+        lands = t + 1.02 * dt >= goal
+        t_next = jnp.where(lands, goal, t + dt)
+        attempt = step(t, t_next, y, cursor)
+
+        taken = lax.stop_gradient(jnp.abs(t_next - t))
+        keep, proposed = control(lax.stop_gradient(attempt.error), taken)
+        keep &= attempt.status == 0
+        # A step cut short by a landing says nothing against the longer one.
+        dt = jnp.where(keep & lands, jnp.maximum(dt, proposed), proposed)
+        moving = keep | (dt > 4 * epsilon() * jnp.abs(t) + 1e-30)
+        status = first_failure(attempt.status, unless(moving, Status.STEP_TOO_SMALL))
+        t, y = select(keep, (t_next, attempt.y), (t, y))
+        t = jnp.where(attempt.status == 0, t, attempt.when)
+        cursor = select(keep & lands & breaks, drive.advance(cursor), cursor)
+        counts = accepted + keep.astype(jnp.int32), rejected + (~keep).astype(jnp.int32)
+        after = Position(t, y, cursor, lax.stop_gradient(dt), status, *counts)
+        return (after, keep & lands & ~breaks), attempt.saved, keep
+
+    def running(state: tuple[Position, Flag]) -> Flag:
+        return (state[0].status == 0) & ~state[1]
+
+    start = position, jnp.array(False)
+    (end, arrived), totals = while_loop(
+        running, body, start, totals, max_steps=max_steps
+    )
+    status = first_failure(end.status, unless(arrived, Status.MAX_STEPS))
+    return end._replace(status=status), totals

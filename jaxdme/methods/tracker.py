@@ -1,0 +1,34 @@
+"""Following a law from one observation to the next, which is what a filter needs."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+
+from .._core.arrays import Scalar
+from ..models import Law
+from ..models.law import Values
+from .march import Position
+
+
+class Evidence(NamedTuple):
+    """What one observation says about the state."""
+
+    log_likelihood: Callable[[Values], Values]
+    # The same function up to a constant, as multiples of x, x², log x and log(1−x).
+    terms: dict[str, Scalar] | None
+
+
+class Tracker(eqx.Module):
+    @abc.abstractmethod
+    def advance(self, position: Position, until: Scalar) -> Position: ...
+
+    @abc.abstractmethod
+    def observe(
+        self, position: Position, evidence: Evidence
+    ) -> tuple[Position, Scalar]:
+        """Bayes' rule: the law given an observation, and the log of its probability."""
+
+    @abc.abstractmethod
+    def law(self, position: Position) -> Law: ...
