@@ -1,0 +1,183 @@
+"""Observations of a process."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._core.arrays import Scalar, as_float, as_scalar, is_traced, peek
+from ..methods.solve import standard_times
+from .noise import Noise
+
+Column = Float[Array, " n"]
+
+
+def as_column(values: Any, name: str, length: int | None = None) -> Column:
+    column = as_float(values, name)
+    if column.ndim != 1 or length not in (None, len(column)):
+        wanted = (
+            "a list" if length is None else f"one value for each of the {length} times"
+        )
+        raise ValueError(f"{name} must be {wanted}, but it has shape {column.shape}.")
+    return column
+
+
+def check_noise(noise: Any, x: Column) -> None:
+    if noise is None:
+        return
+    if not isinstance(noise, Noise):
+        raise TypeError(
+            f"noise must be an object such as PoissonNoise(), not {noise!r:.80}."
+        )
+    for name, field in noise._fields().items():
+        if field.ndim:
+            as_column(field, name, len(x))
+    possible = peek(noise._possible(x) | jnp.isnan(x))
+    if possible is not None and not possible.all():
+        i = int(np.argmin(possible))
+        raise ValueError(
+            f"x[{i}] = {float(x[i]):g} is impossible under {type(noise).__name__}: each "
+            f"value must be {noise._rule}. Correct it, or mark it missing with NaN."
+        )
+
+
+class Rows(NamedTuple):
+    """One group's observations, with those that are missing moved to the end."""
+
+    t: Float[Array, "... L"]
+    x: Float[Array, "... L"]
+    seen: Bool[Array, "... L"]
+    noise: Any  # every field has one entry per row
+    place: Int[Array, "... L"]  # the row's place in the data
+
+
+class TimeSeries(eqx.Module):
+    """One or many trajectories, each observed at its own times.
+
+    Args:
+        t: The time of each observation, increasing within a group.
+        x: The observed values. NaN marks a missing one.
+        group: A label for each observation that says which trajectory it is from.
+        noise: How observations differ from the state. None means not at all.
+        start: The time of the initial state. The default is each group's first
+            observation.
+
+    Attributes:
+        labels: The distinct groups, in order of first appearance.
+    """
+
+    t: Column
+    x: Column
+    noise: Noise | None
+    start: Scalar | None
+    labels: tuple = eqx.field(static=True)
+    _members: Int[Array, "G L"]  # each group's rows, padded with -1
+
+    def __init__(
+        self,
+        t: ArrayLike,
+        x: ArrayLike,
+        group: Any = None,
+        noise: Noise | None = None,
+        *,
+        start: ArrayLike | None = None,
+    ) -> None:
+        self.t = as_column(standard_times(t, "t"), "t")
+        self.x = as_column(x, "x", len(self.t))
+        self.start = None if start is None else as_scalar(start, "start")
+        check_noise(noise, self.x)
+        self.noise = noise
+        self.labels, members = _group_rows(group, len(self.t))
+        self._members = jnp.asarray(members)
+        if not is_traced((self.t, self.x, self.start)):
+            self._check_times(members)
+
+    @property
+    def group(self) -> np.ndarray:
+        """The label of each observation."""
+        members = np.asarray(self._members)
+        codes = np.empty(len(self.t), int)
+        codes[members[members >= 0]] = np.nonzero(members >= 0)[0]
+        return np.array(self.labels, object)[codes]
+
+    def __repr__(self) -> str:
+        noise = "exact" if self.noise is None else type(self.noise).__name__
+        groups = f" in {len(self.labels)} groups" if len(self.labels) > 1 else ""
+        return f"TimeSeries({self.t.shape[-1]} rows{groups}, {noise})"
+
+    def _check_times(self, members: np.ndarray) -> None:
+        t, x = np.asarray(self.t), np.asarray(self.x)
+        if np.isnan(x).all():
+            raise ValueError("Every value of x is missing, so there is nothing to fit.")
+        if np.isinf(x).any():
+            raise ValueError(
+                f"x[{np.argmax(np.isinf(x))}] is infinite. Use NaN if it is missing."
+            )
+        for label, rows in zip(self.labels, members, strict=True):
+            rows = rows[(rows >= 0) & ~np.isnan(x[rows])]
+            where = "" if len(members) == 1 else f" in group {label!r}"
+            if not np.isfinite(t[rows]).all():
+                i = rows[np.argmin(np.isfinite(t[rows]))]
+                raise ValueError(f"t[{i}] = {t[i]} is not a time. Remove that row.")
+            gaps = np.diff(t[rows])
+            if (gaps < 0).any():
+                a, b = t[rows][np.argmax(gaps < 0) :][:2]
+                raise ValueError(
+                    f"Times must be in increasing order, but t = {a:g} is followed by "
+                    f"{b:g}{where}. Sort the rows, or pass `group` if they are "
+                    "separate trajectories."
+                )
+            if self.noise is None and (gaps == 0).any():
+                raise ValueError(
+                    f"There are two exact observations at t = {t[rows][np.argmin(gaps)]:g}"
+                    f"{where}. Give a `noise` to treat them as replicates, or pass "
+                    "`group` if they are separate trajectories."
+                )
+            if self.start is not None and len(rows) and t[rows[0]] < self.start:
+                raise ValueError(
+                    f"start = {float(self.start):g} is after the observation at "
+                    f"t = {t[rows[0]]:g}{where}. Move the start earlier."
+                )
+
+    def _rows(self) -> Rows:
+        """All groups, padded to one length with unseen copies of their last row."""
+
+        def one(members: Int[Array, " L"]) -> Rows:
+            seen = (members >= 0) & ~jnp.isnan(self.x[members])
+            count = jnp.sum(seen)
+            places = jnp.arange(len(members))
+            order = jnp.argsort(~seen, stable=True)
+            index = members[order[jnp.minimum(places, jnp.maximum(count - 1, 0))]]
+            # A group with no observations borrows a row, to keep its numbers finite.
+            index = jnp.where(
+                count > 0, index, jnp.argmax(~jnp.isnan(self.x)).astype(index.dtype)
+            )
+            noise = jax.tree.map(
+                lambda a: jnp.broadcast_to(a, self.x.shape)[index], self.noise
+            )
+            return Rows(self.t[index], self.x[index], places < count, noise, index)
+
+        return jax.vmap(one)(self._members)
+
+
+def _group_rows(group: Any, length: int) -> tuple[tuple, np.ndarray]:
+    if group is None:
+        return (None,), np.arange(length, dtype=np.int32)[None, :]
+    labels = np.asarray(group)
+    if labels.shape != (length,):
+        raise ValueError(
+            f"group must be one label for each of the {length} times, but it has shape "
+            f"{labels.shape}."
+        )
+    rows: dict[Any, list[int]] = {}
+    for i, label in enumerate(labels.tolist()):
+        if label is None or str(label) in ("nan", "<NA>"):
+            raise ValueError(f"group[{i}] is missing. Label that row, or remove it.")
+        rows.setdefault(label, []).append(i)
+    members = np.full((len(rows), max(map(len, rows.values()))), -1, np.int32)
+    for row, indices in zip(members, rows.values(), strict=True):
+        row[: len(indices)] = indices
+    return tuple(rows), members

@@ -1,0 +1,188 @@
+"""Minimising a compiled function: optax's L-BFGS, rescaled by the curvature.
+
+The loop is Python, around one compiled value-and-gradient. Optax's own line search
+would compile the likelihood again, and cannot back away from a point where it fails.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from .._core.arrays import float_type
+
+# The value (infinite on failure) and the gradient at an unconstrained vector.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# Above this many unknowns the curvature costs more than it saves.
+MOST_FOR_CURVATURE = 200
+# No step changes an unknown by more than this many of its units: a factor of e².
+_LONGEST_MOVE = 2.0
+_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
+_SCALED_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+
+
+@dataclasses.dataclass
+class Minimum:
+    raw: np.ndarray
+    value: float
+    gradient: np.ndarray
+    units: np.ndarray  # a change of each unknown that counts as large
+    hessian: np.ndarray | None = None
+    converged: bool = False
+    iterations: int = 0
+
+
+def minimise(
+    objective: Objective,
+    start: np.ndarray,
+    units: np.ndarray,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    report: Callable[[Minimum], None] = lambda _: None,
+    curvature: bool = True,
+    known: np.ndarray | None = None,
+) -> Minimum:
+    """Stop when a Newton step would gain less than `tolerance`.
+
+    `known` is a Hessian from nearby. With it, or without `curvature`, no other is
+    measured, and the stopping rule trusts L-BFGS's own estimate.
+    """
+    point = Minimum(start, *objective(start), units, known)
+    if known is not None or not curvature or len(start) > MOST_FOR_CURVATURE:
+        basis = None if known is None else whitening(known, units)
+        point.converged = _lbfgs(
+            objective, point, basis, tolerance, max_iterations, report
+        )
+        return point
+    basis = np.diag(units) * 0.03
+    while True:
+        point.hessian = measure_hessian(objective, point, basis)
+        # An unknown that starts near zero may need to move by many times its size.
+        sd = np.abs(np.diag(point.hessian)).clip(1e-300) ** -0.5
+        point.units = np.where(
+            units == 1, 1, np.maximum(units, np.minimum(10 * sd, 1e3 * point.units))
+        )
+        basis = whitening(point.hessian, point.units)
+        gain = np.sum((basis.T @ point.gradient) ** 2) / 2
+        point.converged = bool(gain < tolerance) and point.iterations > 0
+        if point.converged or point.iterations >= max_iterations:
+            return point
+        before, fresh = point.value, point.iterations == 0
+        limit = min(max_iterations, point.iterations + 25 + 2 * len(start))
+        _lbfgs(objective, point, basis, tolerance / 10, limit, report)
+        if not fresh and before - point.value < tolerance / 10:
+            # The solver's own tolerance puts a floor under what can be gained.
+            point.converged = bool(gain < 1e3 * tolerance)
+            return point
+
+
+def whitening(hessian: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Directions along which the objective has unit curvature, or is flat."""
+    scaled = hessian * np.outer(units, units)
+    size = np.sqrt(np.maximum(np.abs(np.diag(scaled)), 1e-2))
+    values, vectors = np.linalg.eigh(scaled / np.outer(size, size))
+    vectors = vectors / size[:, None]
+    # A flat direction gets the curvature at which one sd is a hundred units.
+    floor = 1e-4 * np.sum(vectors**2, axis=0)
+    return units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), floor))
+
+
+def measure_hessian(
+    objective: Objective, point: Minimum, basis: np.ndarray
+) -> np.ndarray:
+    """By differences of the exact gradient along the columns of `basis`.
+
+    That reuses the compiled gradient, where a Hessian would compile for much longer.
+    """
+    central = len(basis) <= 10
+    moves, changes = [], []
+    for direction in basis.T:
+        move = direction * min(0.02, 0.01 / np.max(np.abs(direction) / point.units))
+        if float_type() == np.float32:
+            move *= 10
+        gradient = change = np.zeros_like(move)
+        for _ in range(8):
+            value, gradient = objective(point.raw + move)
+            change = gradient - point.gradient
+            if np.isfinite(value) and abs(change @ move) < 0.5:
+                break
+            move = move / -5
+        if central:
+            value, opposite = objective(point.raw - move)
+            change = (gradient - opposite) / 2 if np.isfinite(value) else change
+        moves.append(move)
+        changes.append(change)
+    inverse = np.linalg.inv(np.array(moves))
+    in_basis = np.array(changes) @ np.array(moves).T
+    return inverse @ ((in_basis + in_basis.T) / 2) @ inverse.T
+
+
+@jax.jit(static_argnums=0)
+def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return (_SCALED_LBFGS if scaled else _LBFGS).update(gradient, state, position)
+
+
+def _lbfgs(
+    objective: Objective,
+    point: Minimum,
+    basis: np.ndarray | None,
+    tolerance: float,
+    limit: int,
+    report: Callable[[Minimum], None],
+) -> bool:
+    """Move `point` downhill. Returns whether the gain fell below `tolerance`."""
+    origin, position = point.raw, np.zeros(len(point.raw))
+
+    def expand(vector: np.ndarray) -> np.ndarray:
+        return point.units * vector if basis is None else basis @ vector
+
+    state, quiet = _LBFGS.init(position.astype(float_type())), 0
+    while point.iterations < limit:
+        point.iterations += 1
+        slope = (
+            point.units * point.gradient if basis is None else basis.T @ point.gradient
+        )
+        arguments = (a.astype(float_type()) for a in (slope, position))
+        update, state = _direction(
+            basis is None, next(arguments), state, next(arguments)
+        )
+        direction = -np.asarray(update, float)
+        if not direction @ slope < 0:
+            direction, state = -slope, _LBFGS.init(position.astype(float_type()))
+        expected = -(direction @ slope) / 2
+        quiet = quiet + 1 if expected < tolerance else 0
+        if quiet >= (5 if basis is None else 1) or expected == 0:
+            return True
+        found = _line_search(objective, point, expand(direction))
+        if found is None:
+            return bool(expected < 1e3 * tolerance)
+        length, point.value, point.gradient = found
+        position = position + length * direction
+        point.raw = origin + expand(position)
+        report(point)
+    return False
+
+
+def _line_search(
+    objective: Objective, point: Minimum, direction: np.ndarray
+) -> tuple[float, float, np.ndarray] | None:
+    """A step length that meets the weak Wolfe conditions, or at least descends."""
+    slope = point.gradient @ direction
+    longest = _LONGEST_MOVE / np.max(np.abs(direction) / point.units)
+    low, high, length, best = 0.0, np.inf, min(1.0, longest), None
+    for _ in range(14):
+        value, gradient = objective(point.raw + length * direction)
+        if value <= point.value + 1e-4 * length * slope:
+            low, best = length, (length, value, gradient)
+            if gradient @ direction >= 0.9 * slope or length >= longest:
+                break
+        else:
+            high = length
+        length = min(4 * low, longest) if high == np.inf else low + 0.3 * (high - low)
+    return best
