@@ -1,0 +1,53 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from .output import Format
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A name from `jaxdme models`, or file.py:name.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="NAME=VALUE...",
+        help="Parameters and model fields. A value is a number, a schedule such as "
+        "'Step(10,1,2)', or file.py:name.",
+    ),
+]
+Initial = Annotated[
+    str | None,
+    Option(
+        help="One state (20), or the forces of a stationary law (r=0.05,lam=0.005,m=1). "
+        "The default is the stationary law of the first forces."
+    ),
+]
+Closure = Annotated[str | None, Option(help="DME's closure: observables or moments.")]
+Tolerance = Annotated[float | None, Option(help="The tolerance of each time step.")]
+
+_OUTPUT = "Output"
+Form = Annotated[
+    Format | None,
+    Option(
+        "--format",
+        help="The default follows --output's suffix.",
+        rich_help_panel=_OUTPUT,
+    ),
+]
+Output = Annotated[
+    Path | None,
+    Option("--output", help="Write here, not to stdout.", rich_help_panel=_OUTPUT),
+]
+Plot = Annotated[
+    Path | None, Option(help="Write a picture here.", rich_help_panel=_OUTPUT)
+]
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", help="Replace files that exist.", rich_help_panel=_OUTPUT),
+]
+Quiet = Annotated[
+    bool, Option("--quiet", help="Show no progress.", rich_help_panel=_OUTPUT)
+]

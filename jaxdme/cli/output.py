@@ -1,0 +1,105 @@
+"""Tables, CSV, JSON and plots, without overwriting anything unasked."""
+
+import csv
+import enum
+import io
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core.optional import optional_import
+from .._core.text import format_table, printable
+
+
+class Format(enum.StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+
+
+def require_writable(paths: Sequence[Path | None], overwrite: bool) -> None:
+    """Checked before the work starts, so that none of it is lost."""
+    given = [path for path in paths if path is not None]
+    if len({path.resolve() for path in given}) < len(given):
+        raise ValueError("Two outputs have the same path. Give each its own.")
+    for path in given:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Give a file name.")
+        if path.exists() and not overwrite:
+            raise ValueError(
+                f"{path} exists. Choose another name, or pass --overwrite."
+            )
+        if not path.parent.is_dir():
+            raise ValueError(f"The folder {path.parent} does not exist.")
+
+
+def require_picture(path: Path | None) -> None:
+    if path is not None:
+        optional_import("matplotlib", "--plot")
+        if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".eps"):
+            raise ValueError(
+                f"Cannot tell what kind of picture {path} is. End it in .png, .pdf or .svg."
+            )
+
+
+def emit(
+    columns: Mapping[str, Any],
+    form: Format | None,
+    path: Path | None,
+    *,
+    text: str | None = None,
+    record: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `columns`, or `text` as the table and `record` as the JSON if they are given."""
+    if form is None:
+        suffix = "" if path is None else path.suffix.lower()
+        form = {".csv": Format.CSV, ".json": Format.JSON}.get(suffix, Format.TABLE)
+    lists = {
+        name: np.asarray(values, object).tolist() for name, values in columns.items()
+    }
+    rows = list(zip(*lists.values(), strict=True))
+    if form is Format.TABLE:
+        content = (text or format_table(list(lists), rows)) + "\n"
+    elif form is Format.JSON:
+        content = json.dumps(_jsonable(record or lists), indent=2) + "\n"
+    else:
+        buffer = io.StringIO()
+        cells = ([_inert(cell) for cell in row] for row in [list(lists), *rows])
+        csv.writer(buffer, lineterminator="\n").writerows(cells)
+        content = buffer.getvalue()
+    if path is None:
+        print(content, end="")
+    else:
+        path.write_text(content, encoding="utf-8")
+
+
+def save_plot(path: Path | None, draw: Callable[[Any], Any], panels: int = 1) -> None:
+    if path is None:
+        return
+    module = optional_import("matplotlib.figure", "--plot")
+    figure = module.Figure(figsize=(6.5, 1 + 3 * panels), layout="constrained")
+    draw(figure.subplots(panels, sharex=True))
+    figure.savefig(path, dpi=130)
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _jsonable(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

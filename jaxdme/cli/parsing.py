@@ -1,0 +1,178 @@
+"""From words on a command line to models, forces and noise. Nothing here is `eval`ed."""
+
+import ast
+import functools
+import inspect
+import operator
+import runpy
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from .. import inference, models, schedules
+from .._core.arrays import suggest
+from ..methods import Point
+from ..models import Model
+
+MODELS: dict[str, type[Model]] = {
+    "ou": models.OrnsteinUhlenbeck,
+    "island": models.Island,
+    "cir": models.CoxIngersollRoss,
+    "wright-fisher": models.WrightFisher,
+}
+_SCHEDULES = (
+    "Step",
+    "PiecewiseConstant",
+    "PiecewiseLinear",
+    "Spline",
+    "Sinusoid",
+    "Periodic",
+)
+_NOISES = {
+    "poisson": inference.PoissonNoise,
+    "gaussian": inference.GaussianNoise,
+    "binomial": inference.BinomialNoise,
+}
+_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv"}
+
+
+def settings(words: Iterable[str]) -> dict[str, Any]:
+    """`name=value` pairs, as separate words or joined by commas."""
+    found: dict[str, Any] = {}
+    for word in (part for text in words for part in _split_pairs(text)):
+        name, equals, text = (part.strip() for part in word.partition("="))
+        if not equals:
+            raise ValueError(f"Expected name=value, such as r=0.1, but got {word!r}.")
+        if name in found:
+            raise ValueError(f"{name} is given twice.")
+        found[name] = value(text)
+    return found
+
+
+def value(text: str) -> Any:
+    """A number, a list, a schedule written as in Python, or `file.py:name`."""
+    if ".py:" in text:
+        return _from_python(text)
+    try:
+        return _evaluate(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, ArithmeticError, RecursionError):
+        raise ValueError(
+            f"Cannot read {text!r}. Write a number, or a schedule such as Step(10, 1, 2)."
+        ) from None
+
+
+def model_and_forces(name: str, words: Iterable[str]) -> tuple[Model, dict[str, Any]]:
+    """The model, built from those settings that are its fields, and the other settings."""
+    given = settings(words)
+    by_class = {kind.__name__.lower(): kind for kind in MODELS.values()}
+    kind = (
+        _from_python(name) if ".py:" in name else (MODELS | by_class).get(name.lower())
+    )
+    if kind is None:
+        raise ValueError(
+            f"There is no model {name!r}. {suggest(name, MODELS)} Or use file.py:name."
+        )
+    if isinstance(kind, Model):
+        return kind, given
+    if not (isinstance(kind, type) and issubclass(kind, Model)):
+        raise ValueError(f"{name} is not a jaxdme model.")
+    fields = inspect.signature(kind).parameters
+    for field in fields.values():
+        if field.default is field.empty and field.name not in given:
+            raise ValueError(f"The model {name} needs {field.name}=...")
+    return kind(**{k: given.pop(k) for k in fields if k in given}), given
+
+
+def initial(text: str | None) -> Any:
+    """A state, or the forces of a stationary law."""
+    if text is None:
+        return None
+    if "=" in text:
+        return settings([text])
+    start = value(text)
+    return start if ".py:" in text else Point(start)
+
+
+def noise(text: str) -> Any:
+    """`exact`, or a kind of noise with its one field after a colon."""
+    name, _, field = text.lower().partition(":")
+    if name == "exact":
+        return None
+    if name not in _NOISES:
+        raise ValueError(
+            f"There is no noise {name!r}. {suggest(name, ['exact', *_NOISES])}"
+        )
+    if not field and name != "poisson":
+        needed = next(iter(inspect.signature(_NOISES[name]).parameters))
+        raise ValueError(f"Give the {needed} too, as in --noise {name}:10.")
+    return _NOISES[name](value(field or "1"))
+
+
+def columns(text: str | None) -> Any:
+    """A column's name or number, or several joined by `+`."""
+    if text is None:
+        return None
+    parts = [
+        int(part[1:]) if part[:1] == "@" and part[1:].isdigit() else part
+        for part in text.split("+")
+    ]
+    return parts[0] if len(parts) == 1 else parts
+
+
+def _split_pairs(text: str) -> list[str]:
+    parts, depth, start = [], 0, 0
+    for i, character in enumerate(text):
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth == 0:
+            parts.append(text[start:i])
+            start = i + 1
+    return [*parts, text[start:]]
+
+
+def _evaluate(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.Name(id="nan" | "inf" as word):
+            return float(word)
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_evaluate(item) for item in items]
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            return (-1.0 if isinstance(sign, ast.USub) else 1.0) * _evaluate(operand)
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return getattr(operator, _OPERATORS[type(op)])(
+                _evaluate(left), _evaluate(right)
+            )
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
+            if name not in _SCHEDULES:
+                raise ValueError(
+                    f"There is no schedule {name!r}. {suggest(name, _SCHEDULES)}"
+                )
+            named = {str(keyword.arg): _evaluate(keyword.value) for keyword in keywords}
+            return getattr(schedules, name)(*map(_evaluate, args), **named)
+    raise SyntaxError
+
+
+def _from_python(text: str) -> Any:
+    path, _, name = text.rpartition(":")
+    names = _run_file(Path(path))
+    if name not in names:
+        public = [key for key in names if not key.startswith("_")]
+        raise ValueError(f"{path} does not define {name!r}. {suggest(name, public)}")
+    return names[name]
+
+
+@functools.cache
+def _run_file(path: Path) -> dict[str, Any]:
+    path.stat()
+    try:
+        return runpy.run_path(str(path), run_name="jaxdme_user")
+    except Exception as error:
+        frames = [
+            f
+            for f in traceback.extract_tb(error.__traceback__)
+            if f.filename == str(path)
+        ]
+        where = f", line {frames[-1].lineno}" if frames else ""
+        raise ValueError(f"{path}{where}: {type(error).__name__}: {error}") from None

@@ -1,0 +1,221 @@
+"""Time series from files."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import require_positive, suggest
+from ..inference import BinomialNoise, GaussianNoise, Noise, TimeSeries
+from .cells import Row
+from .table import Column, Format, Table, read_table
+
+Columns = Column | Sequence[Column]
+_AGE = re.compile(r"(?<![a-z])(age|ago|y?bp|[km]ya|before)(?![a-z])", re.IGNORECASE)
+
+
+def read_series(
+    path: str | Path,
+    time: Column | Sequence[float] | None = None,
+    value: Columns | None = None,
+    group: Column | None = None,
+    noise: Noise | None = None,
+    *,
+    dt: float | None = None,
+    trials: Columns | None = None,
+    sd: Columns | None = None,
+    age: bool | None = None,
+    time_scale: float = 1.0,
+    value_scale: float = 1.0,
+    between: tuple[float | None, float | None] | None = None,
+    **options: Any,
+) -> TimeSeries:
+    """Read CSV, TSV, a whitespace table or a workbook. Rows may be in any order.
+
+    Columns go by name, ignoring case and spaces, or by number from 0.
+
+    Args:
+        path: The file.
+        time: The column of times or dates. If each row is one trajectory: a list with
+            the time of each `value` column, or `"header"` if their names are the times.
+        value: The column of observations, or a list of columns, one for each trajectory.
+        group: The column that says which trajectory a row belongs to.
+        noise: The observation noise.
+        dt: The time between rows, if there is no time column.
+        trials: The column of binomial trials, or one for each `value` column.
+        sd: The same for known normal errors.
+        age: Whether times count backwards, like years ago. They become negative.
+        time_scale: Multiplies the times: 1/5 turns years into five-year generations.
+        value_scale: Multiplies the values and `sd`: 0.01 for per cent.
+        between: The first and last time to keep, in the file's own terms.
+        **options: How the file is written: `sheet`, `encoding`, `delimiter`, `decimal`,
+            `missing`, `time_unit`, `dayfirst`, `date_format` and `blank_rows`. They are
+            needed only where the file is ambiguous, and then an error asks for them.
+    """
+    if sum(option is not None for option in (noise, trials, sd)) > 1:
+        raise ValueError("Give only one of `noise`, `trials` and `sd`.")
+    if time is not None and dt is not None:
+        raise ValueError("Give `time` or `dt`, not both.")
+    require_positive(time_scale, "time_scale")
+    across = time == "header" if isinstance(time, Column | None) else True
+    extra = trials if sd is None else sd
+    named = [
+        *([] if across else _listed(time)),
+        *_listed(value),
+        *_listed(group),
+        *_listed(extra),
+    ]
+    table = read_table(path, named, format_of(options))
+    group_column = None if group is None else table.find(group)
+    values = [table.find(column) for column in _listed(value)]
+
+    if across:
+        values, t = _times_across(table, time, values, group_column)
+        heading = ""
+    else:
+        time_column, values = _choose_columns(table, time, values, group_column, dt)
+        table.keep_data(time_column, values)
+        heading = "" if time_column is None else table.name(time_column)
+        t = None if time_column is None else table.times(time_column)[:, None]
+    x = np.stack([table.numbers(column) for column in values], axis=1) * value_scale
+    rows = (
+        None if group_column is None else np.array(table.labels(group_column), object)
+    )
+    if t is None:
+        require_positive(dt, "dt")
+        t = (dt * _count_within(rows, len(x)))[:, None]
+    labels = _labels(table, rows, values, across)
+
+    if len(_listed(extra)) not in (0, len(values)):
+        raise ValueError(
+            f"Give `trials` or `sd` one column for each of the {len(values)} values."
+        )
+    known = [table.numbers(table.find(column)) for column in _listed(extra)]
+    t = np.broadcast_to(t, x.shape).ravel()
+    keep = in_time_order(t, runs_backwards(table, heading, age), between, labels)
+    if known:
+        column = np.stack(known, axis=1).ravel()[keep]
+        noise = (
+            BinomialNoise(column)
+            if sd is None
+            else GaussianNoise(column * abs(value_scale))
+        )
+    t = (-t if age else t)[keep] * time_scale
+    return TimeSeries(
+        t, x.ravel()[keep], None if labels is None else labels[keep], noise
+    )
+
+
+def format_of(options: dict[str, Any]) -> Format:
+    known = [field.name for field in dataclasses.fields(Format)]
+    for name in options:
+        if name not in known:
+            raise TypeError(f"There is no option {name!r}. {suggest(name, known)}")
+    return Format(**options)
+
+
+def runs_backwards(table: Table, heading: str, age: bool | None) -> bool:
+    if age is None and _AGE.search(heading):
+        raise ValueError(
+            f"{table.path}: the times in {heading!r} may count backwards. Set age=True "
+            "if a larger one is earlier, or age=False if it is later."
+        )
+    return bool(age)
+
+
+def in_time_order(
+    t: np.ndarray, backwards: bool, between: Any, labels: np.ndarray | None = None
+) -> np.ndarray:
+    """The indices of the rows to keep, by group and then by time."""
+    order = np.argsort(-t if backwards else t, kind="stable")
+    if labels is not None:
+        first_seen = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+        order = order[np.argsort([first_seen[a] for a in labels[order]], kind="stable")]
+    if between is None:
+        return order
+    low, high = (
+        sorted(between) if None not in between else between[:: -1 if backwards else 1]
+    )
+    inside = (t >= (-np.inf if low is None else low)) & (
+        t <= (np.inf if high is None else high)
+    )
+    if not inside.any():
+        raise ValueError(
+            f"No time is within {between}: they run from {t.min():g} to {t.max():g}."
+        )
+    return order[inside[order]]
+
+
+def _listed(columns: Any) -> list[Column]:
+    if columns is None:
+        return []
+    return [columns] if isinstance(columns, Column) else list(columns)
+
+
+def _choose_columns(
+    table: Table, time: Any, values: list[int], group: int | None, dt: float | None
+) -> tuple[int | None, list[int]]:
+    """Fill in columns that were not named, where the file leaves only one choice."""
+    column = None if time is None else table.find(time)
+    spare = [i for i in range(table.width) if i not in (column, group, *values)]
+    spare = [i for i in spare if any(table.text(i))]
+    if len(spare) == (column is None and dt is None) + (not values):
+        if column is None and dt is None:
+            column = spare.pop(0)
+        values = values or spare
+    if not values or (column is None and dt is None):
+        names = ", ".join(repr(table.name(i)) for i in range(min(table.width, 60)))
+        raise ValueError(
+            f"{table.path} has the columns {names}. Say which is the `value`, and which is "
+            'the `time` (or give `dt`). If it is one column with decimal commas, set delimiter=";".'
+        )
+    return column, values
+
+
+def _times_across(
+    table: Table, time: Any, values: list[int], group: int | None
+) -> tuple[list[int], np.ndarray]:
+    """Each row is a trajectory, and each column a time."""
+    values = values or [i for i in range(table.width) if i != (group or 0)]
+    table.rows = [row for row in table.rows if any(row.cells)]
+    if isinstance(time, str):
+        names = [
+            Row(row.line, [row.get(i)]) for row in table.header[-1:] for i in values
+        ]
+        if not names:
+            raise ValueError(f"{table.path} has no header to take the times from.")
+        return values, dataclasses.replace(table, header=[], rows=names).times(0)[
+            None, :
+        ]
+    if len(time) != len(values):
+        raise ValueError(
+            f"There are {len(time)} times for {len(values)} value columns."
+        )
+    return values, np.asarray(time, float)[None, :]
+
+
+def _count_within(groups: np.ndarray | None, length: int) -> np.ndarray:
+    if groups is None:
+        return np.arange(length, dtype=float)
+    counts = np.zeros(length)
+    for label in set(groups):
+        counts[groups == label] = np.arange(np.sum(groups == label))
+    return counts
+
+
+def _labels(
+    table: Table, rows: np.ndarray | None, values: list[int], across: bool
+) -> np.ndarray | None:
+    """The trajectory of each value, row by row."""
+    if across:
+        rows = np.arange(len(table.rows)).astype(object) if rows is None else rows
+        return np.repeat(rows, len(values))
+    if len(values) == 1:
+        return rows
+    names = [table.name(column) for column in values]
+    if rows is None:
+        return np.array(names * len(table.rows), object)
+    return np.array([f"{row}: {name}" for row in rows for name in names], object)

@@ -1,0 +1,403 @@
+"""Finding the header and the data among a file's rows."""
+
+import collections
+import dataclasses
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal, NoReturn
+
+import numpy as np
+
+from .._core.arrays import suggest
+from .cells import WHITESPACE, Row, Sheet, readings
+from .values import (
+    decimal_marks,
+    is_date,
+    is_missing,
+    is_number,
+    parse_dates,
+    parse_numbers,
+)
+
+Column = str | int
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """The keyword options that every reader takes. See "Files" in the manual."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Sequence[str | float] = ()
+    time_unit: str | None = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    blank_rows: Literal["skip", "missing"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if self.blank_rows not in (None, "skip", "missing"):
+            raise ValueError(
+                f'blank_rows must be "skip" or "missing", not {self.blank_rows!r}.'
+            )
+        if isinstance(self.missing, str | int | float):
+            object.__setattr__(self, "missing", (self.missing,))
+
+
+@dataclasses.dataclass
+class Table:
+    path: Path
+    options: Format
+    sheet: Sheet
+    header: list[Row]  # the last one is nearest the data
+    rows: list[Row]
+
+    @property
+    def width(self) -> int:
+        """Up to the last column that holds anything."""
+        rows = self.header[-1:] + self.rows
+        return max(i + 1 for row in rows for i, cell in enumerate(row.cells) if cell)
+
+    def name(self, column: int) -> str:
+        names = (row.get(column) for row in reversed(self.header))
+        return next(filter(None, names), str(column))
+
+    def find(self, column: Column) -> int:
+        if isinstance(column, int):
+            if not 0 <= column < self.width:
+                raise ValueError(
+                    f"{self.path} has no column {column}: it has {self.width}, counted from 0."
+                )
+            return column
+        for row in reversed(self.header):
+            found = _matches(row, column)
+            if len(found) > 1:
+                raise ValueError(
+                    f"{self.path}, line {row.line}: columns {found[0]} and {found[1]} are both "
+                    f"called {column!r}. Choose by number, counted from 0."
+                )
+            if found:
+                return found[0]
+        raise _no_column(self.path, column, self.header[-1:], self.sheet)
+
+    def text(self, column: int) -> list[str]:
+        return [row.get(column) for row in self.rows]
+
+    def labels(self, column: int) -> list[str]:
+        labels = self.text(column)
+        if "" in labels:
+            self.complain(
+                column, labels.index(""), "is empty. Give every row its group"
+            )
+        if self.sheet.guessed_encoding and not "".join(labels).isascii():
+            warnings.warn(
+                f"{self.path} does not state its encoding, and its labels were read as "
+                f"{self.sheet.guessed_encoding}. If they look wrong, set `encoding`.",
+                stacklevel=4,
+            )
+        return labels
+
+    def numbers(self, column: int) -> np.ndarray:
+        absent = {str(a) for a in self.options.missing}
+        cells = ["" if cell in absent else cell for cell in self.text(column)]
+        values = parse_numbers(
+            cells,
+            lambda: self._decimal(cells),
+            lambda i, why: self.complain(column, i, why),
+        )
+        values[
+            np.isin(
+                values, [float(a) for a in absent if re.fullmatch(r"-?\d+(\.\d*)?", a)]
+            )
+        ] = np.nan
+        if (code := np.isin(values, (-999, -9999, -99999))).any() and not absent:
+            self.complain(
+                column,
+                int(np.argmax(code)),
+                "looks like a code for a missing value. List it in `missing`, or set "
+                'missing=[""] if it is a measurement',
+            )
+        return values
+
+    def times(self, column: int) -> np.ndarray:
+        cells, options = self.text(column), self.options
+
+        def complain(i: int, why: str) -> NoReturn:
+            self.complain(column, i, why)
+
+        if options.date_format or any(map(is_date, cells[:50])):
+            return parse_dates(
+                cells,
+                options.time_unit,
+                options.dayfirst,
+                options.date_format,
+                complain,
+            )
+        times = self.numbers(column)
+        if np.isnan(times).any():
+            complain(
+                int(np.argmax(np.isnan(times))),
+                "is not a time. Fill it in, or remove the row",
+            )
+        if all(
+            re.fullmatch(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])", a)
+            for a in cells
+        ):
+            complain(0, 'looks like a date. Set date_format="%Y%m%d" and a `time_unit`')
+        return times
+
+    def keep_data(self, time: int | None, values: Sequence[int]) -> None:
+        """Drop what is not data: empty rows, units, repeated headers and footnotes."""
+        used = [*values] if time is None else [time, *values]
+        key = used[0]
+
+        def is_data(row: Row) -> bool:
+            cell = row.get(key)
+            dated = self.options.date_format is not None and bool(
+                re.search(r"\d", cell)
+            )
+            return (
+                is_number(cell)
+                or is_date(cell)
+                or dated
+                or (time is None and bool(cell) and is_missing(cell))
+            )
+
+        headers = {tuple(row.cells) for row in self.header}
+        rows = [row for row in self.rows if tuple(row.cells) not in headers]
+        data = [i for i, row in enumerate(rows) if is_data(row)]
+        if not data:
+            raise ValueError(
+                f"{self.path} has no numbers in column {self.name(key)!r}."
+            )
+        first, last = data[0], data[-1]
+        # A row with a value but no proper time may be a slip, and must not vanish quietly.
+        while first and any(is_number(rows[first - 1].get(c)) for c in values):
+            first -= 1
+        for row in rows[last + 1 :]:
+            if any(is_number(row.get(c)) for c in values):
+                warnings.warn(
+                    f"{self.path}, line {row.line}: {row.get(key)!r} is not a time, so this "
+                    "last row was left out as a footer.",
+                    stacklevel=4,
+                )
+        rows = rows[first : last + 1]
+        if time is None:
+            self.rows = self._settle_blanks(rows)
+        else:
+            self.rows = [r for r in rows if not all(is_missing(r.get(c)) for c in used)]
+        self._check_widths()
+
+    def complain(self, column: int, index: int, why: str) -> NoReturn:
+        row = self.rows[index]
+        raise ValueError(
+            f"{self.path}, line {row.line}, column {self.name(column)!r}: "
+            f"{row.get(column)[:60]!r} {why}."
+        )
+
+    def _settle_blanks(self, rows: list[Row]) -> list[Row]:
+        """With no times, an empty row is either nothing or a missing value."""
+        blank = [row for row in rows if not any(row.cells)]
+        spaced = len(rows) == 2 * len(blank) + 1 and not any(
+            any(r.cells) for r in rows[1::2]
+        )
+        if (
+            blank
+            and self.options.blank_rows is None
+            and not (spaced and len(blank) > 2)
+        ):
+            raise ValueError(
+                f"{self.path}, line {blank[0].line} is empty, and there is no time column to "
+                'say whether a value is missing. Set blank_rows="skip" or "missing".'
+            )
+        return (
+            rows
+            if self.options.blank_rows == "missing"
+            else [r for r in rows if any(r.cells)]
+        )
+
+    def _check_widths(self) -> None:
+        """A row of another length has cells under the wrong names."""
+        if self.sheet.delimiter is None:
+            return
+        filled = [row for row in self.rows if any(row.cells)]
+        lengths = collections.Counter(len(row.cells) for row in filled)
+        expected = (
+            len(self.header[-1].cells) if self.header else lengths.most_common()[0][0]
+        )
+        spaced = self.sheet.delimiter == WHITESPACE
+        # R writes row numbers in a first column that has no name.
+        unnamed = self.sheet.delimiter in " \t" and set(lengths) == {expected + 1}
+        if unnamed and all(r.cells[0] == str(i) for i, r in enumerate(filled, 1)):
+            self.rows = [Row(row.line, row.cells[1:]) for row in self.rows]
+            return
+        for row in filled:
+            if any(row.cells[expected:]) or (spaced and len(row.cells) < expected):
+                raise ValueError(
+                    f"{self.path}, line {row.line} has {len(row.cells)} cells where "
+                    f"{expected} are expected. Correct it, or set `delimiter` and `decimal`."
+                )
+
+    def _decimal(self, cells: list[str]) -> str | None:
+        if self.options.decimal is not None and self.sheet.delimiter is not None:
+            return self.options.decimal
+        marks = decimal_marks(cells) or decimal_marks(
+            c for r in self.rows for c in r.cells
+        )
+        if len(marks) == 1:
+            return marks.pop()
+        if self.sheet.delimiter != ";" and not any("," in cell for cell in cells):
+            return "."
+        return self.options.decimal
+
+
+def read_table(path: str | Path, columns: Sequence[Column], options: Format) -> Table:
+    """The table in `path` that has the named `columns`."""
+    path = Path(path)
+    names = [column for column in columns if isinstance(column, str)]
+    tables, first = [], None
+    for sheet in readings(path, options.encoding, options.delimiter, options.sheet):
+        table = _by_names(path, options, sheet, names) if names else None
+        if names and table is not None and sheet.delimiter is not None:
+            return table
+        plain = _by_numbers(path, options, sheet)
+        if plain is not None and (first is None or _score(plain) > _score(first)):
+            first = plain
+        if (found := table if names else plain) is not None:
+            tables.append(found)
+    if len(tables) > 1 and tables[0].sheet.delimiter is None:
+        sheets = ", ".join(repr(table.sheet.name) for table in tables)
+        raise ValueError(
+            f"{path} has such a table on each of {sheets}. Choose one with `sheet`."
+        )
+    if names and tables:
+        return tables[0]
+    if first is None:
+        raise ValueError(f"{path} holds no rows of numbers.")
+    for name in names:
+        first.find(name)
+    return first
+
+
+def _score(table: Table) -> tuple:
+    """How well a delimiter splits a file that has no names to go by."""
+    rows = [row for row in table.rows[:200] if any(row.cells)]
+    cells = [cell for row in rows for cell in row.cells]
+    clean = np.mean([is_number(c) or is_missing(c) or is_date(c) for c in cells])
+    width = collections.Counter(len(row.cells) for row in rows).most_common()[0]
+    agrees = not table.header or len(table.header[-1].cells) == width[0]
+    # Where another delimiter splits the rows as well, commas are decimal marks.
+    several = width[0] > 1 and width[1] > 0.8 * len(rows)
+    return round(clean, 1), agrees, several and table.sheet.delimiter != ",", several
+
+
+def _is_comment(row: Row) -> bool:
+    return row.get(0).startswith(("#", "//", "%")) and not is_missing(row.get(0))
+
+
+def _by_names(
+    path: Path, options: Format, sheet: Sheet, names: list[str]
+) -> Table | None:
+    rows = sheet.rows
+    # A header may itself be commented out, as NumPy writes it.
+    heads = [_uncommented(row, sheet) for row in rows[:1000]]
+    found = [
+        i for i, row in enumerate(heads) if all(_matches(row, name) for name in names)
+    ]
+    # A title may mention the names too, so prefer the row that numbers follow soonest.
+    for i in found:
+        after = [r for r in rows[i + 1 :][:1000] if any(r.cells) and not _is_comment(r)]
+        start = next((r.line for r in after if _has_numbers(r)), None)
+        if start is not None and not any(
+            i < j and heads[j].line < start for j in found
+        ):
+            return Table(
+                path,
+                options,
+                sheet,
+                [heads[i]],
+                [r for r in rows[i + 1 :] if not _is_comment(r)],
+            )
+    return None
+
+
+def _by_numbers(path: Path, options: Format, sheet: Sheet) -> Table | None:
+    """The data begin at the first row of numbers. Up to three rows above name them."""
+    rows = [row for row in sheet.rows if not _is_comment(row)]
+    numeric = [i for i, row in enumerate(rows[:2000]) if _has_numbers(row)]
+    if not numeric:
+        return None
+
+    def kinds(row: Row) -> list[bool]:
+        return [not (is_number(c) or is_date(c) or is_missing(c)) for c in row.cells]
+
+    # Titles and headers may hold numbers too, but have text where the data have none.
+    texts = collections.Counter(tuple(kinds(rows[i])) for i in numeric).most_common()[
+        0
+    ][0]
+    start = next(
+        i
+        for i in numeric
+        if not any(
+            a > b
+            for a, b in zip(
+                kinds(rows[i]), [*texts, *[False] * len(rows[i].cells)], strict=False
+            )
+        )
+    )
+    while (
+        start
+        and any(rows[start - 1].cells)
+        and all(map(is_missing, rows[start - 1].cells))
+    ):
+        start -= 1
+    header = [row for row in rows[:start] if any(row.cells)][-3:]
+    if header and len(header[-1].cells) != len(texts) and sheet.delimiter == WHITESPACE:
+        header = []
+    header = [
+        row
+        for row in header
+        if len(row.cells) >= len(texts)
+        or (row is header[-1] and len(row.cells) > 1)
+        or len(texts) == 2
+    ]
+    return Table(path, options, sheet, header, rows[start:])
+
+
+def _has_numbers(row: Row) -> bool:
+    return any(is_number(cell) or is_date(cell) for cell in row.cells)
+
+
+def _uncommented(row: Row, sheet: Sheet) -> Row:
+    if not _is_comment(row):
+        return row
+    first = row.cells[0].lstrip("#/% ")
+    dropped = not first and sheet.delimiter == WHITESPACE
+    return Row(row.line, row.cells[1:] if dropped else [first, *row.cells[1:]])
+
+
+def _matches(row: Row, name: str) -> list[int]:
+    exact = [i for i, cell in enumerate(row.cells) if cell == name]
+    wanted = _normal(name)
+    return exact or [i for i, cell in enumerate(row.cells) if _normal(cell) == wanted]
+
+
+def _normal(name: str) -> str:
+    return re.sub(r"[\s_\u200b']+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _no_column(path: Path, name: str, header: list[Row], sheet: Sheet) -> ValueError:
+    names = [cell[:40] for row in header for cell in row.cells if cell][:60]
+    if not names:
+        return ValueError(
+            f"{path} has no header, so no column {name!r}. Give columns by number, "
+            "counted from 0, and `dt` if there are no times."
+        )
+    hint = " If they look garbled, set `encoding`." if sheet.guessed_encoding else ""
+    return ValueError(f"{path} has no column {name!r}. {suggest(name, names)}{hint}")

@@ -1,0 +1,38 @@
+"""Pictures of a solution."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..methods import Solution
+from ._axes import get_axes, literal, require_single
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def moments(
+    solution: Solution,
+    *,
+    band: float | None = 1.0,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """The mean through time, in a band of `band` standard deviations to each side."""
+    require_single(solution)
+    ax = get_axes(ax)
+    ts, mean = np.asarray(solution.ts), np.asarray(solution.mean)
+    (line,) = ax.plot(
+        ts, mean, label=None if label is None else literal(label), **style
+    )
+    if band:
+        spread = band * np.sqrt(np.maximum(solution.variance, 0))
+        ax.fill_between(
+            ts, mean - spread, mean + spread, color=line.get_color(), alpha=0.15, lw=0
+        )
+        ax.set_ylabel(f"mean ± {band:g} sd")
+    ax.set(xlabel="time", ylabel=ax.get_ylabel() or "mean")
+    if label is not None:
+        ax.legend()
+    return ax
