@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("JAXDME_DATA", "missing"))
+    if not (folder / "parus.csv").exists():
+        pytest.skip("JAXDME_DATA does not name a folder of real data")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compile_quickly(request):
+    """Most tests spend their time compiling. A module that computes sets OPTIMISE."""
+    optimise = getattr(request.module, "OPTIMISE", False)
+    jax.config.update("jax_disable_most_optimizations", not optimise)
+    yield
+    jax.clear_caches()  # A process can map only so many compiled programs.
