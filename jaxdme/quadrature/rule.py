@@ -11,6 +11,8 @@ from .._core.arrays import Flag, Scalar, float_type
 
 # How sharply each centre's grid hands over to its neighbour's.
 _PARTITION_POWER = 4
+# The map is sinh(u + _WARP·u³). A far tail is a plain exponential, and needs few nodes.
+_WARP = 1 / 150
 
 
 class Coverage(NamedTuple):
@@ -56,15 +58,19 @@ def around(origin: Scalar, width: Scalar, low: Scalar, high: Scalar) -> Placemen
 def make_rule(placement: Placement, nodes: int) -> Rule:
     """`nodes` nodes for each centre. No gradient flows through their positions."""
     origin, centres, widths, low, high, found = lax.stop_gradient(placement)
-    first = jnp.arcsinh((low - centres) / widths)[:, None]
-    spacing = (jnp.arcsinh((high - centres) / widths)[:, None] - first) / nodes
+    ends = jnp.arcsinh((jnp.stack([low, high])[:, None] - centres[None, :]) / widths[None, :])
+    reach = ends
+    for _ in range(2):  # Newton's method undoes the warp, erring outwards.
+        reach -= (reach + _WARP * reach**3 - ends) / (1 + 3 * _WARP * reach**2)
+    first, spacing = reach[0, :, None], (reach[1] - reach[0])[:, None] / nodes
     # Centres that coincide interleave their nodes, and so act as one finer grid.
     same = (centres[:, None] == centres[None, :]).astype(float_type())
     phase = (jnp.sum(jnp.tril(same), axis=1) - 0.5) / jnp.sum(same, axis=1)
     index = np.arange(nodes, dtype=float_type())[None, :]
-    growth = jnp.exp(first + spacing * (index + phase[:, None]))
+    u = first + spacing * (index + phase[:, None])
+    growth = jnp.exp(u + _WARP * u**3)
     offsets = centres[:, None] + widths[:, None] * (growth - 1 / growth) / 2
-    weights = widths[:, None] * spacing * (growth + 1 / growth) / 2
+    weights = widths[:, None] * spacing * (1 + 3 * _WARP * u**2) * (growth + 1 / growth) / 2
     if len(centres) > 1:
         weights *= _share(offsets, centres, widths)
     return Rule(origin, offsets.ravel(), weights.ravel(), found)

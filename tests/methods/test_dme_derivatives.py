@@ -62,7 +62,7 @@ def test_the_papers_closure_across_its_wall():
     jacobian = jax.jit(jax.jacfwd(lambda f: (mean(f)[0], mean(f)), has_aux=True))
     green = np.array(STEPS["paper-green"]["before"] + STEPS["paper-green"]["after"])
     found, (_, migration) = jacobian(green)
-    assert migration == pytest.approx(0.5, abs=0.02)
+    assert 0.5 < migration < 0.53, "m* is sliding along the wall at gamma/2"
     expected = central_difference(lambda f: jacobian(f)[1][0], green)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
     falls, (values, _) = jacobian(np.array([0.05, 0.005, 5, 0.05, 0.005, 0.51]))

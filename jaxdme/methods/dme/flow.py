@@ -17,6 +17,9 @@ from ..drive import Drive, forces_status
 # A gap to a wall closes no faster than this many relaxation rates times gap²/target.
 # The square lets the forces settle onto a wall without making the equation stiff.
 _WALL_RATE = 3000.0
+# The approach stops at this share of the true forces' gap. Any closer, a power-law tail
+# grows so long that it takes the nodes away from the bulk.
+_WALL_MARGIN = 0.005
 # The law hardly feels those gaps, so their relative error need only be this times √rtol.
 _GAP_TOLERANCE = 20.0
 
@@ -59,7 +62,8 @@ class Flow(eqx.Module):
     ) -> tuple[Vector, Local]:
         response, push, rate = projection
         gaps = self.walls.gaps(eta)
-        limits = -_WALL_RATE * rate * gaps**2 / self.walls.gaps(model.scale * alpha)
+        target = self.walls.gaps(model.scale * alpha)
+        limits = -_WALL_RATE * rate * jnp.maximum(gaps - _WALL_MARGIN * target, 0) ** 2 / target
         graded = model._graded(self.closure)
         velocity = guarded_solve(response, push, self.walls, limits, graded)
         # A trial stage beyond a wall has no law; NaN makes the step shrink.
