@@ -10,9 +10,20 @@ from .inference import (
     TimeSeries,
     fit,
     log_likelihood,
+    simulate,
 )
 from .io import read_series
-from .methods import DME, Point, Samples, Solution, solve
+from .methods import (
+    DME,
+    BirthDeath,
+    Ensemble,
+    FokkerPlanck,
+    Point,
+    Samples,
+    Solution,
+    compare,
+    solve,
+)
 from .models import (
     CoxIngersollRoss,
     CustomSDE,
@@ -39,10 +50,13 @@ __version__ = "0.1.0"
 __all__ = [
     "DME",
     "BinomialNoise",
+    "BirthDeath",
     "CoxIngersollRoss",
     "CustomSDE",
     "Diffusion",
+    "Ensemble",
     "Fit",
+    "FokkerPlanck",
     "Function",
     "GaussianNoise",
     "Island",
@@ -64,9 +78,11 @@ __all__ = [
     "Step",
     "TimeSeries",
     "WrightFisher",
+    "compare",
     "fit",
     "log_likelihood",
     "plot",
     "read_series",
+    "simulate",
     "solve",
 ]

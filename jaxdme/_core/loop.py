@@ -30,12 +30,14 @@ def while_loop(
     totals: Totals,
     *,
     max_steps: int,
+    small: bool = True,
 ) -> tuple[Carry, Totals]:
     """Repeat `body` while `running`, at most `max_steps` times.
 
     `body` returns the next carry, a term to add to `totals`, and whether the iteration
     counted. One that did not (a rejected step) must leave the differentiable part of
     the carry unchanged; it adds nothing to `totals`, and NaNs inside it are harmless.
+    `small` says that the arrays are too small to be worth a thread or a kernel each.
     """
 
     def iterate(carry: Carry) -> tuple[Carry, Totals, Flag, Flag]:
@@ -45,10 +47,10 @@ def while_loop(
     carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), carry)
     converted = eqx.filter_closure_convert(iterate, carry)
     inputs = (converted, carry, totals, running(carry))
-    return _run(inputs, max_steps=max_steps, record=False)[:2]
+    return _run(inputs, max_steps=max_steps, small=small, record=False)[:2]
 
 
-def _forward(inputs: tuple, max_steps: int, record: bool) -> tuple:
+def _forward(inputs: tuple, max_steps: int, small: bool, record: bool) -> tuple:
     iterate, carry, totals, active = inputs
 
     def blank(leaf: Any) -> Any:
@@ -75,20 +77,20 @@ def _forward(inputs: tuple, max_steps: int, record: bool) -> tuple:
 
     tape = jax.tree.map(blank, (carry, jnp.array(False))) if record else None
     start = (jnp.int32(0), active, carry, totals, tape)
-    return as_one_kernel(lambda s: lax.while_loop(unfinished, advance, s)[2:], start)
+    return _call(small, lambda s: lax.while_loop(unfinished, advance, s)[2:], start)
 
 
 @eqx.filter_custom_jvp
-def _run(inputs: tuple, *, max_steps: int, record: bool) -> tuple:
-    return _forward(inputs, max_steps, record)
+def _run(inputs: tuple, *, max_steps: int, small: bool, record: bool) -> tuple:
+    return _forward(inputs, max_steps, small, record)
 
 
 @_run.def_jvp
 def _run_jvp(
-    primals: tuple, tangents: tuple, *, max_steps: int, record: bool
+    primals: tuple, tangents: tuple, *, max_steps: int, small: bool, record: bool
 ) -> tuple[tuple, tuple]:
     (inputs,), ((iterate_dot, carry_dot, totals_dot, _),) = primals, tangents
-    carry, totals, tape = _run(inputs, max_steps=max_steps, record=True)
+    carry, totals, tape = _run(inputs, max_steps=max_steps, small=small, record=True)
     is_moving = jax.tree.map(lambda t: t is not None, iterate_dot, is_leaf=_is_none)
     moving, fixed = eqx.partition(inputs[0], is_moving, is_leaf=_is_none)
 
@@ -124,7 +126,8 @@ def _run_jvp(
     chunks = _largest_divisor(max_steps)
     chunked = jax.tree.map(lambda a: a.reshape(chunks, -1, *a.shape[1:]), tape)
     dots = (_filled(carry, carry_dot), _filled(totals, totals_dot))
-    dots, tape_dot = as_one_kernel(
+    dots, tape_dot = _call(
+        small,
         lambda dots: lax.scan(jax.checkpoint(chunk, prevent_cse=False), dots, chunked),
         dots,
     )
@@ -132,6 +135,10 @@ def _run_jvp(
         return (carry, totals, None), (*dots, None)
     tape_dot = jax.tree.map(lambda a: a.reshape(max_steps, *a.shape[2:]), tape_dot)
     return (carry, totals, tape), (*dots, (tape_dot, None))
+
+
+def _call(small: bool, function: Callable, argument: Any) -> Any:
+    return as_one_kernel(function, argument) if small else function(argument)
 
 
 def _if_any(counted: Any, function: Callable, dots: tuple, entry: tuple) -> tuple:

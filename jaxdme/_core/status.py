@@ -33,6 +33,10 @@ class Status(enum.IntEnum):
     PRECISION = 10
     BAD_DATA = 11
     NOT_MATCHED = 12
+    GRID_TOO_SMALL = 13
+    GRID_TOO_COARSE = 14
+    TRUNCATED = 15
+    PATHS_DIVERGED = 16
 
     @property
     def message(self) -> str:
@@ -71,7 +75,7 @@ _MESSAGES = {
     Status.INITIAL_NOT_MATCHED: (
         "No law of the form exp(s α·A)/g² resembles the initial state, or the state "
         "after an observation, so DME cannot follow it. Add x and x² to the observables "
-        "with zero force (for CustomSDE, the terms g² and x g²)."
+        "with zero force (for CustomSDE, the terms g² and x g²), or use FokkerPlanck."
     ),
     Status.MAX_STEPS: (
         "The solver used up its steps. Raise the method's `max_steps`, loosen its "
@@ -93,6 +97,21 @@ _MESSAGES = {
     Status.NOT_MATCHED: (
         "No admissible forces have these expectations. Check their order and signs "
         "against model.expectations(alpha), and that they imply a positive variance."
+    ),
+    Status.GRID_TOO_SMALL: (
+        "The grid is too small: mass has reached an edge that is not an end of the "
+        "model's domain. Give FokkerPlanck a wider `domain`."
+    ),
+    Status.GRID_TOO_COARSE: (
+        "The grid is too coarse for this drift, and would add over 25% to the noise. "
+        "Give FokkerPlanck more `cells`, or a narrower `domain`."
+    ),
+    Status.TRUNCATED: (
+        "The population has reached the largest one kept. Raise BirthDeath's `largest`."
+    ),
+    Status.PATHS_DIVERGED: (
+        "Some paths became infinite or NaN. Give Ensemble a smaller `dt`, and check that "
+        "the drift confines the state."
     ),
 }
 

@@ -5,6 +5,7 @@ from .fitting import fit
 from .likelihood import log_likelihood
 from .noise import BinomialNoise, GaussianNoise, Noise, PoissonNoise
 from .result import Fit
+from .simulate import simulate
 
 __all__ = [
     "BinomialNoise",
@@ -15,4 +16,5 @@ __all__ = [
     "TimeSeries",
     "fit",
     "log_likelihood",
+    "simulate",
 ]

@@ -23,6 +23,7 @@ from ..methods.solve import name_culprit, standard_method
 from ..models import Diffusion, Model
 from .data import TimeSeries
 from .filtering import filter_rows
+from .noise import Noise
 
 
 class Setup(NamedTuple):
@@ -77,16 +78,22 @@ def standard_setup(
         raise TypeError(f"data must be a TimeSeries, not {data!r:.80}.")
     if data.noise is None:
         raise ValueError("The series needs a `noise`, such as GaussianNoise(sd).")
-    assert isinstance(model, Diffusion)
-    low, high = data.noise._states
-    if model.domain[0] < low or model.domain[1] > high:
-        raise ValueError(
-            f"{type(data.noise).__name__} needs states in [{low:g}, {high:g}], but "
-            f"{type(model).__name__} lives on {model._domain()}. Choose another noise."
-        )
+    require_compatible(model, data.noise)
     method = standard_method(method, lambda: DME("moments"))
     forces = standard_forces(model, forces)
     return Setup(model, forces, data, standard_initial(model, initial), method)
+
+
+def require_compatible(model: Model, noise: Noise | None) -> None:
+    if noise is None:
+        return
+    assert isinstance(model, Diffusion)
+    low, high = noise._states
+    if model.domain[0] < low or model.domain[1] > high:
+        raise ValueError(
+            f"{type(noise).__name__} needs states in [{low:g}, {high:g}], but "
+            f"{type(model).__name__} lives on {model._domain()}. Choose another noise."
+        )
 
 
 def require_success(setup: Setup, outcome: Outcome) -> Scalar:

@@ -1,7 +1,7 @@
 """What every method takes and what it gives back."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import as_argument, is_traced
+from .._core.arrays import Scalar, as_argument, is_traced
 from .._core.optional import optional_import
 from .._core.status import Code, Status
 from ..models import Law, Model
 from ..models.law import as_probability
 from .drive import Drive
+from .initial import Point
 from .march import Position
 from .tracker import Tracker
 
@@ -30,6 +31,8 @@ class Problem(eqx.Module):
     ts: Series
     initial: Law
     status: Code  # of the checks that all methods share
+    stationary: bool  # whether `initial` was given as forces
+    cover: Float[Array, " 2"] | None = None  # states that a grid must include
 
     @property
     def elapsed(self) -> Series:
@@ -67,6 +70,7 @@ class Solution(eqx.Module):
     status: Code
     stats: dict[str, Any]
     model: Model
+    _point: Point | None  # a start that the method can only approximate
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -82,6 +86,16 @@ class Solution(eqx.Module):
     def final(self) -> Law:
         """The law at the last time, to pass as the `initial` of another solve."""
         return _batched(self, "_final")
+
+    @property
+    def extinction_probability(self) -> Series:
+        """The mass at the lower end of the domain, such as n = 0, at each time."""
+        return _batched(self, "_mass_at_end", 0)
+
+    @property
+    def fixation_probability(self) -> Series:
+        """The mass at the upper end of the domain, such as p = 1, at each time."""
+        return _batched(self, "_mass_at_end", 1)
 
     def expect(self, f: Callable[[Any], ArrayLike]) -> Float[Array, "T ..."]:
         """⟨f(x)⟩ at each time, for a smooth f. For a probability, use `cdf`."""
@@ -140,7 +154,17 @@ class Solution(eqx.Module):
 
     def _ask(self, method: str, *args: Any) -> Any:
         answers = self._each(lambda law: getattr(law, method)(*args))
+        if self._point is not None:
+            exact = getattr(self._point, method)(*args)
+            answers = _at_start(self.ts, exact, answers)
         return jnp.where(self.ok, answers, jnp.nan)
+
+    def _mass_at_end(self, side: int) -> Series:
+        return self._ask("_expect", lambda x: self.model._is_at_end(x, side))
+
+    def _uncertainty(self) -> Series | None:
+        """The method's own estimate of the error in `mean`."""
+        return None
 
 
 @eqx.filter_jit
@@ -155,8 +179,32 @@ def _batched(solution: Solution, method: str, *args: Any) -> Any:
     return call(solution)
 
 
-def blank_unless_ok(status: Code, values: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.where(status == 0, a, jnp.nan), values)
+def summarised(
+    problem: Problem,
+    values: Sequence[Array],
+    status: Code,
+    stats: dict,
+    reached: Scalar,
+) -> dict[str, Any]:
+    """The fields of a `Solution`, from its mean, variance and observables."""
+    drive = problem.drive
+    point = problem.initial if isinstance(problem.initial, Point) else None
+    if point is not None:
+        exact = drive.at(0.0)[0]._summary_of(point)
+        values = [
+            _at_start(problem.ts, *pair) for pair in zip(exact, values, strict=True)
+        ]
+    stats = stats | {"reached": jax.lax.stop_gradient(drive.origin + reached)}
+    values = [jnp.where(status == 0, a, jnp.nan) for a in values]
+    fields = dict(zip(("mean", "variance", "observables"), values, strict=True))
+    model = drive.schedule.parts[0]
+    return fields | dict(
+        ts=problem.ts, status=status, stats=stats, model=model, _point=point
+    )
+
+
+def _at_start(ts: Series, exact: Array, values: Array) -> Array:
+    return jax.vmap(jnp.where, (0, None, 0))(ts == ts[0], exact, values)
 
 
 def require_count(value: Any, name: str, least: int, most: int) -> None:

@@ -19,6 +19,7 @@ class Samples(Law):
     """Equally likely states: a start, or the `final` of an ensemble."""
 
     xs: Float[Array, "n ..."]
+    _atomic = True
 
     def __init__(self, xs: ArrayLike) -> None:
         self.xs = as_float(xs, "Samples' xs")
@@ -45,6 +46,12 @@ class Samples(Law):
             self._cdf(x + half) - self._cdf(x - half), 2 * half, x == self.xs[0]
         )
 
+    def _spread(self, key: PRNGKeyArray, count: int) -> Values:
+        """Every sample starts as many paths as every other, as far as the count allows."""
+        repeats, rest = divmod(count, len(self.xs))
+        extra = jax.random.choice(key, len(self.xs), (rest,), replace=False)
+        return jnp.concatenate([jnp.repeat(self.xs, repeats, axis=0), self.xs[extra]])
+
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
         return self.xs[jax.random.randint(key, shape, 0, len(self.xs))]
 
@@ -53,6 +60,7 @@ class Point(Law):
     """A state that is known exactly."""
 
     x: Float[Array, "..."]
+    _atomic = True
 
     def __init__(self, x: ArrayLike) -> None:
         self.x = as_float(x, "Point's x")

@@ -71,6 +71,7 @@ def march(
     longest: Scalar,
     max_steps: int,
     totals: Any = None,
+    small: bool = True,
 ) -> tuple[Position, Any]:
     """Take steps from `position` to the time `until`.
 
@@ -117,7 +118,7 @@ def march(
 
     start = position, jnp.array(False)
     (end, arrived), totals = while_loop(
-        running, body, start, totals, max_steps=max_steps
+        running, body, start, totals, max_steps=max_steps, small=small
     )
     status = first_failure(end.status, unless(arrived, Status.MAX_STEPS))
     return end._replace(status=status), totals

@@ -84,14 +84,15 @@ def _solve(
     return contain_failure(run, (model, forces, ts, initial, method))
 
 
-def pose(model: Model, forces: Any, ts: Series, initial: Any) -> Problem:
+def pose(
+    model: Model, forces: Any, ts: Series, initial: Any, cover: Any = None
+) -> Problem:
     drive = Drive(model, forces, ts[0])
     law, status = initial_law(drive, initial)
     ordered = jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
     ordered &= drive.schedule._ordered()
-    return Problem(
-        drive, ts, law, first_failure(unless(ordered, Status.BAD_TIMES), status)
-    )
+    status = first_failure(unless(ordered, Status.BAD_TIMES), status)
+    return Problem(drive, ts, law, status, not isinstance(initial, Law), cover)
 
 
 def standard_method(method: Any, default: Any) -> Method:

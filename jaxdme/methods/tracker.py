@@ -9,6 +9,7 @@ import equinox as eqx
 from .._core.arrays import Scalar
 from ..models import Law
 from ..models.law import Values
+from ..schedules.base import Cursor
 from .march import Position
 
 
@@ -31,4 +32,5 @@ class Tracker(eqx.Module):
         """Bayes' rule: the law given an observation, and the log of its probability."""
 
     @abc.abstractmethod
-    def law(self, position: Position) -> Law: ...
+    def law_at(self, t: Scalar, y: Values, /, cursor: Cursor = None) -> Law:
+        """The law that the state `y` of a march stands for."""

@@ -27,6 +27,7 @@ from .._core.status import Code, Status, first_failure, raise_on_failure, unless
 from ..schedules.base import Bundle, Schedule, schedules_in
 from .law import Law
 from .matching import match_expectations
+from .parts import Part, States
 from .projection import Closure, Projection, Summary, Walls
 
 ForcesLike = ArrayLike | Mapping[str, Any]
@@ -153,6 +154,30 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def _domain(self) -> str:
         """The domain, for a message."""
+
+    @abc.abstractmethod
+    def _parts(self, eta: Vector) -> list[Part]:
+        """The equations of motion."""
+
+    def _couple(self, eta: Vector, x: States, h: Scalar) -> States:
+        """Follow for a time `h` any drift that `_parts` leaves out."""
+        return x
+
+    def _coupling_rate(self, eta: Vector, x: States) -> Scalar:
+        return as_float(0.0)
+
+    def _is_at_end(self, x: States, side: int) -> Flag:
+        raise TypeError("Extinction and fixation are for a model of one variable.")
+
+    def _noise_over(self, other: "Model") -> Scalar:
+        """How many times larger g² is than in the same model at another time."""
+        return as_float(other.scale / self.scale if self.noise_fields else 1.0)
+
+    def _births_and_deaths(self, alpha: Vector, n: States) -> tuple[States, States]:
+        raise TypeError(
+            f"{type(self).__name__} has no chain on the integers. BirthDeath is for "
+            "Island; use FokkerPlanck."
+        )
 
     def _guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n d"]:
         """Natural forces from the best of which `match` starts."""

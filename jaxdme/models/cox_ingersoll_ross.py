@@ -52,6 +52,9 @@ class CoxIngersollRoss(Diffusion):
     def _to_parameters(self, alpha: Vector) -> dict[str, Scalar]:
         return {"kappa": alpha[..., 0], "theta": alpha[..., 1] / alpha[..., 0]}
 
+    def _drift(self, eta: Vector, x: Scalar) -> Scalar:
+        return (eta[1] - eta[0] * x) / self.scale
+
     def _table(self, origin: Scalar, offsets: Points) -> Table:
         x0 = jnp.exp(origin)
         dx, ones = x0 * jnp.expm1(offsets), jnp.ones_like(offsets)

@@ -12,6 +12,7 @@ from ..quadrature.cumulative import Antiderivative
 from ..schedules import Schedule
 from .base import Model, as_field
 from .diffusion import Diffusion
+from .parts import Part
 
 StateFunction = Callable[[Scalar], ArrayLike]
 
@@ -78,9 +79,18 @@ class CustomSDE(Diffusion):
     def diffusion(self, x: Scalar) -> Scalar:
         return self.sigma**2 * jnp.asarray(self._shape(x), float_type())
 
+    def _drift(self, eta: Vector, x: Scalar) -> Scalar:
+        return self.sigma**2 * jnp.sum(eta * self._term_values(x))
+
+    def _parts(self, eta: Vector) -> list[Part]:
+        # A term such as √x or 1/x has no derivatives at an end.
+        return [part._replace(guarded=True) for part in super()._parts(eta)]
+
+    def _term_values(self, x: Scalar) -> Vector:
+        return jnp.stack([jnp.asarray(f(x), float_type()) for f in self._terms])
+
     def _observable_slopes(self, x: Scalar) -> Vector:
-        terms = jnp.stack([jnp.asarray(f(x), float_type()) for f in self._terms])
-        return 2 * terms / jnp.asarray(self._shape(x), float_type())
+        return 2 * self._term_values(x) / jnp.asarray(self._shape(x), float_type())
 
     def _shares_family(self, other: Model) -> bool:
         def functions(model: CustomSDE) -> tuple:

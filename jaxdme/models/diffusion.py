@@ -17,6 +17,7 @@ from .._core.arrays import (
     Matrix,
     Scalar,
     Vector,
+    as_float,
     by_precision,
     epsilon,
     float_type,
@@ -28,10 +29,11 @@ from ..quadrature.coordinate import Coordinate
 from ..quadrature.rule import Coverage, Placement, make_rule
 from ..quadrature.search import search
 from .base import Model
-from .ends import far_slopes, walls_from_ends
+from .ends import End, far_slopes, walls_from_ends
 from .family import FamilyLaw
 from .law import Law
 from .nearest import guesses, nearest_member
+from .parts import Part
 from .projection import Closure, Projection, Summary, Walls, whiten
 from .table import Nodes, Points, Table, weigh
 
@@ -142,7 +144,7 @@ class Diffusion(Model):
         return lower.singular, upper.singular
 
     def _walls(self, closure: Closure) -> Walls:
-        return walls_from_ends(far_slopes(self), closure)
+        return walls_from_ends(self._ends(), closure)
 
     def _coefficients(self) -> dict[str, Vector]:
         """The η with η·A = f, for those f among x, x², log x and log(1−x) that have one.
@@ -247,12 +249,45 @@ class Diffusion(Model):
     ) -> tuple[Vector, Code]:
         return nearest_member(self, law, reference, closure, nodes)
 
+    def _parts(self, eta: Vector) -> list[Part]:
+        def coefficients(x: Points, _: Points) -> tuple[Points, Points]:
+            return jax.vmap(lambda x: (self._drift(eta, x), self._diffusion(x)))(x)
+
+        guarded = type(self)._drift is Diffusion._drift
+        return [Part(coefficients, self._coordinate, guarded=guarded)]
+
+    def _noise_over(self, other: Model) -> Scalar:
+        assert isinstance(other, Diffusion)
+        x = self._coordinate.from_line(as_float(0.0))
+        return (
+            self._diffusion(x) / other._diffusion(x)
+            if self.noise_fields
+            else as_float(1.0)
+        )
+
+    def _is_at_end(self, x: Scalar, side: int) -> Flag:
+        return x == self.domain[side]
+
+    def _ends(self) -> tuple[End, End]:
+        return far_slopes(self)
+
     def _guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n d"]:
         return guesses(self, target, admissible)
 
     def _summary_of(self, law: Law) -> tuple[Scalar, Scalar, Vector]:
-        inside = self._coordinate.inside
-        return *law._moments(), law._expect(lambda x: self._observables(inside(x)))
+        coordinate = self._coordinate
+        x, weights = law._nodes()
+        values = jax.vmap(self._observables, out_axes=1)(coordinate.inside(x))
+        averages = jnp.sum(values * weights[None, :], axis=1)
+        for end in np.array([coordinate.low, coordinate.high])[
+            list(coordinate.bounded)
+        ]:
+            # Mass on an end makes ⟨log x⟩ infinite. Added apart, it spoils no gradient.
+            there = frozen(self)._observables(as_float(end))
+            averages += jnp.where(
+                jnp.isinf(there) & jnp.any((x == end) & (weights > 0)), there, 0
+            )
+        return *law._moments(), averages
 
     def _holds(self, law: Law) -> Flag:
         if (eta := law._natural_forces(self)) is not None:

@@ -2,9 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
 
-from .._core.arrays import Scalar, Vector, by_precision
+from .._core.arrays import Scalar, Vector, by_precision, epsilon
 from ..quadrature.cumulative import Cumulative
 from ..quadrature.rule import Coverage
 from .law import Law, Values
@@ -38,6 +40,14 @@ class FamilyLaw(Law):
             coordinate.from_line(nodes.rule.origin + nodes.rule.offsets)
         )
         return x, nodes.weights * self._factor(x)
+
+    def _moments(self) -> tuple[Scalar, Scalar]:
+        return self._quadrature().moments()
+
+    def _extent(self, depth: float) -> tuple[Points, float]:
+        placement = self.model._place(self.eta, Coverage(depth - 4, 0))
+        y = placement.origin + jnp.stack([placement.low, placement.high])
+        return self.model._coordinate.from_line(y), 2.0
 
     def _log_density_in_y(self, nodes: Nodes, offsets: Points) -> tuple[Points, Table]:
         table = self.model._table(nodes.rule.origin, offsets)
@@ -73,6 +83,14 @@ class FamilyLaw(Law):
             return jnp.exp(value) * jnp.maximum(self._factor(table.x0 + table.dx), 0)
 
         return nodes.rule.origin, Cumulative(density, jnp.sort(nodes.rule.offsets))
+
+    def _spread(self, key: PRNGKeyArray, count: int) -> Values:
+        def one(q: Scalar) -> Scalar:
+            return self._quantile(q)
+
+        # In batches, since a quantile takes many times the memory of its result.
+        q = jax.random.uniform(key, (count,), minval=epsilon() / 4)
+        return jax.lax.map(jax.checkpoint(one), q, batch_size=min(count, 8192))
 
     def _cdf(self, x: Values) -> Values:
         coordinate = self.model._coordinate

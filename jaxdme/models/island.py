@@ -46,6 +46,14 @@ class Island(Diffusion):
     def diffusion(self, x: Scalar) -> Scalar:
         return self.gamma * x
 
+    def _drift(self, eta: Vector, x: Scalar) -> Scalar:
+        return (x * (eta[0] - eta[1] * x) + eta[2]) / self.scale
+
+    def _births_and_deaths(self, alpha: Vector, n: Points) -> tuple[Points, Points]:
+        r, lam, m = alpha
+        birth = jnp.maximum((self.gamma + r) / 2, jnp.maximum(r, 0))
+        return birth * n + m, (birth - r + lam * n) * n
+
     def _table(self, origin: Scalar, offsets: Points) -> Table:
         n0 = jnp.exp(origin)
         dn = n0 * jnp.expm1(offsets)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,9 @@ Values = Float[Array, "..."]
 
 class Law(eqx.Module):
     """The law of the state at one time. Any law can be the `initial` of a solve."""
+
+    # Whether the law is made of its nodes, and so has no density.
+    _atomic: ClassVar[bool] = False
 
     @property
     def mean(self) -> Scalar:
@@ -88,6 +91,20 @@ class Law(eqx.Module):
     def _entropy(self) -> Scalar:
         x, weights = self._nodes()
         return -jnp.sum(weights * jnp.where(weights > 0, self._log_prob(x), 0))
+
+    def _extent(self, depth: float) -> tuple[Float[Array, " 2"], float]:
+        """The outermost states, and how much further the log density has to fall."""
+        x, weights = self._nodes()
+        held = weights > 1e-12
+        ends = (
+            jnp.min(x, where=held, initial=jnp.inf),
+            jnp.max(x, where=held, initial=-jnp.inf),
+        )
+        return jnp.stack(ends), depth
+
+    def _spread(self, key: PRNGKeyArray, count: int) -> Values:
+        """The starts of `count` paths."""
+        return self._sample(key, (count,))
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
         return self._quantile(jax.random.uniform(key, shape, minval=epsilon() / 4))

@@ -45,6 +45,9 @@ class WrightFisher(Diffusion):
     def diffusion(self, x: Scalar) -> Scalar:
         return x * (1 - x) / (2 * self.size)
 
+    def _drift(self, eta: Vector, x: Scalar) -> Scalar:
+        return ((eta[0] * x + eta[1]) * (1 - x) - eta[2] * x) / self.scale
+
     def _features(self, y: Scalar) -> tuple[Scalar, Vector, Vector, Scalar, Scalar]:
         log_p, log_q = jax.nn.log_sigmoid(y), jax.nn.log_sigmoid(-y)
         p, q, noise = jnp.exp(log_p), jnp.exp(log_q), 1 / (2 * self.size)

@@ -63,7 +63,12 @@ class Flow(eqx.Module):
         response, push, rate = projection
         gaps = self.walls.gaps(eta)
         target = self.walls.gaps(model.scale * alpha)
-        limits = -_WALL_RATE * rate * jnp.maximum(gaps - _WALL_MARGIN * target, 0) ** 2 / target
+        limits = (
+            -_WALL_RATE
+            * rate
+            * jnp.maximum(gaps - _WALL_MARGIN * target, 0) ** 2
+            / target
+        )
         graded = model._graded(self.closure)
         velocity = guarded_solve(response, push, self.walls, limits, graded)
         # A trial stage beyond a wall has no law; NaN makes the step shrink.

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._core.arrays import Scalar, as_argument, epsilon, require_positive, suggest
 from ..._core.status import earliest_failure, first_failure
 from ...models.projection import Closure
-from ..base import Method, Problem, Series, blank_unless_ok, require_count
-from ..initial import Point
+from ..base import Method, Problem, Series, require_count, summarised
 from ..march import Position, begin, march, step_budget
 from ..tracker import Tracker
 from .flow import Flow
@@ -75,22 +74,12 @@ class DME(Method):
             return model._summary(eta, self.nodes), eta / model.scale
 
         (*values, statuses), forces = jax.vmap(summarise)(elapsed, etas)
-        point = problem.initial if isinstance(problem.initial, Point) else None
-        if point is not None:
-            exact = drive.at(0.0)[0]._summary_of(point)
-            values = [
-                jax.vmap(jnp.where, (0, None, 0))(elapsed <= 0, at_start, later)
-                for at_start, later in zip(exact, values, strict=True)
-            ]
         status = first_failure(end.status, earliest_failure(statuses))
         unhealthy = elapsed[jnp.argmax(statuses != 0)]
         reached = jnp.where((end.status == 0) & (status != 0), unhealthy, end.t)
-        mean, variance, observables, forces = blank_unless_ok(status, (*values, forces))
-        stats = end.stats() | {"reached": jax.lax.stop_gradient(drive.origin + reached)}
-        model = drive.schedule.parts[0]
-        return DMESolution(
-            problem.ts, mean, variance, observables, status, stats, model, forces, point
-        )
+        common = summarised(problem, values, status, end.stats(), reached)
+        forces = jnp.where(status == 0, forces, jnp.nan)
+        return DMESolution(**common, effective_forces=forces, _closure=self.closure)
 
     def _tracker(self, problem: Problem) -> tuple[Tracker, Position]:
         flow = Flow(problem.drive, self.closure, self.nodes)

@@ -11,6 +11,7 @@ from ...models import Diffusion, Law
 from ...models.nearest import match_tests
 from ...models.table import Nodes, Points, weigh
 from ...quadrature.rule import Coverage, make_rule
+from ...schedules.base import Cursor
 from ..march import Position
 from ..tracker import Evidence, Tracker
 from .flow import Flow
@@ -27,8 +28,8 @@ class DMETracker(Tracker):
     def advance(self, position: Position, until: Scalar) -> Position:
         return self.method._march(self.flow, position, until, self.span, 512)[0]
 
-    def law(self, position: Position) -> Law:
-        return self.flow.drive.at(position.t, position.cursor)[0]._law(position.y)
+    def law_at(self, t: Scalar, y: Vector, cursor: Cursor = None) -> Law:
+        return self.flow.drive.at(t, cursor)[0]._law(y)
 
     def observe(
         self, position: Position, evidence: Evidence

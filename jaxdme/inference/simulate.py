@@ -1,0 +1,44 @@
+"""Made-up data from a model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from ..methods import Ensemble, solve
+from ..methods.drive import Forces
+from ..methods.initial import Initial
+from ..models import Model
+from .data import TimeSeries
+from .likelihood import require_compatible
+from .noise import Noise
+
+
+def simulate(
+    model: Model,
+    forces: Forces,
+    ts: ArrayLike,
+    key: PRNGKeyArray,
+    initial: Initial = None,
+    noise: Noise | None = None,
+    *,
+    groups: int = 1,
+    dt: ArrayLike | None = None,
+) -> TimeSeries:
+    """Simulate `groups` independent trajectories, and observe each at the times `ts`.
+
+    A field of `noise` may have one value for each time. `dt` is as for `Ensemble`.
+    """
+    require_compatible(model, noise)
+    method = Ensemble(key, groups, dt=dt, keep_paths=True)
+    method = eqx.tree_at(lambda m: m._smooth_steps, method, True)
+    solution = solve(model, forces, ts, initial, method)
+    x = solution.paths.T.ravel()  # pyright: ignore[reportAttributeAccessIssue]
+    if noise is not None:
+        tiled: Noise = jax.tree.map(
+            lambda a: jnp.tile(a, groups) if a.ndim else a, noise
+        )
+        noise, x = tiled, tiled.sample(jax.random.fold_in(key, 2), x)
+    labels = np.repeat(np.arange(groups), len(solution.ts)) if groups > 1 else None
+    return TimeSeries(jnp.tile(solution.ts, groups), x, labels, noise)

@@ -1,0 +1,141 @@
+"""Several methods on one problem, side by side."""
+
+import dataclasses
+import time
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._core.optional import optional_import
+from .._core.progress import progress_bar
+from .._core.status import Status
+from .._core.text import format_table, printable
+from ..models import Model
+from .base import Method, Solution
+from .dme import DME
+from .drive import Forces
+from .ensemble import Ensemble
+from .grid import FokkerPlanck
+from .initial import Initial
+from .solve import solve
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare` found. Print it.
+
+    Attributes:
+        solutions: Each method's solution, by name.
+        seconds: The time each took once compiled.
+        reference: The name of the one that the others are measured against.
+    """
+
+    solutions: dict[str, Solution]
+    seconds: dict[str, float]
+    reference: str
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        return optional_import("pandas", "to_dataframe").DataFrame(self._columns())
+
+    def __repr__(self) -> str:
+        columns = self._columns()
+        rows = [
+            [name, *("-" if np.isnan(a) else float(f"{a:.2g}") for a in numbers)]
+            for name, *numbers in zip(*columns.values(), strict=True)
+        ]
+        failures = [
+            f"{k} failed: {s.message}" for k, s in self.solutions.items() if not s.ok
+        ]
+        note = (
+            f"Differences are the largest from {self.reference}, over the size of its mean "
+            "or variance. own_estimate is the method's estimate of that for the mean."
+        )
+        table = format_table(list(columns), rows)
+        return "\n".join([table, *map(printable, [note, *failures])])
+
+    def _columns(self) -> dict[str, list]:
+        reference = self.solutions[self.reference]
+        mean, variance = np.asarray(reference.mean), np.asarray(reference.variance)
+        # A mean that passes through zero is judged against the spread instead.
+        size = np.maximum(
+            np.abs(mean), np.sqrt(variance) * (mean.min() * mean.max() <= 0)
+        )
+        size = np.where(size > 0, size, np.inf)
+
+        def largest(change: Any, scale: Any) -> float:
+            return np.nan if change is None else float(np.max(np.abs(change) / scale))
+
+        spread = np.where(variance > 0, variance, np.inf)
+        solutions = self.solutions.values()
+        return {
+            "method": list(self.solutions),
+            "mean_difference": [largest(s.mean - mean, size) for s in solutions],
+            "variance_difference": [
+                largest(s.variance - variance, spread) for s in solutions
+            ],
+            "own_estimate": [largest(s._uncertainty(), size) for s in solutions],
+            "milliseconds": [1e3 * seconds for seconds in self.seconds.values()],
+        }
+
+
+def compare(
+    model: Model,
+    forces: Forces,
+    ts: ArrayLike,
+    initial: Initial = None,
+    methods: Iterable[Method] | Mapping[str, Method] | None = None,
+    *,
+    progress: bool = False,
+) -> Comparison:
+    """Solve by several methods, and tabulate how they disagree and how long they take.
+
+    `methods` is a list, or a dict by name. The default is DME (with the moments closure
+    where the paper's is undefined), the grid and 10,000 paths. The reference is the last
+    `FokkerPlanck` that succeeds, or else the last method that does.
+    """
+    named = _named(
+        _defaults(model, forces, ts, initial) if methods is None else methods
+    )
+    solutions, seconds = {}, {}
+    with progress_bar("Comparing", len(named), progress) as bar:
+        for name, method in named.items():
+            for _ in range(2):  # The first call compiles.
+                start = time.perf_counter()
+                solution = solve(model, forces, ts, initial, method, throw=False)
+                solutions[name] = jax.block_until_ready(solution)
+                seconds[name] = time.perf_counter() - start
+            bar.update()
+    good = [name for name, solution in solutions.items() if solution.ok]
+    if not good:
+        solve(model, forces, ts, initial, next(iter(named.values())))
+    grids = [name for name in good if isinstance(named[name], FokkerPlanck)]
+    return Comparison(solutions, seconds, (grids or good)[-1])
+
+
+def _defaults(
+    model: Model, forces: Forces, ts: ArrayLike, initial: Initial
+) -> list[Method]:
+    status = solve(model, forces, ts, initial, throw=False).status
+    closure = "moments" if status == Status.CLOSURE_UNDEFINED else "observables"
+    return [DME(closure), FokkerPlanck(), Ensemble(jax.random.key(0))]
+
+
+def _named(methods: Iterable[Method] | Mapping[str, Method]) -> dict[str, Method]:
+    named: dict[str, Method] = {}
+    for entry in methods:
+        if isinstance(methods, Mapping):
+            named[str(entry)] = cast(Mapping, methods)[entry]
+        else:
+            name = type(entry).__name__
+            named[f"{name} {len(named) + 1}" if name in named else name] = cast(
+                Method, entry
+            )
+    if not named:
+        raise ValueError("methods is empty. List at least one, such as DME().")
+    return named

@@ -1,0 +1,5 @@
+"""Simulated paths."""
+
+from .method import Ensemble
+
+__all__ = ["Ensemble"]

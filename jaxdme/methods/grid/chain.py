@@ -1,0 +1,166 @@
+"""Probability that hops between neighbouring cells, and how to step it in time."""
+
+import abc
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._core.arrays import Scalar, epsilon, float_type, select
+from ..._core.status import Code, first_failure
+from ...models import Law
+from ...schedules.base import Cursor
+from ..drive import Drive
+from ..march import Attempt, Position, march, step_budget
+from ..tracker import Evidence, Tracker
+
+Masses = Float[Array, " cells"]
+Faces = Float[Array, " faces"]
+
+# L-stable, so that a sharp start does not ring, and third order.
+_TABLEAU, _ORDER = diffrax.Kvaerno3.tableau, 3
+
+
+class Rates(NamedTuple):
+    up: Faces  # out of the cell below each face
+    down: Faces  # out of the cell above it
+    status: Code
+
+    def flux(self, p: Masses) -> Faces:
+        return self.up * p[:-1] - self.down * p[1:]
+
+    def solve(self, weight: Scalar, right: Masses) -> Masses:
+        """The p with p − weight · dp/dt = right."""
+        lower, upper = (
+            -weight * jnp.pad(self.up, (1, 0)),
+            -weight * jnp.pad(self.down, (0, 1)),
+        )
+        diagonal = 1 + weight * (jnp.pad(self.up, (0, 1)) + jnp.pad(self.down, (1, 0)))
+        # JAX picks the algorithm by platform: a serial sweep on a CPU, cuSPARSE on a GPU.
+        return lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[:, None])[
+            :, 0
+        ]
+
+
+def inflow(flux: Faces) -> Masses:
+    return jnp.pad(flux, (1, 0)) - jnp.pad(flux, (0, 1))
+
+
+def without_negatives(p: Masses) -> Masses:
+    """No linear scheme of second order keeps every mass positive. The dips are within
+    the step's tolerance, and are removed without changing the total.
+    """
+    kept = jnp.where(p < 0, 0, p)
+    return kept * (jnp.sum(p) / jnp.sum(kept))
+
+
+class Chain(Tracker):
+    """A master equation. A subclass gives the rates and says what the cells mean."""
+
+    drive: Drive
+    span: Scalar
+    rtol: Scalar
+    max_steps: int | None = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def rates(self, t: Scalar, cursor: Cursor) -> Rates: ...
+
+    @abc.abstractmethod
+    def spilled(self, p: Masses) -> Code:
+        """Whether mass has reached an artificial edge."""
+
+    @abc.abstractmethod
+    def averages(self, position: Position, evidence: Evidence) -> Masses:
+        """The logarithm of an observation's likelihood in each cell."""
+
+    @abc.abstractmethod
+    def grid(self) -> Any: ...
+
+    def health(self, position: Position) -> Code:
+        return jnp.int32(0)
+
+    def advance(
+        self, position: Position, until: Scalar, budget: int = 1024
+    ) -> Position:
+        end, _ = march(
+            self._step,
+            self.drive,
+            position,
+            until,
+            order=_ORDER,
+            longest=self.drive.schedule._longest_step(self.span),
+            max_steps=step_budget(self.max_steps, budget, self.drive),
+            small=False,
+        )
+        end = end._replace(y=without_negatives(end.y))
+        moved = until > position.t
+        status = first_failure(end.status, jnp.where(moved, self.health(end), 0))
+        return end._replace(status=status)
+
+    def observe(
+        self, position: Position, evidence: Evidence
+    ) -> tuple[Position, Scalar]:
+        log_likelihood = self.averages(position, evidence)
+        top = lax.stop_gradient(
+            jnp.max(jnp.where(position.y > 0, log_likelihood, -jnp.inf))
+        )
+        joint = position.y * jnp.exp(jnp.minimum(log_likelihood - top, 50))
+        total = jnp.sum(joint)
+        status = first_failure(position.status, self.spilled(joint / total))
+        return position._replace(y=joint / total, status=status), jnp.log(total) + top
+
+    def _step(self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor) -> Attempt:
+        """Stages are combined as fluxes, so mass is conserved to rounding."""
+        h, fractions = t1 - t0, [0.0, *map(float, _TABLEAU.c)]
+        distinct = sorted(set(fractions))
+        times = t0 + h * np.array(distinct, float_type())
+        table = jax.vmap(self.rates, (0, None))(times, cursor)
+
+        def rates(stage: int) -> Rates:
+            return jax.tree.map(lambda a: a[distinct.index(fractions[stage])], table)
+
+        def mixed(weights: np.ndarray) -> Faces:
+            return h * jnp.asarray(
+                sum(float(w) * f for w, f in zip(weights, fluxes, strict=True))
+            )
+
+        assert _TABLEAU.a_diagonal is not None
+        fluxes = [rates(0).flux(p)]
+        for stage, row in enumerate(_TABLEAU.a_lower, 1):
+            weight = h * float(_TABLEAU.a_diagonal[stage])
+            fluxes.append(
+                rates(stage).flux(rates(stage).solve(weight, p + inflow(mixed(row))))
+            )
+        after = p + inflow(mixed(_TABLEAU.b_sol))
+        # The error of a flux is the error of the distribution function at that face.
+        error = jnp.max(jnp.abs(mixed(_TABLEAU.b_error))) / jnp.maximum(
+            self.rtol, 100 * epsilon()
+        )
+        worst = jnp.argmax(table.status != 0)
+        spilled = jnp.where(error < 1, self.spilled(after), 0)
+        status, when = select(
+            table.status[worst] != 0, (table.status[worst], times[worst]), (spilled, t1)
+        )
+        return Attempt(after, error, status, when)
+
+
+def deposit(law: Law, nodes: Masses) -> Masses:
+    """Split each state of `law` between the two nearest nodes, which keeps the mean."""
+    x, weights = law._nodes()
+    below = jnp.clip(jnp.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2)
+    share = (x - nodes[below]) / (nodes[below + 1] - nodes[below])
+    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+    masses = jnp.zeros_like(nodes).at[below].add(weights * (1 - share))
+    return masses.at[below + 1].add(weights * share)
+
+
+def masses_of(law: Law, faces: Faces, nodes: Masses) -> Masses:
+    if law._atomic:
+        return deposit(law, nodes)
+    ends = jnp.zeros(1), law._cdf(faces), jnp.ones(1)
+    return without_negatives(jnp.diff(jnp.concatenate(ends)))
