@@ -3,10 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks bench
 
 demo: $(VENV)/.all
-	$(BIN)/jaxdme solve island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 \
+	$(BIN)/jaxdme compare island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 \
 		--until 50 --saves 26 --plot demo.png --overwrite
 	@echo "Wrote demo.png"
 
@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=3600 notebooks/*.ipynb
 
 bench: $(VENV)/.all
 	$(BIN)/python -m benchmarks.solve_speed

@@ -21,6 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(solving.solve)
+app.command()(solving.compare)
 app.command()(fitting.fit)
 
 

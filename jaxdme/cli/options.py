@@ -28,6 +28,10 @@ Initial = Annotated[
 Closure = Annotated[str | None, Option(help="DME's closure: observables or moments.")]
 Tolerance = Annotated[float | None, Option(help="The tolerance of each time step.")]
 
+Cells = Annotated[int | None, Option(help="The grid's number of cells.")]
+Paths = Annotated[int, Option(help="The ensemble's number of paths.")]
+Seed = Annotated[int, Option(help="The ensemble's random seed.")]
+
 _OUTPUT = "Output"
 Form = Annotated[
     Format | None,

@@ -10,7 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .. import inference, models, schedules
+import jax
+
+from .. import inference, methods, models, schedules
 from .._core.arrays import suggest
 from ..methods import Point
 from ..models import Model
@@ -107,6 +109,26 @@ def noise(text: str) -> Any:
         needed = next(iter(inspect.signature(_NOISES[name]).parameters))
         raise ValueError(f"Give the {needed} too, as in --noise {name}:10.")
     return _NOISES[name](value(field or "1"))
+
+
+def method(
+    name: str,
+    closure: str | None,
+    rtol: float | None,
+    cells: int | None,
+    paths: int = 1,
+    seed: int = 0,
+) -> methods.Method:
+    tolerance: dict[str, Any] = {} if rtol is None else {"rtol": rtol}
+    makers = {
+        "dme": lambda: methods.DME(closure or "observables", **tolerance),
+        "grid": lambda: methods.FokkerPlanck(cells, **tolerance),
+        "paths": lambda: methods.Ensemble(jax.random.key(seed), paths),
+        "chain": lambda: methods.BirthDeath(cells or 2000, **tolerance),
+    }
+    if name not in makers:
+        raise ValueError(f"There is no method {name!r}. {suggest(name, makers)}")
+    return makers[name]()
 
 
 def columns(text: str | None) -> Any:

@@ -1,12 +1,13 @@
-"""`jaxdme solve`."""
+"""`jaxdme solve` and `jaxdme compare`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
-from typer import Option
+from typer import Exit, Option
 
 from .. import methods
 from .. import plot as plots
+from .._core.text import format_table
 from ..methods.solve import MAX_SAVE_TIMES
 from . import options, output, parsing
 
@@ -25,12 +26,17 @@ def solve(
     start: Start = 0.0,
     saves: Saves = 21,
     initial: options.Initial = None,
+    method: Annotated[str, Option(help="dme, grid, paths or chain.")] = "dme",
     closure: options.Closure = None,
     rtol: options.Tolerance = None,
+    cells: options.Cells = None,
+    paths: options.Paths = 10_000,
+    seed: options.Seed = 0,
     form: options.Form = None,
     out: options.Output = None,
     plot: options.Plot = None,
     overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Follow a model's law through time.
 
@@ -39,11 +45,68 @@ def solve(
     output.require_writable([out, plot], overwrite)
     output.require_picture(plot)
     process, forces = parsing.model_and_forces(model, settings or [])
-    method = methods.DME(closure or "observables", rtol=rtol or 1e-6)
-    ts = np.linspace(start, until, saves)
-    solution = methods.solve(process, forces, ts, parsing.initial(initial), method)
-    columns = {
-        k: v for k, v in solution._columns().items() if not k.startswith("observable")
-    }
-    output.emit(columns, form, out)
+    chosen = parsing.method(method, closure, rtol, cells, paths, seed)
+    ts, first = np.linspace(start, until, saves), parsing.initial(initial)
+    progress = method == "paths" and not quiet
+    solution = methods.solve(process, forces, ts, first, chosen, progress=progress)
+    columns = solution._columns()
+    output.emit(
+        {k: v for k, v in columns.items() if not k.startswith("observable")}, form, out
+    )
     output.save_plot(plot, lambda ax: plots.moments(solution, ax=ax))
+
+
+def compare(
+    model: options.ModelName,
+    settings: options.Settings = None,
+    *,
+    until: Until,
+    start: Start = 0.0,
+    saves: Saves = 21,
+    initial: options.Initial = None,
+    names: Annotated[
+        str, Option("--methods", help="Any of dme, grid, paths and chain.")
+    ] = "dme,grid,paths",
+    closure: options.Closure = None,
+    rtol: options.Tolerance = None,
+    cells: options.Cells = None,
+    paths: options.Paths = 10_000,
+    seed: options.Seed = 0,
+    form: options.Form = None,
+    out: options.Output = None,
+    plot: options.Plot = None,
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Solve by several methods, and show how they disagree.
+
+    Example: jaxdme compare island r=0.1 'lam=Step(20,0.005,0.002)' m=3 --until 60 --plot out.png
+    """
+    output.require_writable([out, plot], overwrite)
+    output.require_picture(plot)
+    process, forces = parsing.model_and_forces(model, settings or [])
+    chosen = {
+        name: parsing.method(name, closure, rtol, cells, paths, seed)
+        for name in map(str.strip, names.split(","))
+    }
+    ts, first = np.linspace(start, until, saves), parsing.initial(initial)
+    result = methods.compare(process, forces, ts, first, chosen, progress=not quiet)
+    good = {
+        name: solution for name, solution in result.solutions.items() if solution.ok
+    }
+    means = {"t": ts} | {f"mean ({k})": np.asarray(s.mean) for k, s in good.items()}
+    table = format_table(list(means), zip(*means.values(), strict=True))
+    output.emit(result._columns(), form, out, text=f"{table}\n\n{result}")
+
+    def draw(ax: Any) -> None:
+        for (name, solution), dashes in zip(
+            good.items(), ("-", "--", ":", "-."), strict=False
+        ):
+            band = 1 if name == result.reference else None
+            plots.moments(
+                solution, band=band, label=name, ax=ax, linestyle=dashes, linewidth=2
+            )
+
+    output.save_plot(plot, draw)
+    if len(good) < len(chosen):
+        raise Exit(1)

@@ -1,5 +1,7 @@
 """Plots. Each takes `ax=` and returns the axes; matplotlib loads on first use."""
 
+from ._densities import densities, heatmap
+from ._forces import effective_forces, schedule
 from ._solutions import moments
 
-__all__ = ["moments"]
+__all__ = ["densities", "effective_forces", "heatmap", "moments", "schedule"]

@@ -58,7 +58,9 @@ def around(origin: Scalar, width: Scalar, low: Scalar, high: Scalar) -> Placemen
 def make_rule(placement: Placement, nodes: int) -> Rule:
     """`nodes` nodes for each centre. No gradient flows through their positions."""
     origin, centres, widths, low, high, found = lax.stop_gradient(placement)
-    ends = jnp.arcsinh((jnp.stack([low, high])[:, None] - centres[None, :]) / widths[None, :])
+    ends = jnp.arcsinh(
+        (jnp.stack([low, high])[:, None] - centres[None, :]) / widths[None, :]
+    )
     reach = ends
     for _ in range(2):  # Newton's method undoes the warp, erring outwards.
         reach -= (reach + _WARP * reach**3 - ends) / (1 + 3 * _WARP * reach**2)
@@ -70,7 +72,9 @@ def make_rule(placement: Placement, nodes: int) -> Rule:
     u = first + spacing * (index + phase[:, None])
     growth = jnp.exp(u + _WARP * u**3)
     offsets = centres[:, None] + widths[:, None] * (growth - 1 / growth) / 2
-    weights = widths[:, None] * spacing * (1 + 3 * _WARP * u**2) * (growth + 1 / growth) / 2
+    weights = (
+        widths[:, None] * spacing * (1 + 3 * _WARP * u**2) * (growth + 1 / growth) / 2
+    )
     if len(centres) > 1:
         weights *= _share(offsets, centres, widths)
     return Rule(origin, offsets.ravel(), weights.ravel(), found)

@@ -90,3 +90,9 @@ def test_fit_real_counts(run, real_data, monkeypatch, file, given, start, known,
         code, out, _ = run(f"{command} {arguments}")
         assert code == 0
         assert json.loads(out)["log_likelihood"] == pytest.approx(expected, abs=0.05)
+
+
+def test_compare(run):
+    code, out, err = run(f"compare {BLACK} --methods dme,grid --format json")
+    assert code == 0 and "Comparing" in err
+    assert json.loads(out)["mean_difference"] == pytest.approx([1.3e-4, 0], abs=3e-5)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxdme as dme
+
+from ..helpers import AT_ZERO, OU
+
+AFTER = {"mu": 1.0, "beta": 2.0}
+T = np.linspace(0, 2, 21)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return dme.solve(OU, AFTER, T, AT_ZERO)
+
+
+def test_moments_keep_a_label_as_text(solution, ax):
+    dme.plot.moments(solution, label="$x^ and $y_", ax=ax)
+    ax.figure.draw_without_rendering()
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 1 - np.exp(-2 * T), atol=1e-5)
+    assert ax.get_legend().texts[0].get_text() == r"\$x^ and \$y_"
+
+
+def test_densities_and_heatmap(solution, ax):
+    dme.plot.densities(solution, [0, 1], ax=ax)
+    for line in ax.lines:
+        assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(
+            1, abs=2e-3
+        )
+    assert dme.plot.heatmap(solution, ax=ax).collections[0].get_array().shape == (
+        300,
+        21,
+    )
+    with pytest.raises(ValueError, match="not a save time"):
+        dme.plot.densities(solution, [0.55], ax=ax)
+
+
+def test_the_flow_field_is_the_papers(solution, ax):
+    arrows = dme.plot.effective_forces(solution, flow=AFTER, ax=ax).collections[0]
+    mu, beta = arrows.X, arrows.Y
+    expected = np.arctan2(2 * beta * (2 - beta), 2 * (1 - mu))
+    np.testing.assert_allclose(np.arctan2(arrows.V, arrows.U), expected, atol=1e-6)
+
+
+def test_schedule(ax):
+    dme.plot.schedule({"mu": dme.Step(1, 2, 5), "beta": 1}, T, ax=ax)
+    assert set(ax.lines[0].get_ydata()) == {2, 5} and ax.get_ylabel() == "mu"
