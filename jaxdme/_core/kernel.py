@@ -17,11 +17,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-# What XLA can emit without its runtime. LAPACK calls, sorts and scatters are not here.
+# What XLA can emit without its runtime. Matrix products, sorts and scatters are not.
 _PLAIN = """
     abs add add_any and argmax argmin asinh atan broadcast_in_dim ceil checkpoint
     clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice empty empty2
+    custom_jvp_call div dynamic_slice dynamic_update_slice empty empty2
     eq erf eval_jaxpr exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
     jit le log log1p logistic lt max min mul ne neg nondifferentiable not one_kernel
     or pad pow reduce_and reduce_max reduce_min reduce_or reduce_precision
@@ -29,7 +29,7 @@ _PLAIN = """
     split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
     unvmap_any while
 """
-# Larger sums and products are handed to a library, which needs the runtime too.
+# Larger sums are handed to a library, which needs the runtime too.
 _LARGEST_REDUCTION = 4000
 # The attributes are not a documented interface, so they go only to known compilers.
 _FIRST_UNTESTED_JAX = (0, 13)
@@ -61,7 +61,7 @@ def _is_plain(jaxpr: Any) -> bool:
         name = equation.primitive.name
         if name not in _PLAIN.split():
             return False
-        if name in ("reduce_sum", "reduce_max", "reduce_min", "dot_general") and any(
+        if name in ("reduce_sum", "reduce_max", "reduce_min") and any(
             v.aval.size > _LARGEST_REDUCTION for v in equation.invars
         ):
             return False

@@ -37,10 +37,29 @@ def while_loop(
     `body` returns the next carry, a term to add to `totals`, and whether the iteration
     counted. One that did not (a rejected step) must leave the differentiable part of
     the carry unchanged; it adds nothing to `totals`, and NaNs inside it are harmless.
-    `small` says that the arrays are too small to be worth a thread or a kernel each.
-    """
 
-    def iterate(carry: Carry) -> tuple[Carry, Totals, Flag, Flag]:
+    A derivative keeps every carry if they are `small`. Otherwise it keeps 2√max_steps
+    of them, from two nested loops, and `totals` must be None.
+    """
+    if small:
+        return _loop(running, body, carry, totals, max_steps, small)
+    side = math.isqrt(max_steps - 1) + 1
+
+    def burst(carry: Carry) -> tuple[Carry, Any, Flag]:
+        return *_loop(running, body, carry, None, side, small), jnp.array(True)
+
+    return _loop(running, burst, carry, totals, side, small)
+
+
+def _loop(
+    running: Callable,
+    body: Callable,
+    carry: Any,
+    totals: Any,
+    max_steps: int,
+    small: bool,
+) -> tuple:
+    def iterate(carry: Any) -> tuple:
         after, term, counted = body(carry)
         return after, term, counted, running(after)
 

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     GRID_TOO_COARSE = 14
     TRUNCATED = 15
     PATHS_DIVERGED = 16
+    TOLERANCE_NOT_MET = 17
 
     @property
     def message(self) -> str:
@@ -105,6 +106,10 @@ _MESSAGES = {
     Status.GRID_TOO_COARSE: (
         "The grid is too coarse for this drift, and would add over 25% to the noise. "
         "Give FokkerPlanck more `cells`, or a narrower `domain`."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "No order up to 16 brings DME within the tolerance: the true law is too far from "
+        "the stationary form. Use FokkerPlanck."
     ),
     Status.TRUNCATED: (
         "The population has reached the largest one kept. Raise BirthDeath's `largest`."

@@ -26,6 +26,7 @@ Initial = Annotated[
     ),
 ]
 Closure = Annotated[str | None, Option(help="DME's closure: observables or moments.")]
+Order = Annotated[str | None, Option(help="The order of DME's correction, or auto.")]
 Tolerance = Annotated[float | None, Option(help="The tolerance of each time step.")]
 
 Cells = Annotated[int | None, Option(help="The grid's number of cells.")]

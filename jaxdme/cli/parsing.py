@@ -118,10 +118,12 @@ def method(
     cells: int | None,
     paths: int = 1,
     seed: int = 0,
+    order: str | None = None,
 ) -> methods.Method:
     tolerance: dict[str, Any] = {} if rtol is None else {"rtol": rtol}
+    degree: Any = int(order) if order and order.isdigit() else order
     makers = {
-        "dme": lambda: methods.DME(closure or "observables", **tolerance),
+        "dme": lambda: methods.DME(closure or "observables", degree, **tolerance),
         "grid": lambda: methods.FokkerPlanck(cells, **tolerance),
         "paths": lambda: methods.Ensemble(jax.random.key(seed), paths),
         "chain": lambda: methods.BirthDeath(cells or 2000, **tolerance),

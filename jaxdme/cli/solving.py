@@ -27,7 +27,12 @@ def solve(
     saves: Saves = 21,
     initial: options.Initial = None,
     method: Annotated[str, Option(help="dme, grid, paths or chain.")] = "dme",
+    error: Annotated[
+        bool,
+        Option("--error", help="Estimate DME's error, and correct it (--order 8)."),
+    ] = False,
     closure: options.Closure = None,
+    order: options.Order = None,
     rtol: options.Tolerance = None,
     cells: options.Cells = None,
     paths: options.Paths = 10_000,
@@ -45,7 +50,10 @@ def solve(
     output.require_writable([out, plot], overwrite)
     output.require_picture(plot)
     process, forces = parsing.model_and_forces(model, settings or [])
-    chosen = parsing.method(method, closure, rtol, cells, paths, seed)
+    order = order or ("8" if error else None)
+    if order and method != "dme":
+        raise ValueError("--error and --order are for --method dme.")
+    chosen = parsing.method(method, closure, rtol, cells, paths, seed, order)
     ts, first = np.linspace(start, until, saves), parsing.initial(initial)
     progress = method == "paths" and not quiet
     solution = methods.solve(process, forces, ts, first, chosen, progress=progress)
@@ -53,7 +61,13 @@ def solve(
     output.emit(
         {k: v for k, v in columns.items() if not k.startswith("observable")}, form, out
     )
-    output.save_plot(plot, lambda ax: plots.moments(solution, ax=ax))
+
+    def draw(axes: Any) -> None:
+        plots.moments(solution, ax=axes[0] if order else axes)
+        if order:
+            plots.error(solution, ax=axes[1])
+
+    output.save_plot(plot, draw, 2 if order else 1)
 
 
 def compare(
@@ -68,6 +82,7 @@ def compare(
         str, Option("--methods", help="Any of dme, grid, paths and chain.")
     ] = "dme,grid,paths",
     closure: options.Closure = None,
+    order: options.Order = None,
     rtol: options.Tolerance = None,
     cells: options.Cells = None,
     paths: options.Paths = 10_000,
@@ -86,7 +101,7 @@ def compare(
     output.require_picture(plot)
     process, forces = parsing.model_and_forces(model, settings or [])
     chosen = {
-        name: parsing.method(name, closure, rtol, cells, paths, seed)
+        name: parsing.method(name, closure, rtol, cells, paths, seed, order)
         for name in map(str.strip, names.split(","))
     }
     ts, first = np.linspace(start, until, saves), parsing.initial(initial)

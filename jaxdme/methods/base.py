@@ -132,6 +132,7 @@ class Solution(eqx.Module):
         ends = [np.asarray(a)[[0, -1]] for a in (self.ts, self.mean, self.variance)]
         rows = zip(("t", "mean", "variance"), ends, strict=True)
         lines = [f"  {label:<9}{a:.6g} → {b:.6g}" for label, (a, b) in rows]
+        lines += filter(None, [self._caveat()])
         return "\n".join([f"{title}: ok, {int(self.stats['num_steps'])} steps", *lines])
 
     def _columns(self) -> dict[str, Any]:
@@ -161,6 +162,10 @@ class Solution(eqx.Module):
 
     def _mass_at_end(self, side: int) -> Series:
         return self._ask("_expect", lambda x: self.model._is_at_end(x, side))
+
+    def _caveat(self) -> str | None:
+        """A reason not to trust a solution that is `ok`."""
+        return None
 
     def _uncertainty(self) -> Series | None:
         """The method's own estimate of the error in `mean`."""

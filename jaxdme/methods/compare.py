@@ -13,9 +13,10 @@ from .._core.optional import optional_import
 from .._core.progress import progress_bar
 from .._core.status import Status
 from .._core.text import format_table, printable
-from ..models import Model
+from ..models import Diffusion, Model
 from .base import Method, Solution
 from .dme import DME
+from .dme.corrected import CorrectedSolution
 from .drive import Forces
 from .ensemble import Ensemble
 from .grid import FokkerPlanck
@@ -52,6 +53,9 @@ class Comparison:
         failures = [
             f"{k} failed: {s.message}" for k, s in self.solutions.items() if not s.ok
         ]
+        failures += [
+            f"{k}: {s._caveat()}" for k, s in self.solutions.items() if s._caveat()
+        ]
         note = (
             f"Differences are the largest from {self.reference}, over the size of its mean "
             "or variance. own_estimate is the method's estimate of that for the mean."
@@ -72,15 +76,20 @@ class Comparison:
             return np.nan if change is None else float(np.max(np.abs(change) / scale))
 
         spread = np.where(variance > 0, variance, np.inf)
-        solutions = self.solutions.values()
+        entries = []  # A corrected solution is two rows: before, and after.
+        for name, s in self.solutions.items():
+            if isinstance(s, CorrectedSolution):
+                entries.append((f"{name}, plain", s.plain, s.mean_error, np.nan))
+            entries.append((name, s, s._uncertainty(), self.seconds[name]))
+        names, solutions, estimates, seconds = zip(*entries, strict=True)
         return {
-            "method": list(self.solutions),
+            "method": list(names),
             "mean_difference": [largest(s.mean - mean, size) for s in solutions],
             "variance_difference": [
                 largest(s.variance - variance, spread) for s in solutions
             ],
-            "own_estimate": [largest(s._uncertainty(), size) for s in solutions],
-            "milliseconds": [1e3 * seconds for seconds in self.seconds.values()],
+            "own_estimate": [largest(estimate, size) for estimate in estimates],
+            "milliseconds": [1e3 * duration for duration in seconds],
         }
 
 
@@ -95,9 +104,10 @@ def compare(
 ) -> Comparison:
     """Solve by several methods, and tabulate how they disagree and how long they take.
 
-    `methods` is a list, or a dict by name. The default is DME (with the moments closure
-    where the paper's is undefined), the grid and 10,000 paths. The reference is the last
-    `FokkerPlanck` that succeeds, or else the last method that does.
+    `methods` is a list, or a dict by name. The default is DME with and without a
+    correction of order 8 (by the moments closure where the paper's is undefined), the
+    grid and 10,000 paths. The reference is the last `FokkerPlanck` that succeeds, or
+    else the last method that does.
     """
     named = _named(
         _defaults(model, forces, ts, initial) if methods is None else methods
@@ -123,7 +133,10 @@ def _defaults(
 ) -> list[Method]:
     status = solve(model, forces, ts, initial, throw=False).status
     closure = "moments" if status == Status.CLOSURE_UNDEFINED else "observables"
-    return [DME(closure), FokkerPlanck(), Ensemble(jax.random.key(0))]
+    paths = Ensemble(jax.random.key(0))
+    if not isinstance(model, Diffusion):
+        return [DME(closure), paths]
+    return [DME(closure, 8), FokkerPlanck(), paths]
 
 
 def _named(methods: Iterable[Method] | Mapping[str, Method]) -> dict[str, Method]:

@@ -1,5 +1,6 @@
 """The one entry point for every method."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -69,6 +70,8 @@ def solve(
             require_sorted(inputs[2], "ts")
         return name_culprit(status, *inputs, solution.stats["reached"])
 
+    if caveat := solution._caveat():
+        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return raise_on_failure(solution, solution.status, explain)
 
 
@@ -132,7 +135,7 @@ def name_culprit(
     status: Status, model: Model, forces: Any, ts: Series, initial: Any, reached: Any
 ) -> str:
     """The start of an error message: when it went wrong, and with which values."""
-    if status is Status.BAD_TIMES:
+    if status in (Status.BAD_TIMES, Status.TOLERANCE_NOT_MET):
         return ""
     if status in (Status.BAD_INITIAL, Status.INITIAL_NOT_MATCHED):
         return (

@@ -29,6 +29,10 @@ class FamilyLaw(Law):
         """What multiplies the density; a subclass may correct it."""
         return jnp.ones_like(x)
 
+    def _clipped(self, x: Values) -> Values:
+        """`_factor`, made fit for a density."""
+        return jnp.ones_like(x)
+
     def _quadrature(self) -> Nodes:
         return self.model._fine_nodes(self.eta)
 
@@ -62,16 +66,16 @@ class FamilyLaw(Law):
         return jnp.where(inside, value, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
     def _log_prob(self, x: Values) -> Values:
-        return self._family_log_prob(x) + jnp.log(self._factor(x))
+        return self._family_log_prob(x) + jnp.log(self._clipped(x))
 
     def _density(self, x: Values) -> Values:
-        return jnp.exp(self._family_log_prob(x)) * self._factor(x)
+        return jnp.exp(self._family_log_prob(x)) * self._clipped(x)
 
     def _entropy(self) -> Scalar:
         # In y, since much of the mass may lie closer to an end than x can express.
         nodes = self._quadrature()
         value, table = self._log_density_in_y(nodes, nodes.rule.offsets)
-        factor = self._factor(table.x0 + table.dx)
+        factor = self._clipped(table.x0 + table.dx)
         own = jnp.log(jnp.where(factor > 0, factor, 1))
         return -nodes.average(factor * (value - table.log_stretch + own))
 
@@ -80,7 +84,7 @@ class FamilyLaw(Law):
 
         def density(offsets: Points) -> Points:
             value, table = self._log_density_in_y(nodes, offsets)
-            return jnp.exp(value) * jnp.maximum(self._factor(table.x0 + table.dx), 0)
+            return jnp.exp(value) * self._clipped(table.x0 + table.dx)
 
         return nodes.rule.origin, Cumulative(density, jnp.sort(nodes.rule.offsets))
 

@@ -2,6 +2,6 @@
 
 from ._densities import densities, heatmap
 from ._forces import effective_forces, schedule
-from ._solutions import moments
+from ._solutions import error, moments
 
-__all__ = ["densities", "effective_forces", "heatmap", "moments", "schedule"]
+__all__ = ["densities", "effective_forces", "error", "heatmap", "moments", "schedule"]

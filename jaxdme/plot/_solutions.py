@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..methods import Solution
+from ..methods.dme.corrected import CorrectedSolution
 from ._axes import get_axes, literal, require_single
 
 if TYPE_CHECKING:
@@ -35,4 +36,29 @@ def moments(
     ax.set(xlabel="time", ylabel=ax.get_ylabel() or "mean")
     if label is not None:
         ax.legend()
+    return ax
+
+
+def error(
+    solution: Solution,
+    exact: Solution | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """The estimated error of plain DME's mean, and the true one if `exact` is given."""
+    require_single(solution)
+    if not isinstance(solution, CorrectedSolution):
+        raise TypeError("This solution has no error estimate. Solve with DME(order=8).")
+    ax, ts = get_axes(ax), np.asarray(solution.ts)
+    name = f"estimate, order {int(solution.order)}" + (
+        "" if solution.converged else " (not converged)"
+    )
+    ax.plot(ts, solution.mean_error, **dict[str, Any](label=name) | style)
+    if exact is not None:
+        if not np.array_equal(exact.ts, ts):
+            raise ValueError("The two solutions must have the same save times.")
+        ax.plot(ts, solution.plain.mean - exact.mean, "k--", label="true")
+    ax.set(xlabel="time", ylabel="plain DME − exact, in the mean")
+    ax.legend()
     return ax

@@ -96,3 +96,11 @@ def test_compare(run):
     code, out, err = run(f"compare {BLACK} --methods dme,grid --format json")
     assert code == 0 and "Comparing" in err
     assert json.loads(out)["mean_difference"] == pytest.approx([1.3e-4, 0], abs=3e-5)
+
+
+def test_solve_with_its_error(run):
+    code, out, _ = run(f"solve {BLACK} --error --plot a.svg --format json")
+    table = json.loads(out)
+    assert code == 0 and all(table["converged"])
+    assert relative_error(table["mean"], STEPS["paper-black"]["mean"]) < 2e-6
+    assert table["mean_error"][2] == pytest.approx(0.007, abs=0.001)

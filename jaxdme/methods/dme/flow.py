@@ -9,7 +9,7 @@ from jax import lax
 from ..._core import small
 from ..._core.arrays import Matrix, Scalar, Vector
 from ..._core.status import Code, Status, first_failure, unless
-from ...models import Model
+from ...models import Law, Model
 from ...models.projection import Closure, Projection, Walls, guarded_solve
 from ...schedules.base import Cursor
 from ..drive import Drive, forces_status
@@ -46,7 +46,7 @@ class Flow(eqx.Module):
         self.drive, self.closure, self.nodes = drive, closure, nodes
         self.walls, self.normalisable = model._walls(closure), model._walls("moments")
 
-    def __call__(self, t: Scalar, eta: Any, cursor: Cursor) -> tuple[Vector, Local]:
+    def __call__(self, t: Scalar, eta: Any, /, cursor: Cursor) -> tuple[Vector, Local]:
         model, alpha = self.drive.at(t, cursor)
         excess = model.scale * alpha - eta
         projection = model._project(eta, excess, self.closure, self.nodes)
@@ -77,6 +77,9 @@ class Flow(eqx.Module):
             lax.stop_gradient(response), self.status(model, alpha), t
         )
 
+    def initial(self, eta: Vector, law: Law | None) -> Vector:
+        return eta
+
     def gaps(self, eta: Vector) -> Vector:
         return (
             small.combine(eta[: self.walls.normals.shape[1]], self.walls.normals.T)
@@ -90,7 +93,7 @@ class Flow(eqx.Module):
             unless(defined, Status.CLOSURE_UNDEFINED),
         )
 
-    def error(self, eta: Any, error: Any, local: Local, rtol: Scalar) -> Scalar:
+    def error(self, eta: Any, /, error: Any, local: Local, rtol: Scalar) -> Scalar:
         """A step's error over its tolerance.
 
         It is measured by what it does to the law, in standard deviations. That has no

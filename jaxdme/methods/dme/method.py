@@ -1,6 +1,6 @@
 """The DME method."""
 
-from typing import Any, cast, get_args
+from typing import Any, Literal, cast, get_args
 
 import equinox as eqx
 import jax
@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.arrays import Scalar, as_argument, epsilon, require_positive, suggest
-from ..._core.status import earliest_failure, first_failure
+from ..._core.status import first_failure
 from ...models.projection import Closure
-from ..base import Method, Problem, Series, require_count, summarised
+from ..base import Method, Problem, Series, require_count
+from ..initial import Point
 from ..march import Position, begin, march, step_budget
 from ..tracker import Tracker
+from .corrected import corrected_solution, orders_for
+from .correction import CorrectedFlow
 from .flow import Flow
 from .runge_kutta import ORDER, make_step
-from .solution import DMESolution
+from .solution import DMESolution, conclude
 from .start import starting_forces
 from .tracker import DMETracker
 
@@ -27,23 +30,31 @@ class DME(Method):
         closure: `"observables"` is the paper's equation, which keeps d⟨A⟩/dt right.
             `"moments"` keeps the powers of x right instead, and also exists under weak
             migration or mutation.
+        order: The degree of a polynomial correction, which also estimates DME's error;
+            6 to 10 is usual. `"auto"` takes the lowest that meets `tolerance`.
         rtol: The error allowed in each step, in standard deviations of the law. It
             is raised to what the precision allows.
+        tolerance: For `order="auto"`, the error allowed in the mean and the standard
+            deviation, over the larger of the two. The default is 1e-4.
         nodes: Quadrature nodes for each mode. The default suits the model.
-        max_steps: The default is 4,096 and two for each knot of a schedule. In a
-            likelihood it is 512 and the same, between two observations.
+        max_steps: The default is 4,096 (16,384 with `order`; 512 between two
+            observations in a likelihood), and two more for each knot of a schedule.
     """
 
     closure: Closure = eqx.field(static=True)
+    order: int | str | None = eqx.field(static=True)
     rtol: Scalar
+    tolerance: Scalar | None
     nodes: int | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
 
     def __init__(
         self,
         closure: str = "observables",
-        *,
+        order: int | Literal["auto"] | None = None,
         rtol: ArrayLike = 1e-6,
+        *,
+        tolerance: ArrayLike | None = None,
         nodes: int | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -62,33 +73,59 @@ class DME(Method):
         )
         self.rtol = as_argument(rtol, "rtol")
         require_positive(self.rtol, "rtol")
+        if order not in (None, "auto"):
+            require_count(order, 'order (or "auto")', 1, 30)
+        if tolerance is not None and order != "auto":
+            raise ValueError(
+                'tolerance is for order="auto". For the time steps, set rtol.'
+            )
+        self.order, self.tolerance = order, None
+        if order == "auto":
+            self.tolerance = as_argument(
+                1e-4 if tolerance is None else tolerance, "tolerance"
+            )
+            require_positive(self.tolerance, "tolerance")
 
     def _solve(self, problem: Problem, progress: bool) -> DMESolution:
         drive, elapsed = problem.drive, problem.elapsed
         flow = Flow(drive, self.closure, self.nodes)
+        if self.order is not None:
+            orders = orders_for(self.order, flow.walls.normals.shape[1])
+            flow = CorrectedFlow(drive, self.closure, self.nodes, orders)
         position = self._begin(flow, problem)
-        end, etas = self._march(flow, position, elapsed[-1], elapsed[-1], 4096, elapsed)
+        budget = 4096 if self.order is None else 16384
+        end, states = self._march(
+            flow, position, elapsed[-1], elapsed[-1], budget, elapsed
+        )
+        if isinstance(flow, CorrectedFlow):
+            return corrected_solution(
+                flow, problem, end, states, self.rtol, self.tolerance
+            )
 
         def summarise(t: Scalar, eta: Array) -> Any:
             model, _ = drive.at(t)
             return model._summary(eta, self.nodes), eta / model.scale
 
-        (*values, statuses), forces = jax.vmap(summarise)(elapsed, etas)
-        status = first_failure(end.status, earliest_failure(statuses))
-        unhealthy = elapsed[jnp.argmax(statuses != 0)]
-        reached = jnp.where((end.status == 0) & (status != 0), unhealthy, end.t)
-        common = summarised(problem, values, status, end.stats(), reached)
-        forces = jnp.where(status == 0, forces, jnp.nan)
-        return DMESolution(**common, effective_forces=forces, _closure=self.closure)
+        return conclude(flow, problem, end, *jax.vmap(summarise)(elapsed, states))
 
     def _tracker(self, problem: Problem) -> tuple[Tracker, Position]:
+        if self.order is not None:
+            raise ValueError(
+                "The likelihood of a series takes no `order`. To check it, use FokkerPlanck."
+            )
         flow = Flow(problem.drive, self.closure, self.nodes)
         return DMETracker(self, flow, problem.elapsed[-1]), self._begin(flow, problem)
 
     def _begin(self, flow: Flow, problem: Problem) -> Position:
-        t, eta, status = starting_forces(flow, problem.initial, problem.elapsed)
+        law = problem.initial
+        t, eta, status = starting_forces(flow, law, problem.elapsed)
+        own = (
+            isinstance(law, Point)
+            or law._natural_forces(flow.drive.at(0.0)[0]) is not None
+        )
+        y = flow.initial(eta, None if own else law)
         dt = jnp.where(t > 0, t / 4, problem.elapsed[-1] / 200)
-        return begin(flow.drive, t, eta, dt, first_failure(problem.status, status))
+        return begin(flow.drive, t, y, dt, first_failure(problem.status, status))
 
     def _march(
         self,
@@ -100,11 +137,16 @@ class DME(Method):
         saves: Series | None = None,
     ) -> tuple[Position, Float[Array, "T n"]]:
         """Carry the effective forces to `until`, saving them on the way."""
+        rtol = (
+            self.rtol
+            if self.tolerance is None
+            else jnp.minimum(self.rtol, self.tolerance / 100)
+        )
         totals = None
         if saves is not None:
             totals = jnp.where((saves <= position.t)[:, None], position.y[None, :], 0)
         return march(
-            make_step(flow, jnp.maximum(self.rtol, 50 * epsilon()), saves),
+            make_step(flow, jnp.maximum(rtol, 50 * epsilon()), saves),
             flow.drive,
             position,
             jnp.where(until < position.t, position.t, until),

@@ -4,8 +4,6 @@ The solver's own `step` cannot hand back what the last stage learned about the l
 which is the metric that the step's error is measured in.
 """
 
-from collections.abc import Callable
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -34,6 +32,7 @@ def make_step(
         lower[i + 1, : len(row)] = row
     fractions = np.concatenate([[0], tableau.c]).astype(float_type())
     b_sol, b_error = (as_float(b) for b in (tableau.b_sol, tableau.b_error))
+    interpolant = None if saves is None else _interpolant(stages)
 
     def step(t0: Scalar, t1: Scalar, y0: Array, cursor: Cursor) -> Attempt:
         h = t1 - t0
@@ -53,16 +52,15 @@ def make_step(
         )
         y1 = y0 + h * small.combine(b_sol, slopes)
         error = flow.error(y1, h * small.combine(b_error, slopes), local, rtol)
-        if saves is None:
+        if saves is None or interpolant is None:
             return Attempt(y1, error, local.status, local.t)
 
-        curve = SOLVER.interpolation_cls(
-            t0=0.0, t1=1.0, y0=0 * y0, y1=y1 - y0, k=h * slopes
-        )
         passed = (saves > t0) & (saves <= t1)
-        values = y0[None, :] + _quartic(
-            curve.evaluate, safe_divide(jnp.where(passed, saves - t0, 0), h)
-        )
+        along = safe_divide(jnp.where(passed, saves - t0, 0), h)[:, None]
+        change = jnp.zeros_like(along)
+        for row in small.inner(interpolant, h * slopes.T):
+            change = (change + row[None, :]) * along
+        values = y0[None, :] + change
         # Both ends are inside the walls, but the curve between them might not be.
         gaps = jax.vmap(flow.gaps)(values)
         error = jnp.where(jnp.any(gaps <= 0), jnp.fmax(error, 10), error)
@@ -73,14 +71,14 @@ def make_step(
     return step
 
 
-def _quartic(
-    curve: Callable[[Scalar], Array], along: Float[Array, " T"]
-) -> Float[Array, "T n"]:
-    """A quartic through the origin at many places, by Horner's rule from four values."""
+def _interpolant(stages: int) -> Float[Array, "4 stages"]:
+    """The solver's quartic interpolant, as each power's weights on the stages.
+
+    In that form Horner's rule evaluates it at many save times for next to nothing.
+    """
     knots = np.linspace(0.25, 1, 4)
-    values = jax.vmap(curve)(as_float(knots))
-    fit = np.linalg.inv(np.vander(knots, 5)[:, :4]).astype(float_type())
-    result = jnp.zeros_like(along[:, None])
-    for row in small.inner(jnp.asarray(fit), values.T):
-        result = (result + row[None, :]) * along[:, None]
-    return result
+    curve = SOLVER.interpolation_cls(
+        t0=0.0, t1=1.0, y0=jnp.zeros(stages), y1=None, k=jnp.eye(stages)
+    )
+    fit = as_float(np.linalg.inv(np.vander(knots, 5)[:, :4]))
+    return small.inner(fit, jax.vmap(curve.evaluate)(as_float(knots)).T)

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.status import earliest_failure, first_failure
 from ...models import Law
-from ...models.projection import Closure
-from ..base import Solution
+from ...models.projection import Closure, Summary
+from ..base import Problem, Solution, summarised
+from ..march import Position
+from .flow import Flow
 
 
 class DMESolution(Solution):
@@ -27,3 +31,18 @@ class DMESolution(Solution):
     def _columns(self) -> dict[str, Any]:
         effective = self.model.parameters(self.effective_forces)
         return super()._columns() | {f"effective_{k}": v for k, v in effective.items()}
+
+
+def conclude(
+    flow: Flow, problem: Problem, end: Position, summary: Summary, forces: Array
+) -> DMESolution:
+    """The solution, from a march and a summary of the law at each save time."""
+    *values, statuses = summary
+    status = first_failure(end.status, earliest_failure(statuses))
+    unhealthy = problem.elapsed[jnp.argmax(statuses != 0)]
+    reached = jnp.where((end.status == 0) & (status != 0), unhealthy, end.t)
+    return DMESolution(
+        **summarised(problem, values, status, end.stats(), reached),
+        effective_forces=jnp.where(status == 0, forces, jnp.nan),
+        _closure=flow.closure,
+    )

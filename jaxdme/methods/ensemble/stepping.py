@@ -1,6 +1,5 @@
 """Carrying every path from one save time to the next."""
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -76,14 +75,8 @@ def advance(
     def running(paths: Paths) -> Flag:
         return (paths.t < until) & (paths.status == 0)
 
-    # Two nested loops, so that a derivative keeps 2√n copies of the paths, not n.
-    side = math.isqrt(step_budget(method.max_steps, 10_000, drive) - 1) + 1
-
-    def burst(paths: Paths) -> tuple[Paths, None, Flag]:
-        after, _ = while_loop(running, step, paths, None, max_steps=side, small=False)
-        return after, None, jnp.array(True)
-
-    end, _ = while_loop(running, burst, paths, None, max_steps=side, small=False)
+    budget = step_budget(method.max_steps, 10_000, drive)
+    end, _ = while_loop(running, step, paths, None, max_steps=budget, small=False)
     finite = unless(jnp.all(jnp.isfinite(end.x)), Status.PATHS_DIVERGED)
     return end._replace(
         status=first_failure(

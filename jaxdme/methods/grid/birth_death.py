@@ -38,7 +38,7 @@ class BirthDeath(Method):
     Args:
         largest: The largest population kept. Mass that gets near it is a failure.
         rtol: The error allowed in the distribution function, in each step.
-        max_steps: Between two save times. The default is at least 1,024.
+        max_steps: Between two save times. The default is about 10,000.
     """
 
     largest: int = eqx.field(static=True)

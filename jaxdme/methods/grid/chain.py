@@ -84,9 +84,7 @@ class Chain(Tracker):
     def health(self, position: Position) -> Code:
         return jnp.int32(0)
 
-    def advance(
-        self, position: Position, until: Scalar, budget: int = 1024
-    ) -> Position:
+    def advance(self, position: Position, until: Scalar) -> Position:
         end, _ = march(
             self._step,
             self.drive,
@@ -94,7 +92,7 @@ class Chain(Tracker):
             until,
             order=_ORDER,
             longest=self.drive.schedule._longest_step(self.span),
-            max_steps=step_budget(self.max_steps, budget, self.drive),
+            max_steps=step_budget(self.max_steps, 10_000, self.drive),
             small=False,
         )
         end = end._replace(y=without_negatives(end.y))

@@ -36,7 +36,7 @@ class FokkerPlanck(Method):
         domain: `(low, high)` for the grid. By default it covers wherever the state can
             get. Either way, mass at an artificial edge is a failure.
         rtol: The error allowed in the distribution function, in each step.
-        max_steps: Between two save times. The default is at least 1,024.
+        max_steps: Between two save times. The default is about 10,000.
     """
 
     cells: int | None = eqx.field(static=True)

@@ -49,7 +49,7 @@ def solve_chain(
     # Derivatives keep one law for each save time, and redo the steps between them.
     @jax.checkpoint
     def interval(position: Position, t: Scalar) -> tuple[Position, Masses]:
-        position = chain.advance(position, t, max(1024, 16384 // count))
+        position = chain.advance(position, t)
         return position, position.y
 
     end, masses = scan_with_progress(interval, start, problem.elapsed, progress)
