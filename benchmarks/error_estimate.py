@@ -11,6 +11,7 @@ import jaxdme as dme
 from .timing import warm_seconds
 
 TS = np.linspace(0, 100, 51)
+GRID_TOLERANCE = 1e-8
 
 
 def log_uniform(rng, low, high):
@@ -40,7 +41,8 @@ def measure(model, before, after, cells=2048):
         return dme.solve(model, after, TS, before, method, throw=False)
 
     coarse, fine = (
-        solved(dme.FokkerPlanck(n, rtol=1e-8)).mean for n in (cells // 2, cells)
+        solved(dme.FokkerPlanck(n, rtol=GRID_TOLERANCE)).mean
+        for n in (cells // 2, cells)
     )
     exact = (4 * fine - coarse) / 3
     solution = solved(dme.DME("moments", 10, 1e-9))
@@ -49,10 +51,15 @@ def measure(model, before, after, cells=2048):
 
 
 def report(name, rows):
-    true, estimate, left, converged = np.array(rows).T
+    # An error below the grid's own tolerance cannot be measured against it.
+    measurable = [row for row in rows if not row[0] < GRID_TOLERANCE]
+    true, estimate, left, converged = np.array(measurable).T
     ratio, flagged = estimate / true, converged == 0
     print(
         f"{name}: {len(rows)} steps, {np.isnan(ratio).sum()} failed, {flagged.sum()} flagged"
+    )
+    print(
+        f"  below what the grid resolves, and left out: {len(rows) - len(measurable)}"
     )
     print(
         f"  plain error: median {np.nanmedian(true):.1e}, largest {np.nanmax(true):.1e}"

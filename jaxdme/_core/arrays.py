@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, and looking at values when that is possible."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+ArrayLike = jax.typing.ArrayLike | Sequence[Any]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Vector = Float[Array, " d"]
@@ -106,7 +107,7 @@ def require_sorted(times: Any, name: str, *, strictly: bool = False) -> None:
         )
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
+def suggest(word: Any, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name."""
     choices = list(choices)
     close = difflib.get_close_matches(str(word), choices, n=1, cutoff=0.5)

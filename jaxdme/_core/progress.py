@@ -8,10 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 
 
-def progress_bar(description: str, total: int | None, shown: bool) -> Any:
+def progress_bar(
+    description: str, total: int | None, shown: bool, delay: float = 0
+) -> Any:
     from tqdm import tqdm
 
-    return tqdm(desc=description, total=total, disable=not shown, leave=False)
+    return tqdm(
+        desc=description, total=total, disable=not shown, leave=False, delay=delay
+    )
 
 
 def scan_with_progress(

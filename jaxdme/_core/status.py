@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     TRUNCATED = 15
     PATHS_DIVERGED = 16
     TOLERANCE_NOT_MET = 17
+    NO_DENSITY = 18
 
     @property
     def message(self) -> str:
@@ -63,7 +64,8 @@ _MESSAGES = {
     Status.NOT_NORMALISABLE: (
         "The stationary law of these forces cannot be normalised: exp(s α·A)/g² does "
         "not fall off at an end of the domain, or the force that confines that end is "
-        "zero. Make that force confine."
+        "zero. Make that force confine; or, for a boundary that absorbs, use FokkerPlanck "
+        "or Ensemble with an `initial`."
     ),
     Status.CLOSURE_UNDEFINED: (
         "The paper's closure is undefined for these forces, because an observable is "
@@ -110,6 +112,11 @@ _MESSAGES = {
     Status.TOLERANCE_NOT_MET: (
         "No order up to 16 brings DME within the tolerance: the true law is too far from "
         "the stationary form. Use FokkerPlanck."
+    ),
+    Status.NO_DENSITY: (
+        "An exact observation has no finite density: it is on a boundary that does not "
+        "absorb, or follows one that does. Give the data a `noise`, or set migration or "
+        "mutation to suit them."
     ),
     Status.TRUNCATED: (
         "The population has reached the largest one kept. Raise BirthDeath's `largest`."

@@ -34,6 +34,7 @@ _SCHEDULES = (
 _NOISES = {
     "poisson": inference.PoissonNoise,
     "gaussian": inference.GaussianNoise,
+    "lognormal": inference.LogNormalNoise,
     "binomial": inference.BinomialNoise,
 }
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv"}

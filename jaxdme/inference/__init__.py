@@ -1,20 +1,27 @@
 """From data back to forces."""
 
 from .data import TimeSeries
+from .design import optimise_schedule
 from .fitting import fit
 from .likelihood import log_likelihood
-from .noise import BinomialNoise, GaussianNoise, Noise, PoissonNoise
-from .result import Fit
+from .noise import BinomialNoise, GaussianNoise, LogNormalNoise, Noise, PoissonNoise
+from .populations import Moments, Snapshots
+from .result import Fit, likelihood_ratio_test
 from .simulate import simulate
 
 __all__ = [
     "BinomialNoise",
     "Fit",
     "GaussianNoise",
+    "LogNormalNoise",
+    "Moments",
     "Noise",
     "PoissonNoise",
+    "Snapshots",
     "TimeSeries",
     "fit",
+    "likelihood_ratio_test",
     "log_likelihood",
+    "optimise_schedule",
     "simulate",
 ]

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import Scalar, as_float, as_scalar, is_traced, peek
+from .._core.arrays import ArrayLike, Scalar, as_float, as_scalar, is_traced, peek
 from ..methods.solve import standard_times
 from .noise import Noise
 
@@ -54,6 +54,10 @@ class Rows(NamedTuple):
     place: Int[Array, "... L"]  # the row's place in the data
 
 
+class _Labels(eqx.Module):
+    values: tuple = eqx.field(static=True)
+
+
 class TimeSeries(eqx.Module):
     """One or many trajectories, each observed at its own times.
 
@@ -64,16 +68,13 @@ class TimeSeries(eqx.Module):
         noise: How observations differ from the state. None means not at all.
         start: The time of the initial state. The default is each group's first
             observation.
-
-    Attributes:
-        labels: The distinct groups, in order of first appearance.
     """
 
     t: Column
     x: Column
     noise: Noise | None
     start: Scalar | None
-    labels: tuple = eqx.field(static=True)
+    _labels: _Labels
     _members: Int[Array, "G L"]  # each group's rows, padded with -1
 
     def __init__(
@@ -90,10 +91,16 @@ class TimeSeries(eqx.Module):
         self.start = None if start is None else as_scalar(start, "start")
         check_noise(noise, self.x)
         self.noise = noise
-        self.labels, members = _group_rows(group, len(self.t))
+        labels, members = _group_rows(group, len(self.t))
+        self._labels = _Labels(labels)
         self._members = jnp.asarray(members)
         if not is_traced((self.t, self.x, self.start)):
             self._check_times(members)
+
+    @property
+    def labels(self) -> tuple:
+        """The distinct groups, in order of first appearance."""
+        return self._labels.values
 
     @property
     def group(self) -> np.ndarray:
@@ -141,6 +148,15 @@ class TimeSeries(eqx.Module):
                     f"start = {float(self.start):g} is after the observation at "
                     f"t = {t[rows[0]]:g}{where}. Move the start earlier."
                 )
+
+    def _unlabelled(self) -> "TimeSeries":
+        """Without the labels, on which compiled code should not depend."""
+        return eqx.tree_at(lambda d: d._labels, self, _Labels(()))
+
+    def _scattered(self, rows: Rows, values: Float[Array, "G L"]) -> Column:
+        """`values` in the order of the data, with NaN in the missing rows."""
+        places = jnp.where(rows.seen, rows.place, len(self.x))
+        return jnp.full_like(self.x, jnp.nan).at[places].set(values, mode="drop")
 
     def _rows(self) -> Rows:
         """All groups, padded to one length with unseen copies of their last row."""

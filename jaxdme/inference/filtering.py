@@ -5,45 +5,83 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._core.arrays import Scalar, select
-from .._core.status import Code, Status, first_failure, unless
-from ..methods import Method
+from .._core.status import Status, first_failure, unless
 from ..methods.march import Position
 from ..methods.solve import pose
-from ..methods.tracker import Evidence
-from ..models import Model
+from ..methods.tracker import Evidence, Tracker
 from .data import Rows
+from .setup import Outcome, Setup, combined, data_cover
 
 
-def filter_rows(
-    model: Model,
-    forces: Any,
-    initial: Any,
-    method: Method,
-    start: Scalar | None,
+def noisy_series(setup: Setup) -> Outcome:
+    rows = setup.data._rows()
+    # Each interval's derivative has a tape; many are cheaper to redo than to keep.
+    recompute = rows.t.size > 20_000
+    if len(rows.t) == 1:
+        return run_filter(
+            setup, jax.tree.map(lambda a: a[0], rows), recompute=recompute
+        )[0]
+    return combined(
+        jax.vmap(lambda group: run_filter(setup, group, recompute=recompute)[0])(rows)
+    )
+
+
+def run_filter(
+    setup: Setup,
     rows: Rows,
-    recompute: bool,
-) -> tuple[Scalar, Code, Scalar]:
-    """One group's log-likelihood, its status, and the time reached."""
-    first = rows.t[0] if start is None else start
-    problem = pose(model, forces, jnp.append(first, rows.t), initial)
+    tilts: Float[Array, "L 2"] | None = None,
+    recompute: bool = False,
+) -> tuple[Outcome, Tracker, Position, Position]:
+    """One group's log-likelihood, and the state before and after each row.
+
+    `tilts` multiply each row's law by exp(a·dx + b·dx²), with dx the distance from its
+    mean, to first order. The gradient in them gives moments of the smoothed state.
+    """
+    model, forces, data, initial, method = setup
+    first = rows.t[0] if data.start is None else data.start
+    problem = pose(
+        model, forces, jnp.append(first, rows.t), initial, data_cover(model, data)
+    )
     tracker, position = method._tracker(problem)
 
-    def assimilate(position: Position, row: Rows) -> tuple[Position, Scalar]:
+    def assimilate(
+        position: Position, entry: tuple[Rows, Any]
+    ) -> tuple[Position, tuple]:
+        row, tilt = entry
         prior = tracker.advance(position, row.t - first)
         evidence = Evidence(
             lambda x: row.noise.log_prob(row.x, x), row.noise._terms(row.x)
         )
-        posterior, log_probability = tracker.observe(prior, evidence)
+        posterior, term = tracker.observe(prior, evidence)
         possible = unless(row.noise._possible(row.x), Status.BAD_DATA)
         status = first_failure(prior.status, possible, posterior.status)
-        posterior = posterior._replace(status=status)
-        return select(row.seen, posterior, prior), jnp.where(
-            row.seen, log_probability, 0
+        posterior, term = select(
+            row.seen, (posterior._replace(status=status), term), (prior, 0.0)
         )
+        if tilt is not None:
+            posterior, gain = _tilted(tracker, posterior, tilt)
+            term += gain
+        return posterior, (term, prior, posterior)
 
-    # Each interval's derivative has a tape; many are cheaper to redo than to keep.
     body = jax.checkpoint(assimilate, prevent_cse=False) if recompute else assimilate
-    end, terms = lax.scan(body, position, rows)
-    return jnp.sum(terms), end.status, first + end.t
+    end, (terms, priors, posteriors) = lax.scan(body, position, (rows, tilts))
+    return (
+        Outcome(jnp.sum(terms), end.status, first + end.t),
+        tracker,
+        priors,
+        posteriors,
+    )
+
+
+def _tilted(
+    tracker: Tracker, position: Position, tilt: Array
+) -> tuple[Position, Scalar]:
+    centre = lax.stop_gradient(
+        tracker.law_at(position.t, position.y, position.cursor)._moments()[0]
+    )
+    return tracker.nudge(
+        position, lambda x: (x - centre) * (tilt[0] + tilt[1] * (x - centre))
+    )

@@ -1,76 +1,123 @@
 """Maximum likelihood."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Scalar, by_precision, float_type
+from .._core.arrays import ArrayLike, require_positive
+from .._core.progress import progress_bar
 from ..methods import Method
+from ..methods.base import require_count
 from ..methods.drive import Forces
 from ..methods.initial import Initial
 from ..models import Model
 from .diagnosis import diagnose
-from .likelihood import Outcome, Setup, evaluate, require_success, standard_setup
-from .optimiser import minimise
+from .first_order import descend
+from .likelihood import require_success
+from .objective import Cost
+from .optimiser import Minimum, minimise
 from .result import Fit
-from .unknowns import Bounds, Unknowns, find_unknowns, with_array_values
+from .setup import Data, standard_setup
+from .unknowns import Bounds, find_unknowns, with_array_values
 
 
 def fit(
     model: Model,
     forces: Forces,
-    data: Any,
+    data: Data,
     free: Iterable[str] | None = None,
     initial: Initial = None,
     method: Method | None = None,
     *,
     bounds: Bounds | None = None,
+    roughness: float = 0.0,
+    optimiser: Any = None,
+    starts: int | Sequence[Mapping[str, ArrayLike]] = 1,
     max_iterations: int = 500,
+    progress: bool = True,
 ) -> Fit:
-    """Estimate parameters by maximum likelihood, starting from the values given."""
+    """Estimate parameters by maximum likelihood, starting from the values given.
+
+    The first five arguments and `method` are as for `log_likelihood`.
+
+    Args:
+        free: What to estimate: parameters (`"r"`), fields of the model or the noise
+            (`"gamma"`, `"sd"`), a field of a schedule (`"r.time"`), or the start
+            (`"initial"`, `"initial.r"`). Naming a schedule frees its values, and keeps
+            its times and period. The default is every entry of `forces`.
+        bounds: `(low, high)` by name; either may be None. Rates stay positive anyway.
+        roughness: The weight of a penalty on ∫ slope² dt of each free schedule, or on
+            its squared jumps if it is piecewise constant.
+        optimiser: An optax optimiser, which runs for `max_iterations` steps. The
+            default is L-BFGS, which scales itself and stops when it has converged.
+        starts: How many starting points to try (the given one, then others scattered
+            around it by a fixed seed), or a list of further ones as dicts by name.
+        max_iterations: For each start.
+        progress: Whether a fit that takes over a few seconds shows progress on stderr.
+    """
+    require_positive(roughness, "roughness", or_zero=True)
+    require_count(max_iterations, "max_iterations", 1, 10_000_000)
     setup = standard_setup(model, forces, data, initial, method)
-    if eqx.is_array(setup.forces):
-        setup = setup._replace(forces=model.parameters(setup.forces))
+    for part in ("forces", "initial"):
+        if eqx.is_array(getattr(setup, part)):
+            setup = setup._replace(**{part: model.parameters(getattr(setup, part))})
     unknowns = find_unknowns(setup, free, bounds)
-    setup = with_array_values(unknowns, setup)
-    start = unknowns.encode(setup)
+    cost = Cost(unknowns, with_array_values(unknowns, setup), roughness)
+    first = unknowns.encode(setup)
+    units = unknowns.units(first, float(np.nanmax(data.t) - np.nanmin(data.t)))
+    require_success(setup, cost.attempt(first)[0][1])
 
-    def attempt(raw: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        return _value_and_gradient(raw.astype(float_type()), unknowns, setup)
+    with progress_bar("Fitting", None, progress, delay=3) as bar:
 
-    def objective(raw: np.ndarray) -> tuple[float, np.ndarray]:
-        outcome, gradient = jax.device_get(attempt(raw))
-        if np.isfinite(outcome.value) and np.isfinite(gradient).all():
-            return -float(outcome.value), -gradient.astype(float)
-        return np.inf, np.zeros_like(raw)
+        def report(point: Minimum) -> None:
+            bar.set_postfix_str(f"log-likelihood {-point.value:.3f}", refresh=False)
+            bar.update()
 
-    require_success(setup, attempt(start)[0])
-    free_range = np.array([allowed.is_line for allowed in unknowns.ranges()])
-    units = np.where(
-        free_range & (start != 0),
-        np.abs(start) * (1 + 1e-9),
-        np.where(free_range, 0.1, 1),
+        def run(start: np.ndarray) -> Minimum:
+            if optimiser is not None:
+                return descend(cost, start, units, optimiser, max_iterations, report)
+            return minimise(
+                cost,
+                start,
+                units,
+                unknowns.linear(),
+                max_iterations,
+                report,
+                cost.rough(),
+            )
+
+        others = [
+            a
+            for a in _other_starts(cost, first, units, starts)
+            if np.isfinite(cost(a)[0])
+        ]
+        points = [run(start) for start in [first, *others]]
+    best = min(points, key=lambda point: point.value)
+    covariance, warnings = diagnose(cost, best, unknowns)
+    if worse := [
+        p.value - best.value
+        for p in points
+        if p.converged and p.value > best.value + 0.1
+    ]:
+        warnings.append(
+            f"{len(worse)} of {len(points)} starts ended at another optimum, lower by "
+            f"{min(worse):.3g} or more in log-likelihood."
+        )
+    return Fit._of(cost, best, covariance, warnings)
+
+
+def _other_starts(
+    cost: Cost, first: np.ndarray, units: np.ndarray, starts: Any
+) -> list[np.ndarray]:
+    if isinstance(starts, Sequence):
+        return [
+            cost.unknowns.encode(cost.unknowns.given(cost.setup, start))
+            for start in starts
+        ]
+    require_count(starts, "starts", 1, 10_000)
+    return list(
+        first
+        + 1.5 * units * np.random.default_rng(0).normal(size=(starts - 1, len(first)))
     )
-    tolerance = by_precision(1e-6, 1e-3)
-    point = minimise(
-        objective, start, units, tolerance=tolerance, max_iterations=max_iterations
-    )
-    covariance, warnings = diagnose(objective, point, unknowns)
-    best = unknowns.decode(point.raw, setup)
-    return Fit(
-        best, unknowns, point.raw, covariance, -point.value, point.converged, warnings
-    )
-
-
-@eqx.filter_jit
-def _value_and_gradient(raw: Any, unknowns: Unknowns, setup: Setup) -> tuple:
-    def value(raw: jnp.ndarray) -> tuple[Scalar, Outcome]:
-        outcome = evaluate(unknowns.decode(raw, setup))
-        return outcome.value, outcome
-
-    gradient, outcome = jax.grad(value, has_aux=True)(raw)
-    return outcome, gradient

@@ -1,9 +1,6 @@
 """The probability of data under a model."""
 
-from typing import Any, NamedTuple
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,36 +13,22 @@ from .._core.status import (
     raise_on_failure,
     unless,
 )
-from ..methods import DME, Method
-from ..methods.drive import Forces, require_model, standard_forces
-from ..methods.initial import Initial, standard_initial
-from ..methods.solve import name_culprit, standard_method
-from ..models import Diffusion, Model
-from .data import TimeSeries
-from .filtering import filter_rows
-from .noise import Noise
-
-
-class Setup(NamedTuple):
-    """Everything that a likelihood depends on, in standard form."""
-
-    model: Model
-    forces: Any
-    data: Any
-    initial: Any
-    method: Method
-
-
-class Outcome(NamedTuple):
-    value: Scalar
-    status: Code
-    reached: Scalar
+from ..methods import Method
+from ..methods.drive import Forces
+from ..methods.initial import Initial
+from ..methods.solve import name_culprit
+from ..models import Model
+from .filtering import noisy_series
+from .populations import Moments, Snapshots
+from .sampling_laws import moments, snapshots
+from .setup import Data, Outcome, Setup, standard_setup
+from .transitions import exact_series
 
 
 def log_likelihood(
     model: Model,
     forces: Forces,
-    data: TimeSeries,
+    data: Data,
     initial: Initial = None,
     method: Method | None = None,
     *,
@@ -56,9 +39,11 @@ def log_likelihood(
     Args:
         model: The process.
         forces: As for `solve`.
-        data: The observations.
-        initial: The state at the start of each trajectory, as for `solve`.
-        method: The default is `DME(closure="moments")`, which exists for all forces.
+        data: `TimeSeries`, `Snapshots` or `Moments`.
+        initial: The state at the start of the data, as for `solve`. An exact series is
+            conditional on its first value instead.
+        method: The default is `DME("moments", rtol=1e-4)`, or `FokkerPlanck()` if
+            migration or mutation is given as zero.
         throw: Whether a failure raises, or gives −inf with a zero gradient. By default
             it raises in a plain call and not under a JAX transformation, where a
             sampler or an optimiser may propose anything.
@@ -70,62 +55,30 @@ def log_likelihood(
     return outcome.value
 
 
-def standard_setup(
-    model: Model, forces: Forces, data: Any, initial: Initial, method: Method | None
-) -> Setup:
-    require_model(model)
-    if not isinstance(data, TimeSeries):
-        raise TypeError(f"data must be a TimeSeries, not {data!r:.80}.")
-    if data.noise is None:
-        raise ValueError("The series needs a `noise`, such as GaussianNoise(sd).")
-    require_compatible(model, data.noise)
-    method = standard_method(method, lambda: DME("moments"))
-    forces = standard_forces(model, forces)
-    return Setup(model, forces, data, standard_initial(model, initial), method)
-
-
-def require_compatible(model: Model, noise: Noise | None) -> None:
-    if noise is None:
-        return
-    assert isinstance(model, Diffusion)
-    low, high = noise._states
-    if model.domain[0] < low or model.domain[1] > high:
-        raise ValueError(
-            f"{type(noise).__name__} needs states in [{low:g}, {high:g}], but "
-            f"{type(model).__name__} lives on {model._domain()}. Choose another noise."
-        )
-
-
 def require_success(setup: Setup, outcome: Outcome) -> Scalar:
     def explain(status: Status) -> str:
         model, forces, data, initial, _ = setup
-        first = jnp.nanmin(data.t)[None]
-        return name_culprit(status, model, forces, first, initial, outcome.reached)
+        first = jnp.nanmin(data.t) if data.start is None else data.start
+        return name_culprit(
+            status, model, forces, first[None], initial, outcome.reached
+        )
 
     return raise_on_failure(outcome.value, outcome.status, explain)
 
 
 @eqx.filter_jit
 def evaluate(setup: Setup) -> Outcome:
+    if isinstance(setup.data, Moments):
+        route = moments
+    elif isinstance(setup.data, Snapshots):
+        route = snapshots
+    else:
+        route = exact_series if setup.data.noise is None else noisy_series
+
     def run(setup: Setup) -> tuple[Outcome, Code]:
-        value, status, reached = _series(setup)
-        status = first_failure(status, unless(~jnp.isnan(value), Status.BAD_DATA))
+        value, status, reached = route(setup)
+        status = first_failure(status, unless(jnp.isfinite(value), Status.BAD_DATA))
         value = jnp.where(status == 0, value, -jnp.inf)
         return Outcome(value, status, lax.stop_gradient(reached)), status
 
     return contain_failure(run, setup)
-
-
-def _series(setup: Setup) -> Outcome:
-    model, forces, data, initial, method = setup
-    rows = data._rows()
-
-    def one(group: Any) -> tuple:
-        recompute = rows.t.size > 2000
-        return filter_rows(model, forces, initial, method, data.start, group, recompute)
-
-    if len(rows.t) == 1:
-        return Outcome(*one(jax.tree.map(lambda a: a[0], rows)))
-    values, statuses, reached = jax.vmap(one)(rows)
-    worst = jnp.argmax(statuses != 0)
-    return Outcome(jnp.sum(values), statuses[worst], reached[worst])

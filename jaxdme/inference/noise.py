@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._core.arrays import Scalar, as_float, float_type, require_positive
+from .._core.arrays import ArrayLike, Scalar, as_float, float_type, require_positive
 
 Values = Float[Array, "..."]
 
@@ -33,6 +33,12 @@ class Noise(eqx.Module):
     @abc.abstractmethod
     def _state_for(self, y: Values) -> Values:
         """The state that an observation suggests."""
+
+    @abc.abstractmethod
+    def _observed_moments(
+        self, mean: Values, variance: Values
+    ) -> tuple[Values, Values]:
+        """The mean and variance of an observation, from those of the state."""
 
     def _terms(self, y: Scalar) -> dict[str, Scalar] | None:
         """`log_prob` as multiples of x, x², log x and log(1−x), if it is such a sum."""
@@ -77,6 +83,13 @@ class PoissonNoise(Noise):
     def _state_for(self, y: Values) -> Values:
         return y / self.detection
 
+    def _observed_moments(
+        self, mean: Values, variance: Values
+    ) -> tuple[Values, Values]:
+        return self.detection * mean, self.detection * (
+            mean + self.detection * variance
+        )
+
     def _terms(self, y: Scalar) -> dict[str, Scalar]:
         return {"log x": y, "x": -self.detection}
 
@@ -102,11 +115,47 @@ class GaussianNoise(Noise):
     def _state_for(self, y: Values) -> Values:
         return y
 
+    def _observed_moments(
+        self, mean: Values, variance: Values
+    ) -> tuple[Values, Values]:
+        return mean, variance + self.sd**2
+
     def _terms(self, y: Scalar) -> dict[str, Scalar]:
         return {"x": y / self.sd**2, "x²": -0.5 / self.sd**2}
 
     def _possible(self, y: Values) -> Bool[Array, "..."]:
         return jnp.isfinite(y) & (self.sd > 0)
+
+
+class LogNormalNoise(Noise):
+    """The state times exp(error), for a normal error with standard deviation `sd`."""
+
+    sd: Values
+    _states = (0.0, np.inf)
+    _rule = "above zero, and have an sd"
+
+    def __init__(self, sd: ArrayLike) -> None:
+        self.sd = _field(sd, "sd")
+
+    def log_prob(self, y: Values, x: Values) -> Values:
+        return jax.scipy.stats.norm.logpdf(jnp.log(y), jnp.log(x), self.sd) - jnp.log(y)
+
+    def sample(self, key: PRNGKeyArray, x: Values) -> Values:
+        return x * jnp.exp(self.sd * jax.random.normal(key, x.shape))
+
+    def _state_for(self, y: Values) -> Values:
+        return y
+
+    def _observed_moments(
+        self, mean: Values, variance: Values
+    ) -> tuple[Values, Values]:
+        growth = jnp.exp(self.sd**2)
+        return mean * jnp.sqrt(growth), growth * (
+            growth * (variance + mean**2) - mean**2
+        )
+
+    def _possible(self, y: Values) -> Bool[Array, "..."]:
+        return jnp.isfinite(y) & (y > 0) & (self.sd > 0)
 
 
 class BinomialNoise(Noise):
@@ -130,6 +179,13 @@ class BinomialNoise(Noise):
 
     def _state_for(self, y: Values) -> Values:
         return y / self.trials
+
+    def _observed_moments(
+        self, mean: Values, variance: Values
+    ) -> tuple[Values, Values]:
+        return self.trials * mean, self.trials * (
+            mean * (1 - mean) + (self.trials - 1) * variance
+        )
 
     def _terms(self, y: Scalar) -> dict[str, Scalar]:
         return {"log x": y, "log(1−x)": self.trials - y}

@@ -12,13 +12,14 @@ import jax
 import numpy as np
 import optax
 
-from .._core.arrays import float_type
+from .._core.arrays import by_precision, float_type
 
 # The value (infinite on failure) and the gradient at an unconstrained vector.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # Above this many unknowns the curvature costs more than it saves.
 MOST_FOR_CURVATURE = 200
+_FEW = 10
 # No step changes an unknown by more than this many of its units: a factor of e².
 _LONGEST_MOVE = 2.0
 _LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
@@ -40,45 +41,93 @@ def minimise(
     objective: Objective,
     start: np.ndarray,
     units: np.ndarray,
-    *,
-    tolerance: float,
+    linear: np.ndarray,
     max_iterations: int,
-    report: Callable[[Minimum], None] = lambda _: None,
-    curvature: bool = True,
-    known: np.ndarray | None = None,
+    report: Callable[[Minimum], None],
+    rough: Objective | None = None,
 ) -> Minimum:
-    """Stop when a Newton step would gain less than `tolerance`.
+    """Stop when a Newton step would gain next to nothing in log-likelihood.
 
-    `known` is a Hessian from nearby. With it, or without `curvature`, no other is
-    measured, and the stopping rule trusts L-BFGS's own estimate.
+    `rough` is a cheap likeness of `objective`, whose optimum and curvature give a start.
     """
-    point = Minimum(start, *objective(start), units, known)
-    if known is not None or not curvature or len(start) > MOST_FOR_CURVATURE:
-        basis = None if known is None else whitening(known, units)
+    point, tolerance = (
+        Minimum(start, *objective(start), units),
+        by_precision(1e-5, 1e-3),
+    )
+    basis = None
+    if rough is not None and len(start) <= MOST_FOR_CURVATURE:
+        near = minimise(rough, start, units, linear, max_iterations // 10 + 1, report)
+        if near.hessian is not None and (there := objective(near.raw))[0] < point.value:
+            point, basis = (
+                Minimum(near.raw, *there, near.units),
+                whitening(near.hessian, near.units),
+            )
+    if len(start) > _FEW or basis is not None:
+        # Here a Hessian costs more gradients than it saves, until the end is near.
         point.converged = _lbfgs(
-            objective, point, basis, tolerance, max_iterations, report
+            objective, point, basis, 10 * tolerance, max_iterations, report
         )
-        return point
-    basis = np.diag(units) * 0.03
+        if len(start) > MOST_FOR_CURVATURE:
+            return point
+        tolerance *= len(start)
     while True:
-        point.hessian = measure_hessian(objective, point, basis)
+        update_curvature(objective, point, basis)
+        assert point.hessian is not None
         # An unknown that starts near zero may need to move by many times its size.
         sd = np.abs(np.diag(point.hessian)).clip(1e-300) ** -0.5
         point.units = np.where(
-            units == 1, 1, np.maximum(units, np.minimum(10 * sd, 1e3 * point.units))
+            linear, np.maximum(units, np.minimum(10 * sd, 1e3 * point.units)), 1
         )
-        basis = whitening(point.hessian, point.units)
-        gain = np.sum((basis.T @ point.gradient) ** 2) / 2
-        point.converged = bool(gain < tolerance) and point.iterations > 0
+        basis, gain = whitening(point.hessian, point.units), newton_gain(point)
+        point.converged = gain < tolerance and point.iterations > 0
+        if (
+            point.converged
+        ):  # One more Newton step costs little, and doubles the digits.
+            _lbfgs(objective, point, basis, 0, point.iterations + 1, report, tries=1)
         if point.converged or point.iterations >= max_iterations:
             return point
         before, fresh = point.value, point.iterations == 0
         limit = min(max_iterations, point.iterations + 25 + 2 * len(start))
-        _lbfgs(objective, point, basis, tolerance / 10, limit, report)
-        if not fresh and before - point.value < tolerance / 10:
-            # The solver's own tolerance puts a floor under what can be gained.
-            point.converged = bool(gain < 1e3 * tolerance)
+        settled = _lbfgs(objective, point, basis, tolerance / 100, limit, report)
+        if not fresh and before - point.value < (
+            0.01 if settled and len(start) > _FEW else tolerance / 10
+        ):
+            # The Hessian still holds, and the solver's tolerance limits further gains.
+            point.converged = newton_gain(point) < max(1e-3, 10 * tolerance)
             return point
+
+
+def refit(
+    objective: Objective,
+    start: np.ndarray,
+    units: np.ndarray,
+    hessian: np.ndarray | None,
+    tolerance: float,
+) -> Minimum:
+    """Minimise a function like one whose `hessian` is known."""
+    point = Minimum(start, *objective(start), units, converged=len(start) == 0)
+    if len(start) and np.isfinite(point.value):
+        basis = None if hessian is None else whitening(hessian, units)
+        point.converged = _lbfgs(
+            objective, point, basis, tolerance, 200, lambda _: None
+        )
+    return point
+
+
+def update_curvature(
+    objective: Objective, point: Minimum, basis: np.ndarray | None
+) -> np.ndarray:
+    """Measure the Hessian along `basis`, and return a better basis."""
+    rough = np.diag(point.units) * 0.03
+    point.hessian = measure_hessian(objective, point, rough if basis is None else basis)
+    return whitening(point.hessian, point.units)
+
+
+def newton_gain(point: Minimum) -> float:
+    assert point.hessian is not None
+    return float(
+        np.sum((whitening(point.hessian, point.units).T @ point.gradient) ** 2) / 2
+    )
 
 
 def whitening(hessian: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -99,7 +148,7 @@ def measure_hessian(
 
     That reuses the compiled gradient, where a Hessian would compile for much longer.
     """
-    central = len(basis) <= 10
+    central = len(basis) <= _FEW
     moves, changes = [], []
     for direction in basis.T:
         move = direction * min(0.02, 0.01 / np.max(np.abs(direction) / point.units))
@@ -135,6 +184,7 @@ def _lbfgs(
     tolerance: float,
     limit: int,
     report: Callable[[Minimum], None],
+    tries: int = 14,
 ) -> bool:
     """Move `point` downhill. Returns whether the gain fell below `tolerance`."""
     origin, position = point.raw, np.zeros(len(point.raw))
@@ -157,9 +207,9 @@ def _lbfgs(
             direction, state = -slope, _LBFGS.init(position.astype(float_type()))
         expected = -(direction @ slope) / 2
         quiet = quiet + 1 if expected < tolerance else 0
-        if quiet >= (5 if basis is None else 1) or expected == 0:
+        if quiet >= (3 if basis is None else 1) or expected == 0:
             return True
-        found = _line_search(objective, point, expand(direction))
+        found = _line_search(objective, point, expand(direction), tries)
         if found is None:
             return bool(expected < 1e3 * tolerance)
         length, point.value, point.gradient = found
@@ -170,13 +220,13 @@ def _lbfgs(
 
 
 def _line_search(
-    objective: Objective, point: Minimum, direction: np.ndarray
+    objective: Objective, point: Minimum, direction: np.ndarray, tries: int
 ) -> tuple[float, float, np.ndarray] | None:
     """A step length that meets the weak Wolfe conditions, or at least descends."""
     slope = point.gradient @ direction
     longest = _LONGEST_MOVE / np.max(np.abs(direction) / point.units)
     low, high, length, best = 0.0, np.inf, min(1.0, longest), None
-    for _ in range(14):
+    for _ in range(tries):
         value, gradient = objective(point.raw + length * direction)
         if value <= point.value + 1e-4 * length * slope:
             low, best = length, (length, value, gradient)

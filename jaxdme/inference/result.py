@@ -1,82 +1,230 @@
 """What a fit found."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._core.arrays import float_type
-from .._core.text import format_table
+from .._core.arrays import ArrayLike, float_type
+from .._core.text import format_table, printable
+from ..methods import FokkerPlanck, Method, Solution
 from ..models import Model
-from .likelihood import Setup
-from .unknowns import Unknowns
+from . import bootstrap, intervals, residuals, states
+from .bootstrap import Bootstrap
+from .likelihood import evaluate, require_success
+from .objective import Cost
+from .optimiser import Minimum
+from .populations import Moments
+from .residuals import ResidualCheck
+from .setup import Data
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """The result of `fit`."""
+    """The result of `fit`.
 
-    _setup: Setup
-    _unknowns: Unknowns
-    _raw: np.ndarray
-    _covariance: np.ndarray
+    Attributes:
+        log_likelihood: At the estimates, without any penalty.
+        degrees_of_freedom: The number of unknowns, less what a penalty takes away.
+        converged: Whether the optimiser reached a maximum.
+        warnings: Reasons for caution, each of which names the unknowns concerned.
+    """
+
     log_likelihood: float
+    degrees_of_freedom: float
     converged: bool
     warnings: list[str]
+    _cost: Cost  # at the estimates
+    _point: Minimum
+    _covariance: np.ndarray  # of the unconstrained vector
+
+    @classmethod
+    def _of(
+        cls, cost: Cost, point: Minimum, covariance: np.ndarray, warnings: list[str]
+    ) -> "Fit":
+        value, freedom = (
+            float(cost.attempt(point.raw)[0][1].value),
+            float(len(point.raw)),
+        )
+        if cost.roughness and point.hessian is not None:
+            finite = np.where(np.isfinite(covariance), covariance, 0)
+            freedom -= float(np.sum(finite * cost.penalty_hessian(point.raw)))
+        best = dataclasses.replace(
+            cost, setup=cost.unknowns.decode(point.raw, cost.setup)
+        )
+        return cls(value, freedom, point.converged, warnings, best, point, covariance)
 
     @property
     def model(self) -> Model:
         """The model, with its fitted fields."""
-        return self._setup.model
+        return self._cost.setup.model
 
     @property
     def forces(self) -> Any:
         """The forces, with their fitted values and schedules."""
-        return self._setup.forces
+        return self._cost.setup.forces
+
+    @property
+    def initial(self) -> Any:
+        return self._cost.setup.initial
+
+    @property
+    def data(self) -> Data:
+        """The data, with the fitted fields of their noise."""
+        return self._cost.setup.data
 
     @property
     def estimates(self) -> dict[str, Any]:
-        """The estimate of each name in `free`."""
-        return self._unknowns.by_name(self._values(self._raw))
+        """By the names in `free`. A schedule's entry is an array of its free values."""
+        return self._cost.unknowns.by_name(self._values(self._point.raw))
 
     @property
     def standard_errors(self) -> dict[str, Any]:
         """From the observed information. Infinite where `warnings` gives a reason."""
-        return self._unknowns.by_name(self._errors())
+        return self._cost.unknowns.by_name(self._errors())
 
     @property
     def aic(self) -> float:
-        return 2 * len(self._raw) - 2 * self.log_likelihood
+        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
 
-    def summary(self) -> str:
-        """A table of the estimates, with the warnings."""
-        rows = zip(*self._columns().values(), strict=True)
+    def summary(self, check: bool | Method = False) -> str:
+        """A table of the estimates, with the warnings.
+
+        With `check`, it also gives the log-likelihood at the estimates by `FokkerPlanck`,
+        or by the method given.
+        """
         state = "converged" if self.converged else "NOT CONVERGED"
+        lines = [
+            f"{type(self.model).__name__} fitted to {self.data!r}: {state}",
+            format_table(
+                ["name", "estimate", "std. error"],
+                zip(*self._columns().values(), strict=True),
+            ),
+            f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.3f}",
+        ]
+        if check is not False:
+            method = FokkerPlanck() if check is True else check
+            setup = self._cost.setup._replace(method=method)
+            exact = float(require_success(setup, evaluate(setup)))
+            name, difference = type(method).__name__, self.log_likelihood - exact
+            lines.append(f"by {name} {exact:.4f}   difference {difference:+.4f}")
         return "\n".join(
-            [
-                f"{type(self.model).__name__} fitted to {self._setup.data!r}: {state}",
-                format_table(["name", "estimate", "std. error"], rows),
-                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.3f}",
-                *(f"Warning: {warning}" for warning in self.warnings),
-            ]
+            lines + [f"Warning: {printable(text)}" for text in self.warnings]
         )
 
     def __repr__(self) -> str:
         return self.summary()
 
+    def confidence_interval(
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        kind: Literal["profile", "wald"] | None = None,
+    ) -> tuple[Any, Any]:
+        """`(low, high)`: by profile likelihood for a number, and by Wald for an array.
+
+        An end that the data do not limit is the end of the parameter's range.
+        """
+        return intervals.confidence_interval(self, name, level, kind)
+
+    def schedule_band(
+        self, name: str, ts: ArrayLike, level: float = 0.95
+    ) -> intervals.Band:
+        """A fitted parameter at the times `ts`, with a pointwise band by the delta method."""
+        return intervals.schedule_band(self, name, ts, level)
+
+    def bootstrap(
+        self, key: PRNGKeyArray, replicates: int = 200, *, progress: bool = True
+    ) -> Bootstrap:
+        """Simulate data like these from the fitted model, and fit each set again."""
+        return bootstrap.run(self, key, replicates, progress)
+
+    def predict(self, ts: ArrayLike, group: Any = None) -> Solution:
+        """The law of the state at each of `ts`, given the observations up to that time.
+
+        Within a series that is the filtered state, and after it a forecast; `quantile`
+        gives bands. It takes the estimates as known. For `Snapshots`, `Moments`, or
+        several series with no `group`, it is the law of a new population.
+        """
+        return states.predict(self._cost.setup, ts, group)
+
+    def filtered(self, group: Any = None) -> Solution:
+        """`predict` at the times of one series."""
+        return self.predict(states.times_of(self.data, group), group)
+
+    def smoothed(self, group: Any = None) -> states.Smoothed:
+        """The mean and variance of the state at the times of a series, given all of it."""
+        return states.smoothed(self._cost.setup, group)
+
+    def residuals(self) -> np.ndarray:
+        """Each observation less its prediction from earlier ones, in standard deviations.
+
+        They are in the order of the data, with NaN where there is none.
+        """
+        return residuals.standardised(self._cost.setup)
+
+    def check_residuals(self) -> ResidualCheck:
+        """Whether the residuals have mean 0 and variance 1, and no autocorrelation."""
+        return residuals.check(self.data, self.residuals())
+
     def _columns(self) -> dict[str, Any]:
         return {
-            "name": self._unknowns.labels(),
-            "estimate": self._values(self._raw),
+            "name": self._cost.unknowns.labels(),
+            "estimate": self._values(self._point.raw),
             "standard_error": self._errors(),
         }
 
     def _values(self, raw: np.ndarray) -> np.ndarray:
-        return np.asarray(self._unknowns.values(jnp.asarray(raw, float_type())), float)
+        return np.asarray(
+            self._cost.unknowns.values(jnp.asarray(raw, float_type())), float
+        )
 
     def _errors(self) -> np.ndarray:
-        pairs = zip(self._unknowns.ranges(), self._values(self._raw), strict=True)
+        pairs = zip(
+            self._cost.unknowns.ranges(), self._values(self._point.raw), strict=True
+        )
         stretch = np.array([allowed.stretch(value) for allowed, value in pairs], float)
         sd = np.sqrt(np.diag(self._covariance))
         return np.where(np.isfinite(sd), stretch, 1) * sd
+
+
+class LikelihoodRatio(NamedTuple):
+    statistic: float
+    degrees_of_freedom: float
+    p_value: float
+
+
+def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
+    """Test a fit against one of the same data that contains it, by the χ² law.
+
+    That law does not hold if the null fixes a parameter on its bound, or leaves one
+    undefined, as it does the time of a change. Use a bootstrap there.
+    """
+    from scipy import stats
+
+    def observations(fit: Fit) -> np.ndarray:
+        data: Any = fit.data
+        return np.stack([data.t, data.mean if isinstance(data, Moments) else data.x])
+
+    if not np.array_equal(
+        observations(null), observations(alternative), equal_nan=True
+    ):
+        raise ValueError(
+            "The two fits are of different data, so they cannot be compared."
+        )
+    freedom = alternative.degrees_of_freedom - null.degrees_of_freedom
+    statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
+    if freedom <= 0:
+        raise ValueError(
+            "The alternative must have more unknowns than the null. Swap the two."
+        )
+    if statistic < -0.01:
+        raise ValueError(
+            "The alternative fits worse than the null, so it does not contain it or has "
+            "not converged. Fit it again from the null's estimates."
+        )
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatio(statistic, freedom, float(stats.chi2.sf(statistic, freedom)))

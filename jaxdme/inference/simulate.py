@@ -4,15 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
+from .._core.arrays import ArrayLike
 from ..methods import Ensemble, solve
 from ..methods.drive import Forces
 from ..methods.initial import Initial
 from ..models import Model
 from .data import TimeSeries
-from .likelihood import require_compatible
 from .noise import Noise
+from .setup import require_compatible
 
 
 def simulate(
@@ -31,9 +32,7 @@ def simulate(
     A field of `noise` may have one value for each time. `dt` is as for `Ensemble`.
     """
     require_compatible(model, noise)
-    method = Ensemble(key, groups, dt=dt, keep_paths=True)
-    method = eqx.tree_at(lambda m: m._smooth_steps, method, True)
-    solution = solve(model, forces, ts, initial, method)
+    solution = solve(model, forces, ts, initial, observer(key, groups, dt))
     x = solution.paths.T.ravel()  # pyright: ignore[reportAttributeAccessIssue]
     if noise is not None:
         tiled: Noise = jax.tree.map(
@@ -42,3 +41,9 @@ def simulate(
         noise, x = tiled, tiled.sample(jax.random.fold_in(key, 2), x)
     labels = np.repeat(np.arange(groups), len(solution.ts)) if groups > 1 else None
     return TimeSeries(jnp.tile(solution.ts, groups), x, labels, noise)
+
+
+def observer(key: PRNGKeyArray, paths: int, dt: ArrayLike | None = None) -> Ensemble:
+    """An ensemble whose every increment is fit to be data."""
+    method = Ensemble(key, paths, dt=dt, keep_paths=True)
+    return eqx.tree_at(lambda m: m._smooth_steps, method, True)

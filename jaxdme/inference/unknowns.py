@@ -54,6 +54,35 @@ class Unknowns:
     def ranges(self) -> list[Coordinate]:
         return [item.range for item in self.items for _ in range(item.size)]
 
+    def linear(self) -> np.ndarray:
+        """Which unknowns are optimised as they are, with no logarithm or logit."""
+        return np.array([allowed.is_line for allowed in self.ranges()])
+
+    def units(self, raw: np.ndarray, span: float) -> np.ndarray:
+        """A first guess at the change of each unknown that counts as large."""
+        parts = []
+        for item, part in zip(self.items, self.slices(), strict=True):
+            if not item.range.is_line or item.path[-1] == "phase":
+                unit = 1.0
+            elif item.path[-1] in ("time", "times", "jumps"):
+                unit = span / 10
+            else:
+                unit = np.sqrt(np.mean(raw[part] ** 2))
+            parts.append(np.full(item.size, unit or 0.1))
+        return np.concatenate(parts)
+
+    def given(self, tree: Any, values: Mapping[str, Any]) -> Any:
+        """`tree` with `values`, which are named and shaped like a fit's estimates."""
+        flat = np.array(self.values(jnp.asarray(self.encode(tree), float_type())))
+        places = self.by_name(np.arange(len(flat)))
+        for name, value in values.items():
+            if name not in places:
+                raise ValueError(
+                    f"A start names {name!r}, which is not free. {suggest(name, places)}"
+                )
+            flat[np.asarray(places[name], int)] = value
+        return self.place(tree, flat)
+
     def slices(self) -> list[slice]:
         ends = np.cumsum([item.size for item in self.items]).tolist()
         return [
@@ -78,7 +107,10 @@ class Unknowns:
         return jnp.concatenate([a.range.from_line(raw[part]) for a, part in pairs])
 
     def decode(self, raw: Any, tree: Any) -> Any:
-        values = self.values(jnp.asarray(raw, float_type()))
+        return self.place(tree, self.values(jnp.asarray(raw, float_type())))
+
+    def place(self, tree: Any, flat: Any) -> Any:
+        values = jnp.asarray(flat, float_type())
         pairs = zip(self.items, self.slices(), strict=True)
         return self.replace(tree, [values[part].reshape(a.shape) for a, part in pairs])
 

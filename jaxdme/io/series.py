@@ -10,7 +10,6 @@ import numpy as np
 
 from .._core.arrays import require_positive, suggest
 from ..inference import BinomialNoise, GaussianNoise, Noise, TimeSeries
-from .cells import Row
 from .table import Column, Format, Table, read_table
 
 Columns = Column | Sequence[Column]
@@ -182,14 +181,7 @@ def _times_across(
     values = values or [i for i in range(table.width) if i != (group or 0)]
     table.rows = [row for row in table.rows if any(row.cells)]
     if isinstance(time, str):
-        names = [
-            Row(row.line, [row.get(i)]) for row in table.header[-1:] for i in values
-        ]
-        if not names:
-            raise ValueError(f"{table.path} has no header to take the times from.")
-        return values, dataclasses.replace(table, header=[], rows=names).times(0)[
-            None, :
-        ]
+        return values, table.header_values(values).times(0)[None, :]
     if len(time) != len(values):
         raise ValueError(
             f"There are {len(time)} times for {len(values)} value columns."

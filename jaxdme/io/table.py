@@ -152,6 +152,13 @@ class Table:
             complain(0, 'looks like a date. Set date_format="%Y%m%d" and a `time_unit`')
         return times
 
+    def header_values(self, columns: Sequence[int]) -> "Table":
+        """The names of `columns` as a table of one column, where they are data."""
+        if not self.header:
+            raise ValueError(f"{self.path} has no header to take values from.")
+        names = [Row(self.header[-1].line, [self.header[-1].get(i)]) for i in columns]
+        return dataclasses.replace(self, header=[], rows=names)
+
     def keep_data(self, time: int | None, values: Sequence[int]) -> None:
         """Drop what is not data: empty rows, units, repeated headers and footnotes."""
         used = [*values] if time is None else [time, *values]

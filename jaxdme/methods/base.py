@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import Scalar, as_argument, is_traced
+from .._core.arrays import ArrayLike, Scalar, as_argument, is_traced
 from .._core.optional import optional_import
 from .._core.status import Code, Status
 from ..models import Law, Model

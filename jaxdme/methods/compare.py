@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
+from .._core.arrays import ArrayLike
 from .._core.optional import optional_import
 from .._core.progress import progress_bar
 from .._core.status import Status

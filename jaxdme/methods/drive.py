@@ -5,9 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from .._core.arrays import Scalar, Vector, as_argument, as_float
+from .._core.arrays import ArrayLike, Scalar, Vector, as_argument, as_float
 from .._core.status import Code, Status, first_failure, unless
 from ..models import Model
 from ..models.projection import Walls

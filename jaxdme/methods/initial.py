@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import Scalar, as_float, peek
+from .._core.arrays import ArrayLike, Scalar, as_float, peek
 from .._core.status import Code, Status, first_failure, unless
 from ..models import Law, Model
 from ..models.law import Values

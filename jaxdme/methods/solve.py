@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
 
-from .._core.arrays import as_argument, float_type, is_traced, require_sorted
+from .._core.arrays import ArrayLike, as_argument, float_type, is_traced, require_sorted
 from .._core.status import (
     FLOAT64_HINT,
     Code,

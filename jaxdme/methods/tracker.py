@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 
 from .._core.arrays import Scalar
+from .._core.status import Code
 from ..models import Law
 from ..models.law import Values
 from ..schedules.base import Cursor
@@ -30,6 +31,19 @@ class Tracker(eqx.Module):
         self, position: Position, evidence: Evidence
     ) -> tuple[Position, Scalar]:
         """Bayes' rule: the law given an observation, and the log of its probability."""
+
+    def probability(
+        self, position: Position, evidence: Evidence
+    ) -> tuple[Scalar, Code]:
+        """The second result of `observe`, and its status."""
+        after, value = self.observe(position, evidence)
+        return value, after.status
+
+    @abc.abstractmethod
+    def nudge(
+        self, position: Position, f: Callable[[Values], Values]
+    ) -> tuple[Position, Scalar]:
+        """`observe` for a log-likelihood `f` that is infinitesimal."""
 
     @abc.abstractmethod
     def law_at(self, t: Scalar, y: Values, /, cursor: Cursor = None) -> Law:

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._core.arrays import (
+    ArrayLike,
     Flag,
     Matrix,
     Scalar,

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from .._core.arrays import Scalar, Vector
+from .._core.arrays import ArrayLike, Scalar, Vector
+from ..quadrature.bessel import log_bessel_sum
 from ..quadrature.rule import Coverage, Placement
 from ..schedules import Schedule
 from . import half_line
@@ -31,6 +31,7 @@ class CoxIngersollRoss(Diffusion):
     noise_fields = ("sigma",)
     nonnegative = ("theta",)
     _exact_differences: ClassVar[bool] = True
+    _has_closed_transitions = True
 
     def __init__(self, sigma: ArrayLike | Schedule) -> None:
         self.sigma = as_field(sigma, "sigma")
@@ -71,6 +72,22 @@ class CoxIngersollRoss(Diffusion):
 
     def _place(self, eta: Vector, coverage: Coverage) -> Placement:
         return half_line.place(-eta[0], jnp.zeros_like(eta[0]), eta[1], coverage)
+
+    def _log_transition(
+        self, alpha: Vector, x0: Points, x1: Points, dt: Points
+    ) -> Points:
+        # A Poisson mixture of gamma laws, with an atom at zero if theta is zero.
+        shape, rate = (
+            self.scale * alpha[1],
+            self.scale * alpha[0] / -jnp.expm1(-alpha[0] * dt),
+        )
+        before, after = (
+            rate * x0 * jnp.exp(-alpha[0] * dt),
+            rate * jnp.where(x1 > 0, x1, 1),
+        )
+        density = jnp.log(rate) - before - after + (shape - 1) * jnp.log(after)
+        density += log_bessel_sum(shape, jnp.where(x1 > 0, before * after, 1))
+        return jnp.where(x1 > 0, density, jnp.where(shape == 0, -before, -jnp.inf))
 
     def _singular(self) -> tuple[float, float]:
         return 1.0, 0.0

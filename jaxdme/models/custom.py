@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._core.arrays import Scalar, Vector, float_type, is_traced
+from .._core.arrays import ArrayLike, Scalar, Vector, float_type, is_traced
 from ..quadrature.cumulative import Antiderivative
 from ..schedules import Schedule
 from .base import Model, as_field

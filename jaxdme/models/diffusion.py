@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._core import small
 from .._core.arrays import (
+    ArrayLike,
     Flag,
     Matrix,
     Scalar,
@@ -54,6 +55,7 @@ class Diffusion(Model):
     _node_count: ClassVar[int] = 48
     # Whether `_table` forms differences without subtracting large numbers.
     _exact_differences: ClassVar[bool] = False
+    _has_closed_transitions: ClassVar[bool] = False
 
     @abc.abstractmethod
     def observables(self, x: Scalar) -> Vector:
@@ -145,6 +147,12 @@ class Diffusion(Model):
 
     def _walls(self, closure: Closure) -> Walls:
         return walls_from_ends(self._ends(), closure)
+
+    def _log_transition(
+        self, alpha: Vector, x0: Points, x1: Points, dt: Points
+    ) -> Points:
+        """log p(x1 after dt | x0) under constant forces, if `_has_closed_transitions`."""
+        raise NotImplementedError
 
     def _coefficients(self) -> dict[str, Vector]:
         """The η with η·A = f, for those f among x, x², log x and log(1−x) that have one.

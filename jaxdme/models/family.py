@@ -68,6 +68,10 @@ class FamilyLaw(Law):
     def _log_prob(self, x: Values) -> Values:
         return self._family_log_prob(x) + jnp.log(self._clipped(x))
 
+    def _log_likelihood(self, x: Scalar) -> Scalar:
+        low, high = self.model.domain
+        return jnp.where((x == low) | (x == high), -jnp.inf, self._log_prob(x))
+
     def _density(self, x: Values) -> Values:
         return jnp.exp(self._family_log_prob(x)) * self._clipped(x)
 

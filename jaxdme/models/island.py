@@ -3,9 +3,8 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from .._core.arrays import Scalar, Vector
+from .._core.arrays import ArrayLike, Scalar, Vector
 from ..quadrature.rule import Coverage, Placement
 from ..schedules import Schedule
 from . import half_line

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import Scalar, as_argument, epsilon, float_type, peek
+from .._core.arrays import ArrayLike, Scalar, as_argument, epsilon, float_type, peek
 
 Values = Float[Array, "..."]
 
@@ -79,6 +79,16 @@ class Law(eqx.Module):
         x, weights = self._nodes()
         mean = jnp.sum(weights * x)
         return mean, jnp.sum(weights * (x - mean) ** 2)
+
+    def _higher_moments(self) -> tuple[Scalar, Scalar]:
+        """The third and fourth central moments."""
+        x, weights = self._nodes()
+        dx = x - jnp.sum(weights * x)
+        return jnp.sum(weights * dx**3), jnp.sum(weights * dx**4)
+
+    def _log_likelihood(self, x: Scalar) -> Scalar:
+        """Of seeing `x` exactly: the log density, or the log mass of an atom."""
+        return self._log_prob(x)
 
     def _expect(self, f: Callable[[Any], ArrayLike]) -> Values:
         x, weights = self._nodes()

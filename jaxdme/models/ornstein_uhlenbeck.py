@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from .._core.arrays import Scalar, Vector
+from .._core.arrays import ArrayLike, Scalar, Vector
 from ..quadrature.rule import Coverage, Placement, around
 from ..schedules import Schedule
 from .base import as_field
@@ -28,6 +27,7 @@ class OrnsteinUhlenbeck(Diffusion):
     positive = ("beta", "sigma")
     noise_fields = ("sigma",)
     _exact_differences: ClassVar[bool] = True
+    _has_closed_transitions = True
 
     def __init__(self, sigma: ArrayLike | Schedule) -> None:
         self.sigma = as_field(sigma, "sigma")
@@ -67,6 +67,16 @@ class OrnsteinUhlenbeck(Diffusion):
         sd = jnp.sqrt(-0.5 / eta[1])
         reach = sd * (2 * coverage.depth + 4 * coverage.power) ** 0.5
         return around(eta[0] * sd**2, reach, -reach, reach)
+
+    def _log_transition(
+        self, alpha: Vector, x0: Points, x1: Points, dt: Points
+    ) -> Points:
+        beta = -alpha[1]
+        change = (alpha[0] / 2 - beta * x0) * -jnp.expm1(-beta * dt) / beta
+        variance = self.sigma**2 * -jnp.expm1(-2 * beta * dt) / (2 * beta)
+        return (
+            -((x1 - x0 - change) ** 2 / variance + jnp.log(2 * jnp.pi * variance)) / 2
+        )
 
     def _singular(self) -> tuple[float, float]:
         return 0.0, 0.0

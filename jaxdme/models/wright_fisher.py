@@ -2,9 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from .._core.arrays import Scalar, Vector
+from .._core.arrays import ArrayLike, Scalar, Vector
 from ..quadrature.rule import Coverage, Placement, around
 from ..quadrature.search import WIDEST_MAPPED, WIDTH_IN_SD, with_tails
 from ..schedules import Schedule

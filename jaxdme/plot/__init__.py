@@ -1,7 +1,17 @@
 """Plots. Each takes `ax=` and returns the axes; matplotlib loads on first use."""
 
 from ._densities import densities, heatmap
+from ._fits import fit, fitted_schedule
 from ._forces import effective_forces, schedule
 from ._solutions import error, moments
 
-__all__ = ["densities", "effective_forces", "error", "heatmap", "moments", "schedule"]
+__all__ = [
+    "densities",
+    "effective_forces",
+    "error",
+    "fit",
+    "fitted_schedule",
+    "heatmap",
+    "moments",
+    "schedule",
+]

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
+from .._core.arrays import ArrayLike
 from ..methods import Solution
 from ._axes import get_axes, literal, require_single
 

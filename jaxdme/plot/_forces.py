@@ -7,9 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
 
-from .._core.arrays import as_float, suggest
+from .._core.arrays import ArrayLike, as_float, suggest
 from ..methods import Solution
 from ..methods.dme.flow import Flow
 from ..methods.dme.solution import DMESolution

@@ -4,12 +4,14 @@ from .base import Schedule
 from .function import Function
 from .periodic import Periodic, Sinusoid
 from .piecewise import PiecewiseConstant, PiecewiseLinear, Spline, Step
+from .response import Response
 
 __all__ = [
     "Function",
     "Periodic",
     "PiecewiseConstant",
     "PiecewiseLinear",
+    "Response",
     "Schedule",
     "Sinusoid",
     "Spline",

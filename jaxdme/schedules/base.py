@@ -13,9 +13,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._core.arrays import Flag, Scalar, as_float, elementwise, select
+from .._core.arrays import ArrayLike, Flag, Scalar, as_float, elementwise, select
 
 Cursor = Any
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._core.arrays import Scalar, as_float, epsilon, require_sorted
+from .._core.arrays import ArrayLike, Scalar, as_float, epsilon, require_sorted
 from .piecewise import Index, Pieces
 
 

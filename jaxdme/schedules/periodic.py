@@ -2,9 +2,17 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._core.arrays import Flag, Scalar, as_float, as_scalar, require_positive, select
+from .._core.arrays import (
+    ArrayLike,
+    Flag,
+    Scalar,
+    as_float,
+    as_scalar,
+    require_positive,
+    select,
+)
 from .base import Cursor, Schedule
 
 

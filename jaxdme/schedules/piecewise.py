@@ -1,9 +1,9 @@
 """Schedules given by values at a list of times."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._core.arrays import Flag, Scalar, as_float, as_scalar, require_sorted
+from .._core.arrays import ArrayLike, Flag, Scalar, as_float, as_scalar, require_sorted
 from .base import Schedule
 
 Index = Int[Array, ""]

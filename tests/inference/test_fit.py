@@ -1,9 +1,12 @@
+import dataclasses
+
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import optimize
 
 import jaxdme as dme
-from jaxdme.inference import fitting
+from jaxdme.inference import objective
 
 from ..helpers import central_difference, kalman, ou_path
 
@@ -58,7 +61,7 @@ def test_estimates_and_errors_equal_an_independent_fit(fit, exact):
 
 @pytest.mark.parametrize("factor", [0.1, 10])
 def test_distant_starts_reach_the_optimum_without_compiling(fit, factor, monkeypatch):
-    monkeypatch.setattr(fitting, "evaluate", None)  # Tracing again would call it.
+    monkeypatch.setattr(objective, "evaluate", None)  # Tracing again would call it.
     assert fit_ou(factor=factor).estimates == pytest.approx(fit.estimates, rel=2e-3)
 
 
@@ -91,3 +94,17 @@ def test_bad_names(free, message):
     data = dme.TimeSeries(T, Y, noise=dme.GaussianNoise(0.3))
     with pytest.raises(ValueError, match=message):
         dme.fit(dme.OrnsteinUhlenbeck(1), {"mu": 1, "beta": 1}, data, free)
+
+
+def test_filtered_and_smoothed_states_equal_kalmans(fit):
+    tight = dataclasses.replace(
+        fit._cost, setup=fit._cost.setup._replace(method=dme.DME(rtol=1e-9))
+    )
+    fit = dataclasses.replace(fit, _cost=tight)
+    _, filtered, smoothed = kalman(T, Y, *(fit.estimates[name] for name in NAMES))
+    for found, expected in [(fit.filtered(), filtered), (fit.smoothed(), smoothed)]:
+        np.testing.assert_allclose(
+            np.stack([found.mean, found.variance], 1), expected, atol=1e-6
+        )
+    ax = dme.plot.fit(fit, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), smoothed[:, 0], atol=1e-6)

@@ -5,9 +5,16 @@ from typing import Any, Literal, cast, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from ..._core.arrays import Scalar, as_argument, epsilon, require_positive, suggest
+from ..._core.arrays import (
+    ArrayLike,
+    Scalar,
+    as_argument,
+    epsilon,
+    require_positive,
+    suggest,
+)
 from ..._core.status import first_failure
 from ...models.projection import Closure
 from ..base import Method, Problem, Series, require_count

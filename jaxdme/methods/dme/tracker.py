@@ -1,14 +1,17 @@
 """The DME filter: observations and time both keep the law in its family."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import lax
 
+from ..._core import small
 from ..._core.arrays import Scalar, Vector, by_precision, frozen
 from ..._core.status import Code, first_failure
 from ...models import Diffusion, Law
 from ...models.nearest import match_tests
+from ...models.projection import whiten
 from ...models.table import Nodes, Points, weigh
 from ...quadrature.rule import Coverage, make_rule
 from ...schedules.base import Cursor
@@ -34,8 +37,52 @@ class DMETracker(Tracker):
     def observe(
         self, position: Position, evidence: Evidence
     ) -> tuple[Position, Scalar]:
+        model, reference = self._model(position)
+        posterior, updated, status = self._posterior(model, position, evidence)
+        if updated is None:
+            weights = jnp.where(posterior.rule.found, posterior.weights, jnp.nan)
+            options = self.flow.closure, self.flow.nodes
+            updated, matched = match_tests(
+                model, posterior.table, weights, reference, *options
+            )
+            status = first_failure(status, matched)
+        # A narrowed law relaxes fast, so the last step's length is no guide to the next.
+        mean, variance = posterior.moments()
+        dt = self.method.rtol**0.2 * 2 * variance / model._diffusion(mean)
+        dt = lax.stop_gradient(jnp.fmin(position.dt, dt))
+        return position._replace(y=updated, dt=dt, status=status), posterior.log_mass
+
+    def probability(
+        self, position: Position, evidence: Evidence
+    ) -> tuple[Scalar, Code]:
+        posterior, _, status = self._posterior(
+            self._model(position)[0], position, evidence
+        )
+        return posterior.log_mass, status
+
+    def nudge(self, position: Position, f: Callable) -> tuple[Position, Scalar]:
+        model, _ = self._model(position)
+        nodes = model._fast_nodes(position.y, "moments", self.flow.nodes)
+        values, tests = (
+            f(nodes.table.x0 + nodes.table.dx),
+            model._tests(nodes, nodes.table, self.flow.closure),
+        )
+        mean = nodes.average(values)
+        change = small.apply(tests, nodes.weights * (values - mean))
+        response, change = whiten(tests, nodes.table.observables, nodes.weights, change)
+        return position._replace(
+            y=position.y + small.apply(small.inverse(response), change)
+        ), mean
+
+    def _model(self, position: Position) -> tuple[Diffusion, Vector]:
         model, alpha = self.flow.drive.at(position.t, position.cursor)
         assert isinstance(model, Diffusion)
+        return model, model.scale * alpha
+
+    def _posterior(
+        self, model: Diffusion, position: Position, evidence: Evidence
+    ) -> tuple[Nodes, Vector | None, Code]:
+        """The law given `evidence` on nodes, and its forces if it is in the family."""
         eta, coordinate = position.y, model._coordinate
         coverage = Coverage(by_precision(24, 17), 3)
         prior = model._fast_nodes(eta, "moments", self.flow.nodes)
@@ -44,12 +91,11 @@ class DMETracker(Tracker):
             return evidence.log_likelihood(coordinate.inside(coordinate.from_line(y)))
 
         coefficients, terms = model._coefficients(), evidence.terms
-        conjugate = terms is not None and set(terms) <= set(coefficients)
-        if terms is not None and conjugate:
+        if terms is not None and set(terms) <= set(coefficients):
             updated = eta + sum(terms[name] * coefficients[name] for name in terms)
             placement = frozen(model)._place(lax.stop_gradient(updated), coverage)
         else:
-            updated = eta
+            updated = None
             placement = model._search(
                 lambda y: model._log_density(eta, y) + log_likelihood(y), coverage
             )
@@ -61,16 +107,5 @@ class DMETracker(Tracker):
         posterior = weigh(
             rule, table, log_prior + log_likelihood(rule.origin + rule.offsets)
         )
-        status = first_failure(model._health(eta, prior), model._health(eta, posterior))
-        if not conjugate:
-            updated, matched = self._match(model, posterior, model.scale * alpha)
-            status = first_failure(status, matched)
-        status = first_failure(position.status, status)
-        return position._replace(y=updated, status=status), posterior.log_mass
-
-    def _match(
-        self, model: Diffusion, posterior: Nodes, true: Vector
-    ) -> tuple[Vector, Code]:
-        weights = jnp.where(posterior.rule.found, posterior.weights, jnp.nan)
-        options = self.flow.closure, self.flow.nodes
-        return match_tests(model, posterior.table, weights, true, *options)
+        healthy = model._health(eta, prior), model._health(eta, posterior)
+        return posterior, updated, first_failure(position.status, *healthy)

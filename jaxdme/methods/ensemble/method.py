@@ -6,9 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core.arrays import Scalar, as_argument, as_float, require_positive, suggest
+from ..._core.arrays import (
+    ArrayLike,
+    Scalar,
+    as_argument,
+    as_float,
+    require_positive,
+    suggest,
+)
 from ..._core.progress import scan_with_progress
 from ...models import Law
 from ..base import Method, Problem, Series, Solution, require_count, summarised

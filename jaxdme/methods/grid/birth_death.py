@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..._core.arrays import (
+    ArrayLike,
     Scalar,
     as_argument,
     by_precision,

@@ -140,6 +140,19 @@ class GridLaw(Law):
         along = jnp.where(power > 0, along, 0) * jnp.diff(self.edges)[cell]
         return jnp.where(last, self.edges[-1] - along, self.edges[cell] + along)
 
+    def _log_likelihood(self, x: Scalar) -> Scalar:
+        at_end = x == jnp.stack([self.edges[0], self.edges[-1]])
+        atoms = jnp.where(
+            self.exponents == 0, jnp.stack([self.masses[0], self.masses[-1]]), 0
+        )
+        middle = self.edges[len(self.edges) // 2]
+        value = jnp.where(
+            at_end.any(),
+            jnp.sum(jnp.where(at_end, atoms, 0)),
+            self._density(jnp.where(at_end.any(), middle, x)),
+        )
+        return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf)
+
     def _density(self, x: Values) -> Values:
         cell, along, power = self._within(x)
         mean_density = self.masses / jnp.diff(self.edges)

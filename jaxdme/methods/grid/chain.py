@@ -1,6 +1,7 @@
 """Probability that hops between neighbouring cells, and how to step it in time."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -111,6 +112,9 @@ class Chain(Tracker):
         total = jnp.sum(joint)
         status = first_failure(position.status, self.spilled(joint / total))
         return position._replace(y=joint / total, status=status), jnp.log(total) + top
+
+    def nudge(self, position: Position, f: Callable) -> tuple[Position, Scalar]:
+        return self.observe(position, Evidence(f, None))
 
     def _step(self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor) -> Attempt:
         """Stages are combined as fluxes, so mass is conserved to rounding."""

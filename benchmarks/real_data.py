@@ -1,0 +1,106 @@
+"""Fits to other people's data, which tests/reference/README.md lists.
+
+Run as: python -m benchmarks.real_data FOLDER
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxdme as dme
+
+
+def wolves(folder):
+    data = dme.read_series(
+        folder / "isle_royale.csv",
+        "year",
+        "wolves",
+        noise=dme.PoissonNoise(),
+        between=(1959, 2018),
+    )
+    for label, k in [
+        ("cold", 1),
+        ("again", 1),
+        ("from 10 times", 10),
+        ("from a tenth", 0.1),
+    ]:
+        start = time.perf_counter()
+        forces = {"r": 0.05 * k, "lam": 0.005 * k, "m": 1}
+        fit = dme.fit(
+            dme.Island(k), forces, data, ["r", "lam", "gamma"], progress=False
+        )
+        seconds = time.perf_counter() - start
+        print(
+            f"wolves, {label}: {seconds:.1f} s, log-likelihood {fit.log_likelihood:.4f}"
+        )
+
+
+def horses(folder):
+    """Each locus from a flat prior on its frequency 20,000 years ago."""
+    series = dme.read_series(
+        folder / "horse_coat_colour.txt",
+        [20000, 13100, 3700, 2800, 1100, 500],
+        [f"d{i}" for i in range(1, 7)],
+        "ID",
+        trials=[f"n{i}" for i in range(1, 7)],
+        age=True,
+        time_scale=1 / 5,
+    )
+    flat, forces = {"s": 0, "u": 1e-4, "v": 1e-4}, {"s": 1e-3, "u": 1e-6, "v": 1e-6}
+    for locus in series.labels:
+        rows = series.group == locus
+        data = dme.TimeSeries(
+            series.t[rows],
+            series.x[rows],
+            noise=dme.BinomialNoise(series.noise.trials[rows]),
+        )
+        print(
+            locus,
+            dme.fit(
+                dme.WrightFisher(2500), forces, data, ["s"], flat, progress=False
+            ).summary(check=True),
+        )
+
+
+def daphnia(folder):
+    """A change in r from day 154, when food began to fall, with lam constant."""
+    path = folder / "daphnia_populations.csv"
+    everything = dme.read_series(path, "day", "Nhat", "ID", dme.PoissonNoise())
+    treatment = np.genfromtxt(path, str, delimiter=",", skip_header=1)[:, [0, 3]]
+    for name, flag in [("deteriorating", "True"), ("control", "False")]:
+        rows = np.isin(everything.group, treatment[treatment[:, 1] == flag, 0])
+        data = dme.TimeSeries(
+            everything.t[rows],
+            everything.x[rows],
+            everything.group[rows],
+            dme.PoissonNoise(),
+        )
+        forces = {
+            "r": dme.PiecewiseLinear([154, 416], [0.05, 0.05]),
+            "lam": 0.002,
+            "m": 0.01,
+        }
+        fit = dme.fit(
+            dme.Island(3),
+            forces,
+            data,
+            ["r", "lam", "gamma"],
+            dme.Point(10),
+            progress=False,
+        )
+        print(
+            name,
+            fit,
+            "capacity r/lam on days 154 and 416:",
+            fit.estimates["r"] / fit.estimates["lam"],
+            sep="\n",
+        )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for study in (wolves, horses, daphnia):
+        study(Path(sys.argv[1]))

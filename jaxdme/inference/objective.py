@@ -1,0 +1,177 @@
+"""The function that a fit minimises."""
+
+import dataclasses
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import Scalar, as_argument, float_type
+from ..schedules import Schedule, Step
+from ..schedules.piecewise import PiecewiseConstant, PiecewiseLinear, Spline
+from .data import TimeSeries
+from .likelihood import evaluate
+from .optimiser import Objective
+from .setup import Outcome, Setup
+from .unknowns import Unknowns, follow
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Minus the log-likelihood, plus the roughness penalty, of an unconstrained vector."""
+
+    unknowns: Unknowns
+    setup: Setup
+    roughness: float = 0.0
+
+    def __call__(self, raw: np.ndarray) -> tuple[float, np.ndarray]:
+        return _finite(self.attempt(raw))
+
+    def attempt(self, raw: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
+        """The value, the likelihood's outcome, and the gradient."""
+        if len(self._shares) == 1:
+            return _run(raw, self._shares[0])
+        # The first call compiles, and must not do so in several threads at once.
+        first = [] if self._compiled else [_run(raw, self._shares[0])]
+        self._compiled[:] = [True]
+        with ThreadPoolExecutor(worker_count()) as pool:
+            results = first + list(
+                pool.map(lambda share: _run(raw, share), self._shares[len(first) :])
+            )
+        (values, outcomes), gradients = jax.tree.map(lambda *a: np.stack(a), *results)
+        worst = np.argmax(outcomes.status != 0)
+        outcome = Outcome(
+            outcomes.value.sum(), outcomes.status[worst], outcomes.reached[worst]
+        )
+        return (values.sum(), outcome), gradients.sum(axis=0)
+
+    def rough(self) -> Objective | None:
+        """A cheap likeness, from a few of many groups."""
+        if len(self._shares) < 4:
+            return None
+
+        def scaled(raw: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = _finite(_run(raw, self._shares[0]))
+            return value * len(self._shares), gradient * len(self._shares)
+
+        return scaled
+
+    @functools.cached_property
+    def _compiled(self) -> list:
+        return []
+
+    @functools.cached_property
+    def _shares(self) -> list[tuple]:
+        """The arguments for each share of the groups. Shares have one shape, so they are
+        compiled once, and they go in turn to the cores or devices that there are.
+        """
+        unknowns, setup, roughness = self.arguments()
+        if not isinstance(setup.data, TimeSeries) or setup.data.noise is None:
+            return [(unknowns, setup, roughness)]
+        members, devices = np.asarray(setup.data._members), jax.local_devices()
+        count = worker_count() * -(-len(members) // (worker_count() * groups_at_once()))
+        count = min(count, len(members))
+        padded = np.pad(
+            members, ((0, -len(members) % count), (0, 0)), constant_values=-1
+        )
+        shares = []
+        for i in range(count):
+            share = eqx.tree_at(lambda s: s.data._members, setup, padded[i::count])
+            if len(devices) > 1:
+                share = eqx.filter_shard(
+                    share, jax.sharding.SingleDeviceSharding(devices[i % len(devices)])
+                )
+            shares.append(
+                (
+                    unknowns,
+                    share,
+                    None if roughness is None else as_argument(roughness / count),
+                )
+            )
+        return shares
+
+    def arguments(self) -> tuple:
+        setup = self.setup
+        if isinstance(setup.data, TimeSeries):
+            setup = setup._replace(data=setup.data._unlabelled())
+        return (
+            self.unknowns,
+            setup,
+            as_argument(self.roughness) if self.roughness else None,
+        )
+
+    def penalty_hessian(self, raw: np.ndarray) -> np.ndarray:
+        def penalty(raw: Any) -> Scalar:
+            return self.roughness * roughness_of(
+                self.unknowns, self.unknowns.decode(raw, self.setup)
+            )
+
+        return np.asarray(
+            jax.jit(jax.hessian(penalty))(raw.astype(float_type())), float
+        )
+
+
+def worker_count() -> int:
+    """XLA runs one compiled loop on one core, so a CPU takes a thread for each core."""
+    cores = (os.cpu_count() or 1) if jax.default_backend() == "cpu" else 1
+    return max(min(cores, 16), jax.local_device_count())
+
+
+def groups_at_once() -> int:
+    """Few enough to stay in a CPU's cache; elsewhere, enough to fill the device."""
+    return 8 if jax.default_backend() == "cpu" else 4096
+
+
+def _run(raw: np.ndarray, arguments: tuple) -> tuple:
+    return jax.device_get(_value_and_gradient(raw.astype(float_type()), *arguments))
+
+
+def _finite(result: tuple) -> tuple[float, np.ndarray]:
+    (value, _), gradient = result
+    if np.isfinite(value) and np.isfinite(gradient).all():
+        return float(value), gradient.astype(float)
+    return np.inf, np.zeros(len(gradient))
+
+
+def cost_of(
+    raw: Any, unknowns: Unknowns, setup: Setup, roughness: Any
+) -> tuple[Scalar, Outcome]:
+    setup = unknowns.decode(raw, setup)
+    outcome = evaluate(setup)
+    penalty = 0 if roughness is None else roughness * roughness_of(unknowns, setup)
+    return penalty - outcome.value, outcome
+
+
+_value_and_gradient = eqx.filter_jit(jax.value_and_grad(cost_of, has_aux=True))
+
+
+def roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:
+    """Of every free schedule: ∫ slope² dt, or the sum of its squared jumps."""
+    total = jnp.zeros(())
+    for path in dict.fromkeys(item.path[:2] for item in unknowns.items):
+        schedule = follow(
+            setup,
+            path if isinstance(setup.forces, dict) or path[0] != "forces" else path[:1],
+        )
+        if isinstance(schedule, Step):
+            total += jnp.sum((schedule.after - schedule.before) ** 2)
+        elif isinstance(schedule, PiecewiseConstant):
+            total += jnp.sum(jnp.diff(schedule.values, axis=0) ** 2)
+        elif isinstance(schedule, PiecewiseLinear | Spline):
+            total += _squared_slope(schedule.times, schedule.values)
+        elif isinstance(schedule, Schedule):
+            times = jnp.linspace(
+                jnp.nanmin(setup.data.t), jnp.nanmax(setup.data.t), 257
+            )
+            total += _squared_slope(times, schedule(times))
+    return total
+
+
+def _squared_slope(times: Any, values: Any) -> Scalar:
+    rises = jnp.diff(values.reshape(len(times), -1), axis=0)
+    return jnp.sum(rises**2 / jnp.diff(times)[:, None])
