@@ -1,6 +1,6 @@
 """Fits to other people's data, which tests/reference/README.md lists.
 
-Run as: python -m benchmarks.real_data FOLDER
+Run as: python -m benchmarks.real_data FOLDER [wolves] [horses] [daphnia]
 """
 
 import sys
@@ -66,7 +66,7 @@ def horses(folder):
 
 
 def daphnia(folder):
-    """A change in r from day 154, when food began to fall, with lam constant."""
+    """r through the first boom, and from day 154, when food began to fall, to the end."""
     path = folder / "daphnia_populations.csv"
     everything = dme.read_series(path, "day", "Nhat", "ID", dme.PoissonNoise())
     treatment = np.genfromtxt(path, str, delimiter=",", skip_header=1)[:, [0, 3]]
@@ -79,12 +79,12 @@ def daphnia(folder):
             dme.PoissonNoise(),
         )
         forces = {
-            "r": dme.PiecewiseLinear([154, 416], [0.05, 0.05]),
-            "lam": 0.002,
+            "r": dme.PiecewiseLinear([0, 42, 154, 416], np.full(4, 0.05)),
+            "lam": 0.0005,
             "m": 0.01,
         }
         fit = dme.fit(
-            dme.Island(3),
+            dme.Island(1.4),
             forces,
             data,
             ["r", "lam", "gamma"],
@@ -94,7 +94,7 @@ def daphnia(folder):
         print(
             name,
             fit,
-            "capacity r/lam on days 154 and 416:",
+            "capacity r/lam on each of days 0, 42, 154 and 416:",
             fit.estimates["r"] / fit.estimates["lam"],
             sep="\n",
         )
@@ -103,4 +103,5 @@ def daphnia(folder):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for study in (wolves, horses, daphnia):
-        study(Path(sys.argv[1]))
+        if study.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            study(Path(sys.argv[1]))

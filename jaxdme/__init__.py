@@ -30,13 +30,16 @@ from .methods import (
     solve,
 )
 from .models import (
+    CoupledDiffusion,
     CoxIngersollRoss,
     CustomSDE,
     Diffusion,
+    EcoEvolution,
     Island,
     Law,
     Model,
     OrnsteinUhlenbeck,
+    Polygenic,
     WrightFisher,
 )
 from .schedules import (
@@ -57,9 +60,11 @@ __all__ = [
     "DME",
     "BinomialNoise",
     "BirthDeath",
+    "CoupledDiffusion",
     "CoxIngersollRoss",
     "CustomSDE",
     "Diffusion",
+    "EcoEvolution",
     "Ensemble",
     "Fit",
     "FokkerPlanck",
@@ -76,6 +81,7 @@ __all__ = [
     "PiecewiseLinear",
     "Point",
     "PoissonNoise",
+    "Polygenic",
     "Response",
     "Samples",
     "Schedule",

@@ -16,12 +16,15 @@ from .. import inference, methods, models, schedules
 from .._core.arrays import suggest
 from ..methods import Point
 from ..models import Model
+from ..models.many.polygenic import MAX_LOCI
 
 MODELS: dict[str, type[Model]] = {
     "ou": models.OrnsteinUhlenbeck,
     "island": models.Island,
     "cir": models.CoxIngersollRoss,
     "wright-fisher": models.WrightFisher,
+    "polygenic": models.Polygenic,
+    "eco-evolution": models.EcoEvolution,
 }
 _SCHEDULES = (
     "Step",
@@ -165,6 +168,12 @@ def _evaluate(node: ast.expr) -> Any:
             return [_evaluate(item) for item in items]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             return (-1.0 if isinstance(sign, ast.USub) else 1.0) * _evaluate(operand)
+        case ast.BinOp(
+            left=ast.List() as items,
+            op=ast.Mult(),
+            right=ast.Constant(value=int() as n),
+        ) if n <= MAX_LOCI:
+            return _evaluate(items) * n
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return getattr(operator, _OPERATORS[type(op)])(
                 _evaluate(left), _evaluate(right)

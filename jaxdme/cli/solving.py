@@ -58,6 +58,9 @@ def solve(
     progress = method == "paths" and not quiet
     solution = methods.solve(process, forces, ts, first, chosen, progress=progress)
     columns = solution._columns()
+    columns |= {
+        k: solution.average(k) for k in process._averages() if k != "frequencies"
+    }
     output.emit(
         {k: v for k, v in columns.items() if not k.startswith("observable")}, form, out
     )

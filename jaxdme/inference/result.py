@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .._core.arrays import ArrayLike, float_type
 from .._core.text import format_table, printable
 from ..methods import FokkerPlanck, Method, Solution
+from ..methods.initial import Member
 from ..models import Model
 from . import bootstrap, intervals, residuals, states
 from .bootstrap import Bootstrap
@@ -68,7 +69,13 @@ class Fit:
 
     @property
     def initial(self) -> Any:
-        return self._cost.setup.initial
+        """The start, with any fitted values, as it can be passed to `solve`."""
+        model, _, data, initial, _ = self._cost.setup
+        return (
+            model.at(data.t[0])._law(initial.eta)
+            if isinstance(initial, Member)
+            else initial
+        )
 
     @property
     def data(self) -> Data:

@@ -76,7 +76,8 @@ def sampling_law(setup: Setup) -> tuple[Sampling, Any]:
     slope, left = jnp.zeros_like(mean), jnp.ones_like(mean)
     if data.variance is not None:
         third, fourth = (
-            a[data._slots] for a in solution._each(lambda law: law._higher_moments())
+            a[data._slots]
+            for a in solution._each(lambda law: model._leading(law)._higher_moments())
         )
         finite = 1 if data.count is None else (count - 3) / (count - 1)
         slope = third / spread

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import as_argument, float_type, suggest
 from ..methods import Point
+from ..methods.initial import Member
 from ..models import Law, Model
 from ..quadrature.coordinate import Coordinate
 from ..schedules import Schedule
@@ -196,7 +197,7 @@ def _roots(tree: Any) -> dict[str, tuple[Path, Coordinate]]:
         elif isinstance(given, Point):
             domain = getattr(model, "_coordinate", _ANYTHING)
             roots["initial"] = roots["initial.x"] = (part, "x"), domain
-        elif given is not None and not isinstance(given, Law):
+        elif given is not None and not isinstance(given, Law | Member):
             roots[part] = (part,), _ANYTHING
     return roots
 

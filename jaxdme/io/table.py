@@ -90,7 +90,7 @@ class Table:
         return [row.get(column) for row in self.rows]
 
     def labels(self, column: int) -> list[str]:
-        labels = self.text(column)
+        labels = [unicodedata.normalize("NFC", cell) for cell in self.text(column)]
         if "" in labels:
             self.complain(
                 column, labels.index(""), "is empty. Give every row its group"
@@ -150,6 +150,11 @@ class Table:
             for a in cells
         ):
             complain(0, 'looks like a date. Set date_format="%Y%m%d" and a `time_unit`')
+        if options.time_unit and ((times > 10_000) & (times < 80_000)).all():
+            complain(
+                0,
+                "may be a spreadsheet's count of days. Save it as a date, or drop `time_unit`",
+            )
         return times
 
     def header_values(self, columns: Sequence[int]) -> "Table":

@@ -101,6 +101,14 @@ class Solution(eqx.Module):
         """⟨f(x)⟩ at each time, for a smooth f. For a probability, use `cdf`."""
         return _batched(self, "_ask", "_expect", f)
 
+    def average(self, name: str) -> Float[Array, "T ..."]:
+        """An average that the model names, such as "genetic_variance" or "load"."""
+        return _batched(self, "_ask", "_named_average", name, self.model)
+
+    def law(self, index: int) -> Law:
+        """The law at the save time `ts[index]`."""
+        return _batched(self, "_law", jnp.asarray(range(self.ts.shape[-1])[index]))
+
     def density(self, x: ArrayLike) -> Float[Array, "T ..."]:
         return _batched(self, "_ask", "_density", as_argument(x, "x"))
 
@@ -154,10 +162,13 @@ class Solution(eqx.Module):
         return jax.lax.map(at, jnp.arange(len(self.ts)))
 
     def _ask(self, method: str, *args: Any) -> Any:
-        answers = self._each(lambda law: getattr(law, method)(*args))
+        def answer(law: Law) -> Any:
+            whole = method in ("_expect", "_named_average")
+            return getattr(law if whole else self.model._leading(law), method)(*args)
+
+        answers = self._each(answer)
         if self._point is not None:
-            exact = getattr(self._point, method)(*args)
-            answers = _at_start(self.ts, exact, answers)
+            answers = _at_start(self.ts, answer(self._point), answers)
         return jnp.where(self.ok, answers, jnp.nan)
 
     def _mass_at_end(self, side: int) -> Series:

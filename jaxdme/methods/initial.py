@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -86,13 +87,21 @@ def _per_width(mass: Values, width: Scalar, at_atom: Values) -> Values:
     return jnp.where(width > 0, mass / jnp.where(width > 0, width, 1), spike)
 
 
+class Member(eqx.Module):
+    """A law of the model's own family, which is plain to see only outside `jit`."""
+
+    eta: Float[Array, " d"]
+
+
 def standard_initial(model: Model, initial: Initial) -> Any:
     """`initial` as None, a law or standard forces."""
     if isinstance(initial, Samples):
         xs = peek(initial.xs)
         if xs is not None and (xs == xs[:1]).all():
             return Point(xs[0])
-    if initial is None or isinstance(initial, Law):
+    if isinstance(initial, Law) and (eta := initial._natural_forces(model)) is not None:
+        return Member(eta)
+    if initial is None or isinstance(initial, Law | Member):
         return initial
     if hasattr(initial, "final"):
         raise TypeError("To continue from a solution, pass initial=solution.final.")
@@ -104,6 +113,8 @@ def standard_initial(model: Model, initial: Initial) -> Any:
 def initial_law(drive: Drive, initial: Any) -> tuple[Law, Code]:
     """The law at the start, from a standard `initial`."""
     model, alpha = drive.at(0.0)
+    if isinstance(initial, Member):
+        initial = model._law(initial.eta)
     if isinstance(initial, Law):
         return initial, unless(model._holds(initial), Status.BAD_INITIAL)
     if initial is not None:

@@ -22,7 +22,7 @@ from ..models import Law, Model
 from .base import Method, Problem, Series, Solution
 from .dme import DME
 from .drive import Drive, Forces, require_model, standard_forces
-from .initial import Initial, initial_law, standard_initial
+from .initial import Initial, Member, initial_law, standard_initial
 
 MAX_SAVE_TIMES = 1_000_000
 
@@ -94,7 +94,7 @@ def pose(
     ordered = jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
     ordered &= drive.schedule._ordered()
     status = first_failure(unless(ordered, Status.BAD_TIMES), status)
-    return Problem(drive, ts, law, status, not isinstance(initial, Law), cover)
+    return Problem(drive, ts, law, status, not isinstance(initial, Law | Member), cover)
 
 
 def standard_method(method: Any, default: Any) -> Method:
@@ -141,7 +141,7 @@ def name_culprit(
             f"The start is {_describe(initial)}, and the domain is {model._domain()}."
         )
     drive = Drive(model, forces, jnp.asarray(ts[0]))
-    if initial is not None and not isinstance(initial, Law):
+    if initial is not None and not isinstance(initial, Law | Member):
         start, alpha = Drive(drive.at(0.0)[0], initial, drive.origin).at(0.0)
         closure = "observables" if status is Status.CLOSURE_UNDEFINED else "moments"
         inside = jnp.all(start._walls(closure).gaps(start.scale * alpha) > 0)

@@ -167,8 +167,16 @@ class Model(eqx.Module):
     def _coupling_rate(self, eta: Vector, x: States) -> Scalar:
         return as_float(0.0)
 
+    def _averages(self) -> dict[str, Callable]:
+        """Functions of the state that users can `average` by name."""
+        return {}
+
+    def _leading(self, law: Law) -> Law:
+        """The law of the quantity that `mean` and `density` describe."""
+        return law
+
     def _is_at_end(self, x: States, side: int) -> Flag:
-        raise TypeError("Extinction and fixation are for a model of one variable.")
+        raise TypeError(f"{type(self).__name__} has no single end to be absorbed at.")
 
     def _noise_over(self, other: "Model") -> Scalar:
         """How many times larger g² is than in the same model at another time."""
@@ -194,9 +202,7 @@ class Model(eqx.Module):
             return False
         names = {f.name for f in dataclasses.fields(self)} - set(self.noise_fields)
         pairs = [(getattr(self, name), getattr(other, name)) for name in names]
-        return all(
-            a is b or (not is_traced((a, b)) and eqx.tree_equal(a, b)) for a, b in pairs
-        )
+        return all(a is b or _same(a, b) for a, b in pairs)
 
     def _to_forces(self, parameters: Mapping[str, Scalar]) -> Vector:
         return jnp.stack([parameters[name] for name in self.force_names])
@@ -331,6 +337,13 @@ def _match(model: Model, target: Vector) -> tuple[Vector, Code]:
         model._log_partition, model._walls("moments"), target, model._guesses
     )
     return eta / model.scale, code
+
+
+def _same(a: Any, b: Any) -> bool:
+    if is_traced((a, b)):
+        return False
+    with jax.ensure_compile_time_eval():
+        return bool(eqx.tree_equal(a, b))
 
 
 def as_field(value: Any, name: str) -> Any:

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import ArrayLike, Scalar, as_argument, epsilon, float_type, peek
+from .._core.arrays import (
+    ArrayLike,
+    Scalar,
+    as_argument,
+    epsilon,
+    float_type,
+    peek,
+    suggest,
+)
 
 Values = Float[Array, "..."]
 
@@ -46,6 +54,10 @@ class Law(eqx.Module):
     def quantile(self, q: ArrayLike) -> Values:
         return _call(self, "_quantile", as_probability(q))
 
+    def average(self, name: str) -> Values:
+        """An average that the model names, such as "load" or "frequencies"."""
+        return _call(self, "_named_average", name)
+
     def entropy(self) -> Scalar:
         """The differential entropy, −⟨log density⟩."""
         return _call(self, "_entropy")
@@ -68,6 +80,20 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def _density(self, x: Values) -> Values: ...
 
+    def _compiled(self, method: str, *args: Any) -> Any:
+        return _call(self, method, *args)
+
+    def _named_average(self, name: str, model: Any = None) -> Values:
+        model = getattr(self, "model", model)
+        known = {} if model is None else model._averages()
+        if name not in known:
+            hint = suggest(name, known) if known else "Use expect(f)."
+            raise ValueError(f"There is no average called {name!r} here. {hint}")
+        return self._average(name, known[name])
+
+    def _average(self, name: str, f: Callable) -> Values:
+        return self._expect(f)
+
     def _natural_forces(self, model: Any) -> Float[Array, " d"] | None:
         """The η of this law, if it is known to belong to the family of `model`."""
         return None
@@ -77,8 +103,9 @@ class Law(eqx.Module):
 
     def _moments(self) -> tuple[Scalar, Scalar]:
         x, weights = self._nodes()
-        mean = jnp.sum(weights * x)
-        return mean, jnp.sum(weights * (x - mean) ** 2)
+        weights = weights.reshape(-1, *[1] * (x.ndim - 1))
+        mean = jnp.sum(weights * x, axis=0)
+        return mean, jnp.sum(weights * (x - mean[None]) ** 2, axis=0)
 
     def _higher_moments(self) -> tuple[Scalar, Scalar]:
         """The third and fourth central moments."""

@@ -55,11 +55,9 @@ class WrightFisher(Diffusion):
 
     def _place(self, eta: Vector, coverage: Coverage) -> Placement:
         # Centre on the mode of p q times the density, which is the bulk between the
-        # ends even when mutation is weak. Its odds solve a quadratic.
+        # ends even when mutation is weak.
         selection, up, down = eta[0], eta[1] + 1, eta[2] + 1
-        tilt = selection + up - down
-        root = jnp.sqrt(tilt**2 + 4 * up * down)
-        odds = jnp.where(tilt > 0, (tilt + root) / (2 * down), 2 * up / (root - tilt))
+        odds = modal_odds(selection, up, down)
         curvature = (down * odds**2 + up) / (1 + odds) ** 2
         width = jnp.minimum(WIDTH_IN_SD / jnp.sqrt(curvature), WIDEST_MAPPED)
 
@@ -79,3 +77,10 @@ class WrightFisher(Diffusion):
     def _coefficients(self) -> dict[str, Vector]:
         unit = jnp.eye(3)
         return {"x": unit[0], "log x": unit[1], "log(1−x)": unit[2]}
+
+
+def modal_odds(selection: Scalar, up: Scalar, down: Scalar) -> Scalar:
+    """The p/q at which exp(selection·p) p^up q^down peaks."""
+    tilt = selection + up - down
+    root = jnp.sqrt(tilt**2 + 4 * up * down)
+    return jnp.where(tilt > 0, (tilt + root) / (2 * down), 2 * up / (root - tilt))

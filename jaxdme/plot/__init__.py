@@ -3,9 +3,10 @@
 from ._densities import densities, heatmap
 from ._fits import fit, fitted_schedule
 from ._forces import effective_forces, schedule
-from ._solutions import error, moments
+from ._solutions import average, error, moments
 
 __all__ = [
+    "average",
     "densities",
     "effective_forces",
     "error",

@@ -62,3 +62,24 @@ def error(
     ax.set(xlabel="time", ylabel="plain DME − exact, in the mean")
     ax.legend()
     return ax
+
+
+def average(
+    solution: Solution,
+    name: str,
+    *,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """A named average, such as "load" or "frequencies", through time."""
+    require_single(solution)
+    ax = get_axes(ax)
+    lines = ax.plot(
+        np.asarray(solution.ts), np.asarray(solution.average(name)), **style
+    )
+    ax.set(xlabel="time", ylabel=literal(name.replace("_", " ")))
+    if label is not None:
+        lines[0].set_label(literal(label))
+        ax.legend()
+    return ax

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from ..._core.arrays import Scalar, Vector, as_float, by_precision, safe_divide
 from ..._core.status import Code, Status, first_failure, unless
-from ...models import Diffusion, Law
+from ...models import Diffusion, Law, Model
 from ...models.nearest import with_moments
 from ..base import Series
-from ..initial import Point
+from ..initial import Point, Samples
 from .flow import Flow
 
 
@@ -31,6 +32,8 @@ def starting_forces(flow: Flow, law: Law, elapsed: Series) -> Start:
             flow, model, model.scale * alpha, law.x, elapsed
         )
     else:
+        if isinstance(law, Point):
+            now, law = _spread_point(model, model.scale * alpha, law.x, elapsed)
         eta, matched = model._nearest(
             law, model.scale * alpha, flow.closure, flow.nodes
         )
@@ -77,3 +80,20 @@ def _after_point(
     mean = jnp.clip(mean, coordinate.low + margin, coordinate.high - margin)
     eta, distance = with_moments(model, mean, variance, eta, flow.closure)
     return Start(moment, eta, unless(distance < 1, Status.INITIAL_NOT_MATCHED))
+
+
+def _spread_point(
+    model: Model, eta: Vector, x: Array, elapsed: Series
+) -> tuple[Scalar, Law]:
+    """The same for many variables: two states for each, with a short step's moments."""
+    moment = lax.stop_gradient(
+        by_precision(1e-4, 1e-2)
+        * jnp.min(jnp.where(elapsed > 0, elapsed, jnp.maximum(elapsed[-1], 1)))
+    )
+    drift = noise = jnp.zeros_like(x[None])
+    for part in model._parts(eta):
+        a, g2 = part.coefficients(part.take(x[None]), x[None])
+        drift, noise = part.put(drift, a), part.put(noise, g2)
+    mean = model._couple(eta, x[None] + drift * moment, moment)
+    moves = jnp.diag(jnp.sqrt(len(x) * moment * noise[0]))
+    return moment, Samples(jnp.concatenate([mean + moves, mean - moves]))

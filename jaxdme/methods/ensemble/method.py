@@ -153,7 +153,8 @@ class EnsembleSolution(Solution):
         return jnp.sqrt(self.variance / self._method.paths)
 
     def _law(self, index: Any) -> Law:
-        assert self.paths is not None
+        if self.paths is None:
+            raise ValueError("For the law at one time, give Ensemble keep_paths=True.")
         return Samples(self.paths[index])
 
     def _final(self) -> Law:

@@ -93,14 +93,9 @@ def second_order(
     law would cross an end, two points with the same mean and variance replace it.
     """
     pull = h * a.slope
-    # A Padé form of (eᶻ − 1)/z, which stays stable where a path meets a stiff drift.
-    mean = x + h * (a.value + h * g2.value * a.curvature / 4) / (
-        1 - pull / 2 + pull**2 / 12 * (pull > 0).astype(x.dtype)
-    )
+    mean = x + h * (a.value + h * g2.value * a.curvature / 4) * _exprel(pull)
     rate = g2.value + h * (a.value * g2.slope + g2.value * g2.curvature / 2) / 2
-    variance = jnp.maximum(
-        h * rate / (1 - pull + pull**2 / 3 * (pull > 0).astype(x.dtype)), 0
-    )
+    variance = jnp.maximum(h * rate * _exprel(2 * pull), 0)
     skew = h * g2.slope / 4
     spread = safe_sqrt(variance - 2 * skew**2)
     xi = u * (LINEAR + CUBIC * u**2)
@@ -122,6 +117,11 @@ def second_order(
         )
         moved = jnp.where(absorbing & (x == end), end, moved)
     return jnp.clip(moved, coordinate.low, coordinate.high)
+
+
+def _exprel(z: States) -> States:
+    """(eᶻ − 1)/z by a Padé form, which stays right where a path meets a stiff drift."""
+    return (6 - z) / (6 - z * (4 - z))
 
 
 def _two_points(mean: States, variance: States, u: States, absorbing: States) -> States:

@@ -105,10 +105,12 @@ def _expansions(
 def _rate(model: Model, eta: Array, x: States, h: Scalar) -> Scalar:
     parts = model._parts(eta)
     rates = [schemes.fastest_rate(*_expansions(part, x, h)) for part in parts]
-    return sum(
-        (jnp.max(jnp.mean(rate, axis=0)) for rate in rates),
-        model._coupling_rate(eta, x),
-    )
+    total = model._coupling_rate(eta, x)
+    for rate in rates:
+        # A rate such as m/n has no useful mean, so a few paths cannot dictate the step.
+        typical = jnp.exp(jnp.mean(jnp.log(rate + 1e-30), axis=0, keepdims=True))
+        total += jnp.max(jnp.mean(jnp.minimum(rate, 10 * typical), axis=0))
+    return total
 
 
 def _move(

@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.arrays import Scalar, epsilon, float_type, select
+from ..._core import small
+from ..._core.arrays import Scalar, as_float, epsilon, float_type, select
 from ..._core.status import Code, first_failure
 from ...models import Law
 from ...schedules.base import Cursor
@@ -25,6 +26,7 @@ Faces = Float[Array, " faces"]
 
 # L-stable, so that a sharp start does not ring, and third order.
 _TABLEAU, _ORDER = diffrax.Kvaerno3.tableau, 3
+_FRACTIONS = sorted({0.0, *map(float, _TABLEAU.c)})
 
 
 class Rates(NamedTuple):
@@ -117,46 +119,61 @@ class Chain(Tracker):
         return self.observe(position, Evidence(f, None))
 
     def _step(self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor) -> Attempt:
-        """Stages are combined as fluxes, so mass is conserved to rounding."""
-        h, fractions = t1 - t0, [0.0, *map(float, _TABLEAU.c)]
-        distinct = sorted(set(fractions))
-        times = t0 + h * np.array(distinct, float_type())
+        times = stage_times(t0, t1)
         table = jax.vmap(self.rates, (0, None))(times, cursor)
+        return self.attempt(*implicit_step(table, p, t1 - t0), table.status, times)
 
-        def rates(stage: int) -> Rates:
-            return jax.tree.map(lambda a: a[distinct.index(fractions[stage])], table)
-
-        def mixed(weights: np.ndarray) -> Faces:
-            return h * jnp.asarray(
-                sum(float(w) * f for w, f in zip(weights, fluxes, strict=True))
-            )
-
-        assert _TABLEAU.a_diagonal is not None
-        fluxes = [rates(0).flux(p)]
-        for stage, row in enumerate(_TABLEAU.a_lower, 1):
-            weight = h * float(_TABLEAU.a_diagonal[stage])
-            fluxes.append(
-                rates(stage).flux(rates(stage).solve(weight, p + inflow(mixed(row))))
-            )
-        after = p + inflow(mixed(_TABLEAU.b_sol))
-        # The error of a flux is the error of the distribution function at that face.
-        error = jnp.max(jnp.abs(mixed(_TABLEAU.b_error))) / jnp.maximum(
-            self.rtol, 100 * epsilon()
+    def attempt(
+        self, after: Masses, error: Scalar, statuses: Array, times: Array
+    ) -> Attempt:
+        error /= jnp.maximum(self.rtol, 100 * epsilon())
+        worst, spilled = (
+            jnp.argmax(statuses != 0),
+            jnp.where(error < 1, self.spilled(after), 0),
         )
-        worst = jnp.argmax(table.status != 0)
-        spilled = jnp.where(error < 1, self.spilled(after), 0)
         status, when = select(
-            table.status[worst] != 0, (table.status[worst], times[worst]), (spilled, t1)
+            statuses[worst] != 0, (statuses[worst], times[worst]), (spilled, times[-1])
         )
         return Attempt(after, error, status, when)
+
+
+def stage_times(t0: Scalar, t1: Scalar) -> Array:
+    return t0 + (t1 - t0) * np.array(_FRACTIONS, float_type())
+
+
+def implicit_step(table: Rates, p: Masses, h: Scalar) -> tuple[Masses, Scalar]:
+    """A step, and the error of its distribution function, from the rates at `stage_times`.
+
+    Stages are combined as fluxes, so mass is conserved to rounding.
+    """
+
+    def mixed(weights: np.ndarray) -> Faces:
+        return h * small.combine(as_float(weights), jnp.stack(fluxes))
+
+    assert _TABLEAU.a_diagonal is not None
+    fluxes = [Rates(table.up[0], table.down[0], table.status).flux(p)]
+    for row, fraction, weight in zip(
+        _TABLEAU.a_lower, _TABLEAU.c, _TABLEAU.a_diagonal[1:], strict=True
+    ):
+        i = _FRACTIONS.index(fraction)
+        rates = Rates(table.up[i], table.down[i], table.status)
+        fluxes.append(
+            rates.flux(rates.solve(h * float(weight), p + inflow(mixed(row))))
+        )
+    return p + inflow(mixed(_TABLEAU.b_sol)), jnp.max(jnp.abs(mixed(_TABLEAU.b_error)))
+
+
+def shares(x: Array, nodes: Masses) -> tuple[Array, Array]:
+    """The node below each x, and the share of x that the next one takes."""
+    below = jnp.clip(jnp.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2)
+    share = (x - nodes[below]) / (nodes[below + 1] - nodes[below])
+    return below, jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
 
 
 def deposit(law: Law, nodes: Masses) -> Masses:
     """Split each state of `law` between the two nearest nodes, which keeps the mean."""
     x, weights = law._nodes()
-    below = jnp.clip(jnp.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2)
-    share = (x - nodes[below]) / (nodes[below + 1] - nodes[below])
-    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+    below, share = shares(x, nodes)
     masses = jnp.zeros_like(nodes).at[below].add(weights * (1 - share))
     return masses.at[below + 1].add(weights * share)
 

@@ -17,12 +17,13 @@ from ..._core.arrays import (
     without_gradient,
 )
 from ..._core.status import first_failure
-from ...models import Diffusion
+from ...models import CoupledDiffusion, Diffusion
 from ..base import Method, Problem, require_count
 from ..march import Position, begin
 from .cells import Cells, make_cells
 from .chain import Chain
 from .extent import envelope, extent
+from .plane import Plane, plane_cells
 from .solution import GridSolution, solve_chain
 from .volumes import Volumes
 
@@ -33,7 +34,8 @@ class FokkerPlanck(Method):
     """The Fokker-Planck equation by finite volumes: second order in space, third in time.
 
     Args:
-        cells: How many cells. The error falls as the square of their width.
+        cells: How many cells: by default 512, or 96 along each of two axes. The error
+            falls as the square of their width.
         domain: `(low, high)` for the grid. By default it covers wherever the state can
             get. Either way, mass at an artificial edge is a failure.
         rtol: The error allowed in the distribution function, in each step.
@@ -76,10 +78,21 @@ class FokkerPlanck(Method):
 
     def _tracker(self, problem: Problem) -> tuple[Chain, Position]:
         drive, span = problem.drive, problem.elapsed[-1]
-        cells = without_gradient(self._choose_cells, problem)
-        chain = Volumes(
-            drive, span, self.rtol, self.max_steps, cells, self.domain is None
-        )
+        model, settings = drive.at(0.0)[0], (drive, span, self.rtol, self.max_steps)
+        if isinstance(model, Diffusion):
+            cells = without_gradient(self._choose_cells, problem)
+            chain = Volumes(*settings, cells, self.domain is None)
+        elif isinstance(model, CoupledDiffusion) and len(model.domain) == 2:
+            count = self.cells or 96
+            require_count(count, "cells along each of two axes", 8, 2000)
+            chain = Plane(
+                *settings,
+                without_gradient(lambda: plane_cells(problem, self.domain, count)),
+            )
+        else:
+            raise TypeError(
+                f"{type(model).__name__} has too many variables for a grid. Use Ensemble."
+            )
         p = chain.initial(problem.initial)
         status = first_failure(
             problem.status,

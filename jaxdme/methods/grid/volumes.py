@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core import small
-from ..._core.arrays import Scalar, Vector, as_float, frozen
+from ..._core.arrays import Scalar, Vector, as_float
 from ..._core.status import Code, Status, first_failure, unless
 from ...models import Diffusion, Law
 from ...models.ends import End
@@ -21,12 +21,19 @@ from ..tracker import Evidence
 from .cells import Cells, GridLaw, Pair, cell_nodes
 from .chain import Chain, Faces, Masses, Rates, masses_of
 
+MOST_ADDED_NOISE = 0.25
+
 
 def bernoulli(x: Array) -> Array:
     """x / (eˣ − 1)."""
     tiny = jnp.abs(x) < 1e-3
     safe = jnp.where(tiny, 1, jnp.minimum(x, 80))
     return jnp.where(tiny, 1 - x / 2 + x**2 / 12, safe / jnp.expm1(safe))
+
+
+def added_noise(rises: Array) -> Array:
+    """Where drift outruns noise across a cell, these fluxes add this share of noise."""
+    return bernoulli(jnp.abs(rises)) + jnp.abs(rises) / 2 - 1
 
 
 class Volumes(Chain):
@@ -138,12 +145,10 @@ class Volumes(Chain):
         )
 
     def health(self, position: Position) -> Code:
-        """Where drift outruns noise across a cell, these fluxes add noise of their own."""
-        model, alpha = frozen(self.drive.at(position.t, position.cursor))
-        rises = jnp.abs(frozen(self)._rises(model.scale * alpha))
-        added = (bernoulli(rises) + rises / 2 - 1)[3:-3]
+        model, alpha = self.drive.at(position.t, position.cursor)
+        added = position.y * added_noise(self._rises(model.scale * alpha))
         return unless(
-            ~(jnp.sum(position.y[3:-3] * added) > 0.25), Status.GRID_TOO_COARSE
+            ~(jnp.sum(added[3:-3]) > MOST_ADDED_NOISE), Status.GRID_TOO_COARSE
         )
 
     def law_at(self, t: Scalar, p: Masses, cursor: Cursor = None) -> GridLaw:

@@ -1,0 +1,159 @@
+"""What follows for any model that can compute a few of its law's statistics."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._core.arrays import Flag, Matrix, Scalar, Vector
+from ..._core.status import Code
+from ..base import Model
+from ..law import Law
+from ..matching import match_nearby
+from ..projection import Closure, Projection, Summary
+from .laws import Cloud, JointLaw
+
+State = Float[Array, " k"]
+
+
+class Statistics(NamedTuple):
+    """Of a law, with T the closure's test functions as measured from `centre`."""
+
+    log_partition: Scalar
+    expectations: Vector
+    variance: Scalar  # of the leading observable
+    centre: Any
+    tests: Vector  # ⟨T⟩
+    spread: Matrix  # Cov(T, T)
+    response: Matrix  # Cov(T, A)
+    mobility: Matrix  # ½ ⟨Σ g² T′ A′ᵀ⟩
+    status: Code
+
+
+class ManyVariables(Model):
+    """`mean` and `variance` are those of the first observable."""
+
+    @abc.abstractmethod
+    def observables(self, x: State) -> Vector:
+        """A(x) for one state."""
+
+    @abc.abstractmethod
+    def _statistics(
+        self, eta: Vector, closure: Closure, nodes: int | None, fine: bool = False
+    ) -> Statistics:
+        """`fine` asks for more accuracy than DME's inner loop needs."""
+
+    @abc.abstractmethod
+    def _tests(self, x: State, centre: Any, closure: Closure) -> Vector: ...
+
+    @abc.abstractmethod
+    def _box(self) -> Float[Array, "k 2"]:
+        """The lowest and highest value of each variable."""
+
+    def _log_partition(self, eta: Vector) -> tuple[Scalar, Code]:
+        found = self._statistics(eta, "moments", None, fine=True)
+        return found.log_partition, found.status
+
+    def _mobility(self, eta: Vector) -> Matrix:
+        found = self._statistics(eta, "observables", None, fine=True)
+        # The tests are the observables up to a linear map, which this undoes.
+        return found.response.T @ _whitened(
+            found, _whitened(found, found.mobility), transpose=True
+        )
+
+    def _project(
+        self, eta: Vector, excess: Vector, closure: Closure, nodes: int | None
+    ) -> Projection:
+        found = self._statistics(eta, closure, nodes)
+        response, mobility = (
+            _whitened(found, found.response),
+            _whitened(found, found.mobility),
+        )
+        rate = jnp.abs(mobility[0, 0] / response[0, 0])
+        return Projection(response, mobility @ excess, rate)
+
+    def _summary(self, eta: Vector, nodes: int | None) -> Summary:
+        found = self._statistics(eta, "moments", nodes)
+        return Summary(
+            found.expectations[0], found.variance, found.expectations, found.status
+        )
+
+    def _nearest(
+        self, law: Law, reference: Vector, closure: Closure, nodes: int | None
+    ) -> tuple[Vector, Code]:
+        x, weights = law._nodes()
+
+        def equations(eta: Vector) -> tuple[Matrix, Vector]:
+            found = self._statistics(eta, closure, nodes)
+            wanted = weights @ jax.vmap(
+                lambda x: self._tests(x, found.centre, closure)
+            )(self._inside(x))
+            return _whitened(found, found.response), _whitened(
+                found, (wanted - found.tests)[:, None]
+            )[:, 0]
+
+        walls = self._walls(closure)
+        floors = lax.stop_gradient(1e-3 * walls.gaps(reference))
+        return match_nearby(equations, walls, reference, floors, self._graded(closure))
+
+    def _summary_of(self, law: Law) -> tuple[Scalar, Scalar, Vector]:
+        x, weights = law._nodes()
+        values = jax.vmap(self.observables)(self._inside(x))
+        averages = weights @ values
+        return averages[0], weights @ (values[:, 0] - averages[0]) ** 2, averages
+
+    def _leading(self, law: Law) -> Law:
+        if isinstance(law, JointLaw):
+            return law
+        x, weights = law._nodes()
+        return Cloud(jax.vmap(self.observables)(self._inside(x))[:, 0], weights)
+
+    def _holds(self, law: Law) -> Flag:
+        if (eta := law._natural_forces(self)) is not None:
+            return jnp.all(jnp.isfinite(eta))
+        (x, _), box = law._nodes(), self._box()
+        if x.shape[1:] != (len(box),):
+            raise ValueError(
+                f"A state of this {type(self).__name__} is {len(box)} numbers, but each "
+                f"state of `initial` has shape {x.shape[1:]}."
+            )
+        return jnp.all(
+            jnp.isfinite(x) & (x >= box[None, :, 0]) & (x <= box[None, :, 1])
+        )
+
+    def _domain(self) -> str:
+        ranges = dict.fromkeys(
+            f"[{low:g}, {high:g}]" for low, high in self._box().tolist()
+        )
+        return " × ".join(ranges)
+
+    def _inside(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """Off the ends, where a logarithm is infinite."""
+        low, high = self._box().T[:, None, :]
+        info = jnp.finfo(x.dtype)
+
+        def margin(end: Array) -> Array:
+            return jnp.where(
+                jnp.isfinite(end), jnp.abs(end) * info.eps + 1e6 * info.tiny, 0
+            )
+
+        return jnp.clip(x, low + margin(low), high - margin(high))
+
+
+def _whitened(found: Statistics, matrix: Array, transpose: bool = False) -> Array:
+    """`matrix`, with a row for each orthonormalised test function."""
+    sd = jnp.sqrt(jnp.diag(found.spread))[:, None]
+    root = jnp.linalg.cholesky(found.spread / (sd * sd.T))
+    if transpose:
+        return jax.scipy.linalg.solve_triangular(root.T, matrix) / sd
+    return jax.scipy.linalg.solve_triangular(root, matrix / sd, lower=True)
+
+
+def well_resolved(weights: Array, axis: int = -1) -> Bool[Array, ""]:
+    """Whether the even nodes of a rule agree with the odd ones."""
+    rows = jnp.moveaxis(weights, axis, 0)
+    imbalance = jnp.abs(jnp.sum(rows[::2], axis=0) - jnp.sum(rows[1::2], axis=0))
+    return jnp.all(imbalance < 0.05 * jnp.sum(rows, axis=0))
