@@ -1,8 +1,9 @@
 """DME against simulation, and its cost, where no grid can follow.
 
-Run as: python -m benchmarks.many_variables
+Run as: python -m benchmarks.many_variables [adaptation] [eco_evolution] [recovery]
 """
 
+import sys
 import time
 
 import jax
@@ -47,9 +48,10 @@ def adaptation():
     for mutation, closure in [(0.005, "observables"), (0.0005, "moments")]:
         ours, seconds = shifted(polygenic(100), dme.DME(closure), mutation)
         paths, slow = shifted(polygenic(100), dme.Ensemble(KEY, 12_000), mutation)
+        trait = np.max(np.abs(ours.mean - paths.mean))
+        variance = worst(ours.observables[:, 2], paths.observables[:, 2])
         print(
-            f"4Nμ = {400 * mutation:g}: trait off by {np.max(np.abs(ours.mean - paths.mean)):.2%} of "
-            f"the shift, genetic variance by {worst(ours.observables[:, 2], paths.observables[:, 2])}"
+            f"4Nμ = {400 * mutation:g}: trait off by {trait:.2%} of the shift, v by {variance}"
         )
         error = np.max(paths.standard_error)
         print(
@@ -98,4 +100,5 @@ def recovery():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for study in (adaptation, eco_evolution, recovery):
-        study()
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            study()

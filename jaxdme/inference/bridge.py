@@ -23,9 +23,16 @@ _POINTS = 8
 
 
 def bridge_log_density(
-    model: Diffusion, eta: Vector, x0: Scalar, x1: Scalar, h: Scalar
+    model: Diffusion,
+    forces: Callable[[Scalar], Vector],
+    x0: Scalar,
+    x1: Scalar,
+    h: Scalar,
 ) -> tuple[Scalar, Scalar]:
-    """log p(x1 after a time h | x0), and the size of its last terms."""
+    """log p(x1 after a time h | x0), and how far that may be off.
+
+    `forces(s)` are the natural forces at the share s of that time.
+    """
     coordinate = model._coordinate
 
     def g(x: Scalar) -> Scalar:
@@ -34,20 +41,23 @@ def bridge_log_density(
     def along_z(f: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
         return lambda x: jax.jvp(f, (x,), (g(x),))[1]
 
-    def b(x: Scalar) -> Scalar:
-        return (model._drift(eta, x) - along_z(g)(x) / 2) / g(x)
+    def terms(x: Scalar, s: Scalar) -> tuple:
+        eta, change = jax.jvp(forces, (s,), (1 / h,))
 
-    def potential(x: Scalar) -> Scalar:
-        return (b(x) ** 2 + along_z(b)(x)) / 2
+        def b(x: Scalar) -> Scalar:
+            return (model._drift(eta, x) - along_z(g)(x) / 2) / g(x)
+
+        def potential(x: Scalar) -> Scalar:
+            return (b(x) ** 2 + along_z(b)(x)) / 2
+
+        force = along_z(potential)
+        # A drift that changes in time bends the likeliest path as a slope of V does.
+        bend = force(x) + model._drift(change, x) / g(x)
+        return b(x), potential(x), bend, along_z(force)(x)
 
     nodes, weights = gauss_legendre(_POINTS)
     y0, y1 = coordinate.to_line(x0), coordinate.to_line(x1)
     x = coordinate.from_line(y0 + (y1 - y0) * as_float(nodes))
-    force = along_z(potential)
-    drift, v, slope, curvature = jax.vmap(
-        lambda x: (b(x), potential(x), force(x), along_z(force)(x))
-    )(x)
-
     speed = coordinate.stretch(x) / jax.vmap(g)(x)
     mean_speed = jnp.sum(weights * speed)
     dz, speed, running = (y1 - y0) * mean_speed, speed / mean_speed, _running_integral()
@@ -55,6 +65,7 @@ def bridge_log_density(
         weights * speed,
         small.apply(running, speed),
     )  # s is the share of the way in z
+    drift, v, slope, curvature = jax.vmap(terms)(x, s)
     pull = small.apply(running, speed * slope)
     wandering = -(h**2) * jnp.sum(ds * curvature * s * (1 - s)) / 2
     bending = h**3 * jnp.sum(ds * (pull - jnp.sum(ds * pull)) ** 2) / 2
@@ -73,7 +84,8 @@ def bridge_log_density(
         for end, finite in zip(model.domain, coordinate.bounded, strict=True)
         if finite
     )
-    return value, jnp.abs(wandering) + bending + 10 * touching
+    # The bending term is exact where V is linear, so it counts by V's curvature.
+    return value, jnp.abs(wandering) * (1 + 20 * bending) + bending / 20 + 10 * touching
 
 
 def _flatness(model: Diffusion, x: Scalar, end: float) -> Scalar:

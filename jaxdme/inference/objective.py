@@ -34,11 +34,18 @@ class Cost:
 
     def attempt(self, raw: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
         """The value, the likelihood's outcome, and the gradient."""
+        key = raw.tobytes()
+        if key not in self._last:
+            result = self._summed(raw)
+            self._last.clear()
+            self._last[key] = result
+        return self._last[key]
+
+    def _summed(self, raw: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
         if len(self._shares) == 1:
             return _run(raw, self._shares[0])
         # The first call compiles, and must not do so in several threads at once.
-        first = [] if self._compiled else [_run(raw, self._shares[0])]
-        self._compiled[:] = [True]
+        first = [] if self._last else [_run(raw, self._shares[0])]
         with ThreadPoolExecutor(worker_count()) as pool:
             results = first + list(
                 pool.map(lambda share: _run(raw, share), self._shares[len(first) :])
@@ -62,8 +69,8 @@ class Cost:
         return scaled
 
     @functools.cached_property
-    def _compiled(self) -> list:
-        return []
+    def _last(self) -> dict:
+        return {}
 
     @functools.cached_property
     def _shares(self) -> list[tuple]:

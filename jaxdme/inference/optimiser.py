@@ -56,16 +56,18 @@ def minimise(
     )
     basis = None
     if rough is not None and len(start) <= MOST_FOR_CURVATURE:
-        near = minimise(rough, start, units, linear, max_iterations // 10 + 1, report)
-        if near.hessian is not None and (there := objective(near.raw))[0] < point.value:
+        near = Minimum(start, *rough(start), units)
+        _lbfgs(rough, near, None, 1.0, min(max_iterations, 10), report)
+        if np.isfinite(near.value) and (there := objective(near.raw))[0] < point.value:
             point, basis = (
-                Minimum(near.raw, *there, near.units),
-                whitening(near.hessian, near.units),
+                Minimum(near.raw, *there, units),
+                update_curvature(rough, near, None),
             )
     if len(start) > _FEW or basis is not None:
         # Here a Hessian costs more gradients than it saves, until the end is near.
+        enough = tolerance * (10 if basis is None else 1e3)
         point.converged = _lbfgs(
-            objective, point, basis, 10 * tolerance, max_iterations, report
+            objective, point, basis, enough, max_iterations, report
         )
         if len(start) > MOST_FOR_CURVATURE:
             return point
@@ -80,17 +82,17 @@ def minimise(
         )
         basis, gain = whitening(point.hessian, point.units), newton_gain(point)
         point.converged = gain < tolerance and point.iterations > 0
-        if (
-            point.converged
-        ):  # One more Newton step costs little, and doubles the digits.
+        if point.converged:
+            # One more Newton step costs little, and doubles the digits.
             _lbfgs(objective, point, basis, 0, point.iterations + 1, report, tries=1)
         if point.converged or point.iterations >= max_iterations:
             return point
         before, fresh = point.value, point.iterations == 0
         limit = min(max_iterations, point.iterations + 25 + 2 * len(start))
-        settled = _lbfgs(objective, point, basis, tolerance / 100, limit, report)
+        enough = tolerance / (100 if len(start) <= _FEW else 1)
+        settled = _lbfgs(objective, point, basis, enough, limit, report)
         if not fresh and before - point.value < (
-            0.01 if settled and len(start) > _FEW else tolerance / 10
+            0.05 if settled and len(start) > _FEW else tolerance / 10
         ):
             # The Hessian still holds, and the solver's tolerance limits further gains.
             point.converged = newton_gain(point) < max(1e-3, 10 * tolerance)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import Flag, Scalar, as_float, frozen, select
+from .._core.arrays import Flag, Scalar, Vector, as_float, frozen, select
 from .._core.status import Code, Status, first_failure, unless
 from ..methods import BirthDeath, FokkerPlanck, Method, Point
 from ..methods.drive import Drive
@@ -99,15 +99,14 @@ def _expanded(drive: Drive, gap: Gap) -> tuple[Scalar, Scalar, Code]:
     interior = [(x > coordinate.low) & (x < coordinate.high) for x in (gap.x0, gap.x1)]
     middle = coordinate.from_line(as_float(0.0))
     x0, x1 = select(interior[0] & interior[1], (gap.x0, gap.x1), (middle, middle))
-    # Simpson's rule, since a short step feels the average of the forces.
-    value, doubt = bridge_log_density(
-        model, model.scale * (early + 4 * alpha + late) / 6, x0, x1, h
-    )
+    rise, bulge = model.scale * (late - early), model.scale * (early - 2 * alpha + late)
 
-    push = model._drift(model.scale * (late - early), x0) * jnp.sqrt(
-        h / model._diffusion(x0)
-    )
-    doubt += push**2 + jnp.abs(last._noise_over(first) - 1)
+    def parabola(s: Scalar) -> Vector:
+        return model.scale * alpha + (s - 0.5) * (rise + 2 * (s - 0.5) * bulge)
+
+    value, doubt = bridge_log_density(model, parabola, x0, x1, h)
+    doubt += 0.02 * model._drift(bulge, x0) ** 2 * h / model._diffusion(x0)
+    doubt += jnp.abs(last._noise_over(first) - 1)
     smooth = (drive.end(cursor) >= gap.t1) & (h < drive.schedule._longest_step(100 * h))
     usable = smooth & interior[0] & interior[1]
     admitted = unless(

@@ -95,3 +95,18 @@ def test_distant_observations_cannot_tell_beta_from_sigma():
     assert fit.standard_errors["mu"] == pytest.approx(
         np.std(np.asarray(data.x)) / np.sqrt(200), rel=0.01
     )
+
+
+def test_monthly_values_under_a_seasonal_drift():
+    t, omega = np.arange(25) / 12, 2 * np.pi
+    periodic = 15 * (np.sin(omega * t) - omega * np.cos(omega * t)) / (1 + omega**2)
+    anomaly, decay = ou_path(np.random.default_rng(0), t, 0, 1, 1), np.exp(-1 / 12)
+    exact = stats.norm(decay * anomaly[:-1], np.sqrt((1 - decay**2) / 2)).logpdf(
+        anomaly[1:]
+    )
+    forces, data = (
+        {"mu": dme.Sinusoid(0, 15, 1), "beta": 1},
+        dme.TimeSeries(t, periodic + anomaly),
+    )
+    found = dme.log_likelihood(dme.OrnsteinUhlenbeck(1), forces, data)
+    assert found == pytest.approx(exact.sum(), abs=5e-3)

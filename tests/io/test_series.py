@@ -51,7 +51,8 @@ def test_refusals(read, content, message):
 
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1252"])
 def test_a_european_spreadsheet(read, encoding):
-    text = "Zählung\r\n Year ;POP\r\n;n\r\n1963;170\r\n1960;1.480,5\r\n\r\n1961;2,25\r\n1962;#N/A\r\n"
+    text = "Zählung\n Year ;POP\n;n\n1963;170\n1960;1.480,5\n\n1961;2,25\n1962;#N/A\n"
+    text = text.replace("\n", "\r\n")
     data = read(text.encode(encoding), "year", "pop")
     np.testing.assert_array_equal([data.t, data.x], [T, X])
 
