@@ -51,15 +51,10 @@ def measure(model, before, after, cells=2048):
 
 
 def report(name, rows):
-    # An error below the grid's own tolerance cannot be measured against it.
-    measurable = [row for row in rows if not row[0] < GRID_TOLERANCE]
-    true, estimate, left, converged = np.array(measurable).T
+    true, estimate, left, converged = np.array(rows).T
     ratio, flagged = estimate / true, converged == 0
     print(
         f"{name}: {len(rows)} steps, {np.isnan(ratio).sum()} failed, {flagged.sum()} flagged"
-    )
-    print(
-        f"  below what the grid resolves, and left out: {len(rows) - len(measurable)}"
     )
     print(
         f"  plain error: median {np.nanmedian(true):.1e}, largest {np.nanmax(true):.1e}"
@@ -68,8 +63,9 @@ def report(name, rows):
         f"  estimate within a factor of 2: {np.mean((ratio > 0.5) & (ratio < 2)):.1%}"
     )
     print(f"  median gain: {np.nanmedian(true / left):.0f}")
+    missed = (ratio < 0.1) & ~flagged
     print(
-        f"  over 10 times too small and not flagged: {np.sum((ratio < 0.1) & ~flagged)}"
+        f"  over 10 times too small and not flagged: {missed.sum()}, of size {true[missed]}"
     )
     print(f"  made worse and not flagged: {np.sum((left > true) & ~flagged)}")
 

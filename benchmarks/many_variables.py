@@ -69,7 +69,7 @@ def eco_evolution():
     ]:
         arguments = model, after, np.linspace(0, end, 11), before
         ours = dme.solve(*arguments, dme.DME("moments"))
-        paths = dme.solve(*arguments, dme.Ensemble(KEY, 10_000, keep_paths=True))
+        paths = dme.solve(*arguments, dme.Ensemble(KEY, 4000, keep_paths=True))
         load = worst(ours.average("load"), paths.average("load"))
         print(
             f"EcoEvolution, {name}: size off by {worst(ours.mean, paths.mean)}, load by {load}"

@@ -66,7 +66,7 @@ def horses(folder):
 
 
 def daphnia(folder):
-    """r through the first boom, and from day 154, when food began to fall, to the end."""
+    """A change in r from day 154, when food began to fall, with lam constant."""
     path = folder / "daphnia_populations.csv"
     everything = dme.read_series(path, "day", "Nhat", "ID", dme.PoissonNoise())
     treatment = np.genfromtxt(path, str, delimiter=",", skip_header=1)[:, [0, 3]]
@@ -79,12 +79,12 @@ def daphnia(folder):
             dme.PoissonNoise(),
         )
         forces = {
-            "r": dme.PiecewiseLinear([0, 42, 154, 416], np.full(4, 0.05)),
-            "lam": 0.0005,
+            "r": dme.PiecewiseLinear([154, 416], [0.05, 0.05]),
+            "lam": 0.002,
             "m": 0.01,
         }
         fit = dme.fit(
-            dme.Island(1.4),
+            dme.Island(3),
             forces,
             data,
             ["r", "lam", "gamma"],
@@ -94,7 +94,7 @@ def daphnia(folder):
         print(
             name,
             fit,
-            "capacity r/lam on each of days 0, 42, 154 and 416:",
+            "capacity r/lam on days 154 and 416:",
             fit.estimates["r"] / fit.estimates["lam"],
             sep="\n",
         )

@@ -32,7 +32,7 @@ def fit(
     noise: Annotated[
         str,
         Option(
-            help="exact, poisson, poisson:DETECTION, gaussian:SD or binomial:TRIALS."
+            help="exact, poisson[:DETECTION], gaussian:SD, lognormal:SD or binomial:TRIALS."
         ),
     ] = "exact",
     initial: options.Initial = None,

@@ -239,3 +239,11 @@ def test_failures_raise_under_jit():
         jax.jit(lambda b: dme.solve(OU, {"mu": 0, "beta": b}, [0, 1]).mean)(
             -1.0
         ).block_until_ready()
+
+
+def test_a_noise_level_that_jumps():
+    t, model = np.array([0, 1, 1.5, 4]), dme.OrnsteinUhlenbeck(dme.Step(1, 1.0, 3.0))
+    variance = 4.5 - 4 * np.exp(-2 * np.maximum(t - 1, 0))
+    np.testing.assert_allclose(
+        dme.solve(model, AT_ZERO, t, method=TIGHT).variance, variance, rtol=1e-8
+    )
