@@ -1,6 +1,6 @@
 """DME against simulation, and its cost, where no grid can follow.
 
-Run as: python -m benchmarks.many_variables [adaptation] [eco_evolution] [recovery]
+Run as: python -m benchmarks.many_variables [STUDY ...]
 """
 
 import sys
@@ -45,8 +45,9 @@ def worst(value, truth):
 
 
 def adaptation():
-    for mutation, closure in [(0.005, "observables"), (0.0005, "moments")]:
-        ours, seconds = shifted(polygenic(100), dme.DME(closure), mutation)
+    for mutation in (0.005, 0.0005):
+        # A tolerance in keeping with the paths' standard error.
+        ours, seconds = shifted(polygenic(100), dme.DME("moments", rtol=1e-3), mutation)
         paths, slow = shifted(polygenic(100), dme.Ensemble(KEY, 12_000), mutation)
         trait = np.max(np.abs(ours.mean - paths.mean))
         variance = worst(ours.observables[:, 2], paths.observables[:, 2])
@@ -57,6 +58,9 @@ def adaptation():
         print(
             f"  DME {seconds:.2f} s; paths {slow:.1f} s for a standard error of {error:.2%}"
         )
+
+
+def scaling():
     small, large = (shifted(polygenic(loci), dme.DME())[1] for loci in (100, 1000))
     print(f"1,000 loci: {large:.1f} s, {large / small:.1f} times 100 loci")
 
@@ -99,6 +103,6 @@ def recovery():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for study in (adaptation, eco_evolution, recovery):
+    for study in (adaptation, scaling, eco_evolution, recovery):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()
