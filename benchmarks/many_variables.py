@@ -78,10 +78,9 @@ def eco_evolution():
         print(
             f"EcoEvolution, {name}: size off by {worst(ours.mean, paths.mean)}, load by {load}"
         )
-        print(
-            "  share of paths at the end in n < 20, 20-50, > 50:",
-            np.diff(paths.cdf([-1, 20, 50, 1e9])[-1]),
-        )
+        n = np.arange(1.0, 150)
+        rising = np.diff(model.stationary(after).density(n)) > 0
+        print("  stationary modes at n =", n[1:-1][rising[:-1] & ~rising[1:]])
 
 
 def recovery():

@@ -148,3 +148,13 @@ def frozen(tree: Any) -> Any:
 def without_gradient(function: Any, *args: Any) -> Any:
     """`function(*args)` as a constant, even in what the function closes over."""
     return frozen(eqx.filter_closure_convert(function, *args))(*frozen(args))
+
+
+def as_pytree(function: Any) -> Any:
+    """A plain function as a pytree with no leaves, so that `jax.jit` can return it."""
+    plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    return (
+        jax.tree_util.Partial(function)
+        if plain and jax.tree.leaves(function)
+        else function
+    )

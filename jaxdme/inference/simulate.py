@@ -1,6 +1,5 @@
 """Made-up data from a model."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +42,10 @@ def simulate(
     return TimeSeries(jnp.tile(solution.ts, groups), x, labels, noise)
 
 
+class _Observer(Ensemble):
+    _smooth_steps = True
+
+
 def observer(key: PRNGKeyArray, paths: int, dt: ArrayLike | None = None) -> Ensemble:
     """An ensemble whose every increment is fit to be data."""
-    method = Ensemble(key, paths, dt=dt, keep_paths=True)
-    return eqx.tree_at(lambda m: m._smooth_steps, method, True)
+    return _Observer(key, paths, dt=dt, keep_paths=True)

@@ -31,7 +31,7 @@ class Problem(eqx.Module):
     ts: Series
     initial: Law
     status: Code  # of the checks that all methods share
-    stationary: bool  # whether `initial` was given as forces
+    stationary: bool = eqx.field(static=True)  # whether `initial` was given as forces
     cover: Float[Array, " 2"] | None = None  # states that a grid must include
 
     @property

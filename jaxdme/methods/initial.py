@@ -1,5 +1,6 @@
 """Initial states other than a stationary law."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -32,6 +33,9 @@ class Samples(Law):
 
     def _nodes(self) -> tuple[Float[Array, "n ..."], Float[Array, " n"]]:
         return self.xs, jnp.full(len(self.xs), 1 / len(self.xs), self.xs.dtype)
+
+    def _mapped(self, f: Callable) -> Law:
+        return Samples(jax.vmap(f)(self.xs))
 
     def _cdf(self, x: Values) -> Values:
         below = jnp.searchsorted(jnp.sort(self.xs), x, side="right")
@@ -68,6 +72,9 @@ class Point(Law):
 
     def _nodes(self) -> tuple[Float[Array, "1 ..."], Float[Array, " 1"]]:
         return self.x[None], jnp.ones(1, self.x.dtype)
+
+    def _mapped(self, f: Callable) -> Law:
+        return Point(f(self.x))
 
     def _cdf(self, x: Values) -> Values:
         return (x >= self.x).astype(x.dtype)

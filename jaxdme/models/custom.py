@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.arrays import ArrayLike, Scalar, Vector, float_type, is_traced
+from .._core.arrays import ArrayLike, Scalar, Vector, as_pytree, float_type, is_traced
 from ..quadrature.cumulative import Antiderivative
 from ..schedules import Schedule
 from .base import Model, as_field
@@ -63,7 +63,8 @@ class CustomSDE(Diffusion):
         self.force_names = tuple(drift)
         self.domain = (float(domain[0]), float(domain[1]))
         self.sigma = as_field(sigma, "sigma")
-        self._terms, self._shape = tuple(drift.values()), diffusion
+        self._terms = tuple(map(as_pytree, drift.values()))
+        self._shape = as_pytree(diffusion)
         self._integrals = jax.jit(
             lambda: self._antiderivative().table(self._slopes_in_y)
         )()

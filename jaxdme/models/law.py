@@ -94,6 +94,10 @@ class Law(eqx.Module):
     def _average(self, name: str, f: Callable) -> Values:
         return self._expect(f)
 
+    def _mapped(self, f: Callable[[Values], Scalar]) -> "Law | None":
+        """The law of f(x), if that is exact and of the same kind."""
+        return None
+
     def _natural_forces(self, model: Any) -> Float[Array, " d"] | None:
         """The η of this law, if it is known to belong to the family of `model`."""
         return None

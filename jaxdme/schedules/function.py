@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.arrays import ArrayLike, Scalar, as_float, epsilon, require_sorted
+from .._core.arrays import (
+    ArrayLike,
+    Scalar,
+    as_float,
+    as_pytree,
+    epsilon,
+    require_sorted,
+)
 from .piecewise import Index, Pieces
 
 
@@ -29,7 +36,7 @@ class Function(Pieces):
     ) -> None:
         if not callable(f):
             raise TypeError(f"Function takes a function of time, not {f!r:.80}.")
-        self.f = f
+        self.f = as_pytree(f)
         self.jumps = as_float(jumps, "Function's jumps").reshape(-1)
         require_sorted(self.jumps, "jumps")
 

@@ -105,6 +105,9 @@ def test_eco_evolution_against_paths():
     paths = dme.solve(*arguments, dme.Ensemble(KEY, 2000, keep_paths=True))
     assert relative_error(approximate.mean, paths.mean) < 0.03
     assert relative_error(approximate.average("load"), paths.average("load")) < 0.03
+    np.testing.assert_allclose(
+        paths.cdf(70.0), np.mean(np.asarray(paths.paths)[:, :, 0] <= 70, axis=1)
+    )
 
 
 @pytest.mark.parametrize(

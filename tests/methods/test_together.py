@@ -6,7 +6,7 @@ import pytest
 
 import jaxdme as dme
 
-from ..helpers import AFTER, BEFORE, ISLAND
+from ..helpers import AFTER, AT_ZERO, BEFORE, ISLAND, OU
 
 METHODS = {
     "dme": dme.DME(),
@@ -37,3 +37,18 @@ def test_compare():
         ISLAND, AFTER | {"m": 0.2}, [0, 5], BEFORE, [dme.DME(), METHODS["grid"]]
     )
     assert "DME failed: The paper" in repr(weak)
+
+
+@pytest.mark.parametrize(
+    "method", [dme.DME(order=4), METHODS["grid"], METHODS["paths"]]
+)
+def test_whole_solutions_come_out_of_plain_jit_and_vmap(method):
+    ramp = dme.Function(lambda t: t)
+
+    def scaled(level):
+        return dme.solve(OU, {"mu": level * ramp, "beta": 1}, [0, 1], AT_ZERO, method)
+
+    batch = jax.jit(jax.vmap(scaled))(np.array([1.0, 2.0]))
+    np.testing.assert_allclose(
+        batch.expect(lambda x: x)[:, 1], np.array([1, 2]) / np.e, atol=0.04
+    )

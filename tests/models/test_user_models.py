@@ -1,4 +1,5 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -101,3 +102,10 @@ def test_mistakes_in_a_subclass_are_named():
         Short().log_partition([1, 1])
     with pytest.raises(TypeError, match="diffusion must be a function"):
         dme.CustomSDE({"a": lambda x: -x}, 1.0)
+
+
+def test_a_custom_model_is_made_of_arrays_alone():
+    model = dme.CustomSDE({"a": lambda x: -x}, lambda x: 1.0)
+    returned = jax.jit(lambda model: model)(model)
+    assert returned._shares_family(model)
+    assert returned.observables(3.0) == pytest.approx([-9])

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -22,7 +23,7 @@ class DMESolution(Solution):
     """
 
     effective_forces: Float[Array, "T d"]
-    _closure: Closure
+    _closure: Closure = eqx.field(static=True)
 
     def _law(self, index: Any) -> Law:
         model = self.model.at(self.ts[index])

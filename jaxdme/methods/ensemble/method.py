@@ -1,7 +1,7 @@
 """The `Ensemble` method and its solution."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -50,7 +50,7 @@ class Ensemble(Method):
     keep_paths: bool = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     # Whether every interval gets enough steps for its increment to look normal.
-    _smooth_steps: bool = False
+    _smooth_steps: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -76,11 +76,7 @@ class Ensemble(Method):
             str(jax.random.key_impl(key)),
         )
         self.paths, self.scheme = paths, scheme
-        self.keep_paths, self.max_steps, self._smooth_steps = (
-            keep_paths,
-            max_steps,
-            False,
-        )
+        self.keep_paths, self.max_steps = keep_paths, max_steps
         self.dt = None if dt is None else as_argument(dt, "dt")
         if self.dt is not None:
             require_positive(self.dt, "dt")

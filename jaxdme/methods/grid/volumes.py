@@ -5,6 +5,7 @@ cell's stationary mass in closed form, power-law ends included, and rates in det
 balance with it. Where that mass is infinite, nothing leaves: the end absorbs.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -38,7 +39,8 @@ def added_noise(rises: Array) -> Array:
 
 class Volumes(Chain):
     cells: Cells
-    confined: bool  # whether the grid was chosen on the promise that the forces confine
+    # Whether the grid was chosen on the promise that the forces confine.
+    confined: bool = eqx.field(static=True)
     _changes: Float[Array, "d cells"]  # of A across each cell
     _baseline: Masses  # the change of the log baseline
     _widths: Masses  # in y

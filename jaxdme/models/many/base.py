@@ -108,8 +108,12 @@ class ManyVariables(Model):
     def _leading(self, law: Law) -> Law:
         if isinstance(law, JointLaw):
             return law
+
+        def first(x: State) -> Scalar:
+            return self.observables(x)[0]
+
         x, weights = law._nodes()
-        return Cloud(jax.vmap(self.observables)(self._inside(x))[:, 0], weights)
+        return law._mapped(first) or Cloud(jax.vmap(first)(x), weights)
 
     def _holds(self, law: Law) -> Flag:
         if (eta := law._natural_forces(self)) is not None:
