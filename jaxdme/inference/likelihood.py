@@ -42,8 +42,8 @@ def log_likelihood(
         data: `TimeSeries`, `Snapshots` or `Moments`.
         initial: The state at the start of the data, as for `solve`. An exact series is
             conditional on its first value instead.
-        method: The default is `DME("moments", rtol=1e-4)`, or `FokkerPlanck()` if
-            migration or mutation is given as zero.
+        method: The default is `DME("moments", rtol=1e-4)`, with 1e-8 where DME is exact;
+            or `FokkerPlanck()` if migration or mutation is given as zero.
         throw: Whether a failure raises, or gives −inf with a zero gradient. By default
             it raises in a plain call and not under a JAX transformation, where a
             sampler or an optimiser may propose anything.

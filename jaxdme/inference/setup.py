@@ -68,7 +68,8 @@ def default_method(model: Model, forces: Any) -> Method:
                 and peek(value) == 0
             ):
                 return FokkerPlanck()
-    return DME("moments", rtol=1e-4)
+    # Where DME is an approximation, its own error dwarfs that of a loose tolerance.
+    return DME("moments", rtol=1e-8 if model._stays_in_family else 1e-4)
 
 
 def require_compatible(model: Model, noise: Noise | None) -> None:

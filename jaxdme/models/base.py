@@ -51,6 +51,8 @@ class Model(eqx.Module):
     positive: ClassVar[tuple[str, ...]] = ()
     nonnegative: ClassVar[tuple[str, ...]] = ()
     noise_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether the law stays in its family, so that DME makes no approximation.
+    _stays_in_family: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         fields = self._fields()

@@ -28,6 +28,7 @@ class OrnsteinUhlenbeck(Diffusion):
     noise_fields = ("sigma",)
     _exact_differences: ClassVar[bool] = True
     _has_closed_transitions = True
+    _stays_in_family = True
 
     def __init__(self, sigma: ArrayLike | Schedule) -> None:
         self.sigma = as_field(sigma, "sigma")

@@ -50,13 +50,14 @@ def test_groups_of_unequal_length_add_up():
         kalman(T[group == g], Y[group == g], *P[:3], sd)[0]
         for g, sd in [("a", 0.2), ("b", 0.4)]
     ]
-    assert found == pytest.approx(sum(parts), abs=1e-4)
+    assert found == pytest.approx(sum(parts), abs=1e-6)
 
 
 def test_counts_far_apart_are_negative_binomial():
     y = np.array([0, 3, 11, 1])
     data = dme.TimeSeries(40 * np.arange(4), y, noise=dme.PoissonNoise(0.5))
-    found = dme.log_likelihood(dme.CoxIngersollRoss(2), {"kappa": 1, "theta": 6}, data)
+    model, method = dme.CoxIngersollRoss(2), dme.DME("moments", rtol=1e-6)
+    found = dme.log_likelihood(model, {"kappa": 1, "theta": 6}, data, method=method)
     assert found == pytest.approx(stats.nbinom(3, 0.5).logpmf(y).sum(), abs=1e-4)
 
 

@@ -30,6 +30,7 @@ class Statistics(NamedTuple):
     spread: Matrix  # Cov(T, T)
     response: Matrix  # Cov(T, A)
     mobility: Matrix  # ½ ⟨Σ g² T′ A′ᵀ⟩
+    combination: Matrix  # M, with A = M T + a constant under the paper's closure
     status: Code
 
 
@@ -59,10 +60,7 @@ class ManyVariables(Model):
 
     def _mobility(self, eta: Vector) -> Matrix:
         found = self._statistics(eta, "observables", None, fine=True)
-        # The tests are the observables up to a linear map, which this undoes.
-        return found.response.T @ _whitened(
-            found, _whitened(found, found.mobility), transpose=True
-        )
+        return found.combination @ found.mobility
 
     def _project(
         self, eta: Vector, excess: Vector, closure: Closure, nodes: int | None
@@ -147,12 +145,10 @@ class ManyVariables(Model):
         return jnp.clip(x, low + margin(low), high - margin(high))
 
 
-def _whitened(found: Statistics, matrix: Array, transpose: bool = False) -> Array:
+def _whitened(found: Statistics, matrix: Array) -> Array:
     """`matrix`, with a row for each orthonormalised test function."""
     sd = jnp.sqrt(jnp.diag(found.spread))[:, None]
     root = jnp.linalg.cholesky(found.spread / (sd * sd.T))
-    if transpose:
-        return jax.scipy.linalg.solve_triangular(root.T, matrix) / sd
     return jax.scipy.linalg.solve_triangular(root, matrix / sd, lower=True)
 
 

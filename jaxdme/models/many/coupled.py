@@ -191,6 +191,7 @@ class CoupledDiffusion(ManyVariables):
             spread=tests.T @ (tests * weights[:, None]),
             response=tests.T @ (observables * weights[:, None]),
             mobility=mobility,
+            combination=jnp.eye(len(eta)),
             status=first_failure(
                 unless(contained, Status.NOT_NORMALISABLE),
                 unless(well_resolved(marginals), Status.UNRESOLVED),

@@ -287,6 +287,7 @@ class EcoEvolution(ManyVariables):
             spread=covariance[np.ix_(tests, tests)],
             response=covariance[tests] @ to_observables.T,
             mobility=exchange[tests] @ to_observables.T / 2,
+            combination=to_observables[:, tests],
             status=first_failure(
                 unless(jnp.isfinite(log_partition), Status.NOT_NORMALISABLE),
                 unless(well_resolved(weights), Status.UNRESOLVED),

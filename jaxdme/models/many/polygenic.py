@@ -169,6 +169,7 @@ class Polygenic(ManyVariables):
             spread=covariance[np.ix_(tests, tests)],
             response=covariance[tests] @ to_observables.T,
             mobility=exchange[tests] @ to_observables.T / (4 * self.size),
+            combination=to_observables[:, tests],
             status=first_failure(
                 unless(eta[3] > 0, Status.NOT_NORMALISABLE),
                 unless(converged, Status.UNRESOLVED),
