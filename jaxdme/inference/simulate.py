@@ -1,5 +1,7 @@
 """Made-up data from a model."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,4 +50,4 @@ class _Observer(Ensemble):
 
 def observer(key: PRNGKeyArray, paths: int, dt: ArrayLike | None = None) -> Ensemble:
     """An ensemble whose every increment is fit to be data."""
-    return _Observer(key, paths, dt=dt, keep_paths=True)
+    return cast(type[Ensemble], _Observer)(key, paths, dt=dt, keep_paths=True)
