@@ -6,6 +6,7 @@ loops. The primitive here asks for the same treatment when it is lowered for a C
 holds nothing but plain arithmetic. Anywhere else it is an ordinary call.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,8 +27,8 @@ _PLAIN = """
     jit le log log1p logistic lt max min mul ne neg nondifferentiable not one_kernel
     or pad pow reduce_and reduce_max reduce_min reduce_or reduce_precision
     reduce_sum rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
-    unvmap_any while
+    split sqrt square squeeze stack stop_gradient sub sweep tanh transpose unstack
+    unvmap_any unvmap_max while
 """
 # Larger sums are handed to a library, which needs the runtime too.
 _LARGEST_REDUCTION = 4000
@@ -36,6 +37,7 @@ _FIRST_UNTESTED_JAX = (0, 13)
 
 _kernel = core.Primitive("one_kernel")
 _kernel.multiple_results = True
+_swept = core.Primitive("sweep")
 
 
 def as_one_kernel(function: Callable, *args: Any) -> Any:
@@ -72,15 +74,51 @@ def _is_plain(jaxpr: Any) -> bool:
     return True
 
 
-def _on_cpu(*args: Any, **params: Any) -> list:
-    if jax.__version_info__ >= _FIRST_UNTESTED_JAX or not _is_plain(params["jaxpr"]):
-        return _evaluate(*args, **params)
+def _sweep(lower: Any, diagonal: Any, upper: Any, right: Any) -> Any:
+    """A tridiagonal solve without LAPACK. The grid's matrices need no pivoting."""
+
+    def eliminate(above: tuple, row: tuple) -> tuple:
+        lower, diagonal, upper, right = row
+        pivot = diagonal - lower * above[0]
+        return ((upper / pivot, (right - lower * above[1]) / pivot),) * 2
+
+    def substitute(below: Any, row: tuple) -> tuple:
+        return (row[1] - row[0] * below,) * 2
+
+    zero = jnp.zeros((), right.dtype)
+    _, rows = lax.scan(eliminate, (zero, zero), (lower, diagonal, upper, right[:, 0]))
+    return lax.scan(substitute, zero, rows, reverse=True)[1][:, None]
+
+
+def _with_sweeps(node: Any) -> Any:
+    """A program, or an equation's parameter, with `_sweep` for each single system."""
+    if type(node) is tuple:
+        return tuple(map(_with_sweeps, node))
+    if getattr(node, "jaxpr", node) is not node:
+        return node.replace(jaxpr=_with_sweeps(node.jaxpr))
+    if not hasattr(node, "eqns"):
+        return node
+
+    def replaced(equation: Any) -> Any:
+        if equation.primitive.name == "tridiagonal_solve":
+            single = equation.invars[3].aval.shape[1:] == (1,)
+            return equation.replace(primitive=_swept, params={}) if single else equation
+        params = {name: _with_sweeps(v) for name, v in equation.params.items()}
+        return equation.replace(params=params)
+
+    return node.replace(eqns=[replaced(equation) for equation in node.eqns])
+
+
+def _on_cpu(*args: Any, jaxpr: Any, split: int) -> list:
+    swept = _with_sweeps(jaxpr)
+    if jax.__version_info__ >= _FIRST_UNTESTED_JAX or not _is_plain(swept):
+        return _evaluate(*args, jaxpr=jaxpr, split=split)
 
     def kernel(*args: Any) -> tuple[list, Any]:
         # XLA aborts on a kernel with an argument that it has optimised away, so
         # barriers hide the constants, and a corner of each argument is returned.
         corners = lax.optimization_barrier([a.reshape(-1)[:1] for a in args])
-        return _evaluate(*args, **params), corners
+        return _evaluate(*args, jaxpr=swept, split=split), corners
 
     outputs = jax.jit(kernel)(*lax.optimization_barrier(args))
     tagged: Any = set_xla_metadata(
@@ -99,13 +137,18 @@ def _only(args: Sequence, chosen: Sequence[bool]) -> list:
     return [a for a, c in zip(args, chosen, strict=True) if c]
 
 
-def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> tuple:
+def jvp_of(function: Callable, primals: Sequence, tangents: Sequence) -> tuple:
+    """A primitive's derivative rule, from a function that computes the same."""
     moving = [not isinstance(t, ad.Zero) for t in tangents]
+    return jax.jvp(
+        lambda *values: function(*_with(primals, moving, values)),
+        _only(primals, moving),
+        _only(tangents, moving),
+    )
 
-    def function(*values: Any) -> list:
-        return _evaluate(*_with(primals, moving, values), **params)
 
-    return jax.jvp(function, _only(primals, moving), _only(tangents, moving))
+def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> tuple:
+    return jvp_of(functools.partial(_evaluate, **params), primals, tangents)
 
 
 def _transpose(cotangents: Sequence, *args: Any, **params: Any) -> list:
@@ -154,3 +197,5 @@ ad.primitive_transposes[_kernel] = _transpose
 batching.primitive_batchers[_kernel] = _batch
 mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate, multiple_results=True))
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu, multiple_results=True), "cpu")
+_swept.def_abstract_eval(lambda *args: args[3])
+mlir.register_lowering(_swept, mlir.lower_fun(_sweep, multiple_results=False))

@@ -2,8 +2,7 @@
 
 `lax.while_loop` has no reverse mode, and diffrax's checkpointed loop no forward mode.
 This one runs as a plain while loop. Only when it is differentiated does it record
-its carries, and its derivative is then a linear scan over the recorded iterations,
-which JAX can transpose and differentiate again.
+its carries, on a tape that the derivative replays.
 """
 
 import math
@@ -16,8 +15,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .arrays import Flag, select
+from .arrays import Flag, frozen, select
 from .kernel import as_one_kernel
+from .tape import (
+    Iteration,
+    Notes,
+    Replay,
+    Tape,
+    blank_notes,
+    scan_tangents,
+    tangents_after,
+)
 
 Carry = TypeVar("Carry")
 Totals = TypeVar("Totals")
@@ -25,30 +33,31 @@ Totals = TypeVar("Totals")
 
 def while_loop(
     running: Callable[[Carry], Flag],
-    body: Callable[[Carry], tuple[Carry, Totals, Flag]],
+    body: Callable[[Carry, Notes], Iteration],
     carry: Carry,
     totals: Totals,
     *,
     max_steps: int,
     small: bool = True,
+    notes: Any = None,
 ) -> tuple[Carry, Totals]:
     """Repeat `body` while `running`, at most `max_steps` times.
 
-    `body` returns the next carry, a term to add to `totals`, and whether the iteration
-    counted. One that did not (a rejected step) must leave the differentiable part of
-    the carry unchanged; it adds nothing to `totals`, and NaNs inside it are harmless.
+    An iteration that did not count (a rejected step) must leave the differentiable part
+    of the carry unchanged; it adds nothing to `totals`, and NaNs inside it are harmless.
+    `notes` has the shapes of what each iteration notes for its own replay.
 
     A derivative keeps every carry if they are `small`. Otherwise it keeps 2√max_steps
     of them, from two nested loops, and `totals` must be None.
     """
     if small:
-        return _loop(running, body, carry, totals, max_steps, small)
+        return _loop(running, body, carry, totals, notes, max_steps)
     side = math.isqrt(max_steps - 1) + 1
 
-    def burst(carry: Carry) -> tuple[Carry, Any, Flag]:
-        return *_loop(running, body, carry, None, side, small), jnp.array(True)
+    def burst(carry: Carry, _: Notes) -> Iteration:
+        return Iteration(*_loop(running, body, carry, None, notes, side))
 
-    return _loop(running, burst, carry, totals, side, small)
+    return _loop(running, burst, carry, totals, None, side)
 
 
 def _loop(
@@ -56,21 +65,21 @@ def _loop(
     body: Callable,
     carry: Any,
     totals: Any,
+    notes: Any,
     max_steps: int,
-    small: bool,
 ) -> tuple:
-    def iterate(carry: Any) -> tuple:
-        after, term, counted = body(carry)
-        return after, term, counted, running(after)
+    def iterate(carry: Any, notes: Notes) -> tuple[Iteration, Flag]:
+        done = body(carry, notes)
+        return done._replace(counted=jnp.asarray(done.counted)), running(done.carry)
 
     carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), carry)
-    converted = eqx.filter_closure_convert(iterate, carry)
-    inputs = (converted, carry, totals, running(carry))
-    return _run(inputs, max_steps=max_steps, small=small, record=False)[:2]
+    converted = eqx.filter_closure_convert(iterate, carry, blank_notes(notes))
+    inputs = (converted, carry, totals, running(carry), frozen(notes))
+    return _run(inputs, max_steps=max_steps, record=False)[:2]
 
 
-def _forward(inputs: tuple, max_steps: int, small: bool, record: bool) -> tuple:
-    iterate, carry, totals, active = inputs
+def _forward(inputs: tuple, max_steps: int, record: bool) -> tuple:
+    iterate, carry, totals, active, notes = inputs
 
     def blank(leaf: Any) -> Any:
         return jnp.broadcast_to(leaf, (max_steps, *leaf.shape))
@@ -82,92 +91,55 @@ def _forward(inputs: tuple, max_steps: int, small: bool, record: bool) -> tuple:
 
     def advance(state: tuple) -> tuple:
         i, active, carry, totals, tape = state
-        after, term, counted, still_active = iterate(carry)
+        (after, term, counted, noted), still_active = iterate(carry, blank_notes(notes))
         counted &= active
         if record:
-            tape = jax.tree.map(
-                lambda row, leaf: lax.dynamic_update_index_in_dim(row, leaf, i, 0),
-                tape,
-                (carry, counted),
+            rows = jax.tree.map(
+                lambda row, leaf: lax.dynamic_update_index_in_dim(
+                    row, leaf, tape.length, 0
+                ),
+                tape[:3],
+                (carry, counted, noted),
             )
+            # A row that did not count is written over.
+            tape = Tape(*rows, tape.length + eqxi.unvmap_any(counted).astype(jnp.int32))
         totals = jax.tree.map(lambda a, b: jnp.where(counted, a + b, a), totals, term)
         carry = select(active, after, carry)
         return i + 1, active & still_active, carry, totals, tape
 
-    tape = jax.tree.map(blank, (carry, jnp.array(False))) if record else None
-    start = (jnp.int32(0), active, carry, totals, tape)
-    return _call(small, lambda s: lax.while_loop(unfinished, advance, s)[2:], start)
+    def run(state: tuple) -> tuple:
+        tape = None
+        if record:
+            tape = Tape(
+                *jax.tree.map(blank, (state[1], jnp.array(False), notes)), jnp.int32(0)
+            )
+        return lax.while_loop(unfinished, advance, (jnp.int32(0), *state, tape))[2:]
+
+    start = active, carry, totals
+    return as_one_kernel(run, start)
 
 
 @eqx.filter_custom_jvp
-def _run(inputs: tuple, *, max_steps: int, small: bool, record: bool) -> tuple:
-    return _forward(inputs, max_steps, small, record)
+def _run(inputs: tuple, *, max_steps: int, record: bool) -> tuple:
+    return _forward(inputs, max_steps, record)
 
 
 @_run.def_jvp
 def _run_jvp(
-    primals: tuple, tangents: tuple, *, max_steps: int, small: bool, record: bool
+    primals: tuple, tangents: tuple, *, max_steps: int, record: bool
 ) -> tuple[tuple, tuple]:
-    (inputs,), ((iterate_dot, carry_dot, totals_dot, _),) = primals, tangents
-    carry, totals, tape = _run(inputs, max_steps=max_steps, small=small, record=True)
+    (inputs,), ((iterate_dot, carry_dot, totals_dot, *_),) = primals, tangents
+    carry, totals, tape = _run(inputs, max_steps=max_steps, record=True)
     is_moving = jax.tree.map(lambda t: t is not None, iterate_dot, is_leaf=_is_none)
-    moving, fixed = eqx.partition(inputs[0], is_moving, is_leaf=_is_none)
-
-    def replay(dots: tuple, entry: tuple) -> tuple:
-        before, counted = entry
-        floats, counters = eqx.partition(before, eqx.is_inexact_array)
-
-        def iteration(moving: Any, floats: Any) -> tuple:
-            # Under `vmap` this also runs for elements whose step was rejected.
-            moving, floats = jax.tree.map(
-                lambda a: jnp.where(counted, a, lax.stop_gradient(a)), (moving, floats)
-            )
-            after, term, *_ = eqx.combine(moving, fixed)(eqx.combine(floats, counters))
-            return eqx.filter(after, eqx.is_inexact_array), term
-
-        _, (after, term) = jax.jvp(iteration, (moving, floats), (iterate_dot, dots[0]))
-        return select(counted, (after, jax.tree.map(jnp.add, dots[1], term)), dots)
-
-    def step(dots: tuple, entry: tuple) -> tuple:
-        after = _if_any(
-            entry[1], jax.checkpoint(replay, prevent_cse=False), dots, entry
-        )
-        return after, (dots[0] if record else None)
-
-    def chunk(dots: tuple, entries: tuple) -> tuple:
-        def scan(dots: tuple, entries: tuple) -> tuple:
-            return lax.scan(jax.checkpoint(step, prevent_cse=False), dots, entries)
-
-        if record:  # The tape's own tangent is wanted, so no chunk can be skipped.
-            return scan(dots, entries)
-        return _if_any(entries[1], lambda *a: scan(*a)[0], dots, entries), None
-
-    chunks = _largest_divisor(max_steps)
-    chunked = jax.tree.map(lambda a: a.reshape(chunks, -1, *a.shape[1:]), tape)
+    replay = Replay(*eqx.partition(inputs[0], is_moving, is_leaf=_is_none), tape)
     dots = (_filled(carry, carry_dot), _filled(totals, totals_dot))
-    dots, tape_dot = _call(
-        small,
-        lambda dots: lax.scan(jax.checkpoint(chunk, prevent_cse=False), dots, chunked),
-        dots,
-    )
     if not record:
-        return (carry, totals, None), (*dots, None)
-    tape_dot = jax.tree.map(lambda a: a.reshape(max_steps, *a.shape[2:]), tape_dot)
-    return (carry, totals, tape), (*dots, (tape_dot, None))
-
-
-def _call(small: bool, function: Callable, argument: Any) -> Any:
-    return as_one_kernel(function, argument) if small else function(argument)
-
-
-def _if_any(counted: Any, function: Callable, dots: tuple, entry: tuple) -> tuple:
-    wanted = eqxi.unvmap_any(jnp.any(counted))
-    return lax.cond(wanted, function, lambda dots, _: dots, dots, entry)
-
-
-def _largest_divisor(n: int) -> int:
-    """The divisor of `n` nearest below its square root."""
-    return next(k for k in range(math.isqrt(n), 0, -1) if n % k == 0)
+        return (carry, totals, None), (*tangents_after(replay, iterate_dot, dots), None)
+    dots, recorded = scan_tangents(replay, iterate_dot, dots, record=True)
+    return (carry, totals, tape), (
+        *dots,
+        Tape(recorded, None, jax.tree.map(jnp.zeros_like, tape.notes), None),
+    )  # pyright: ignore[reportArgumentType]
 
 
 def _filled(primal: Any, tangent: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from .._core.arrays import Flag, Scalar, as_float, epsilon, select
 from .._core.loop import while_loop
 from .._core.status import Code, Status, first_failure, unless
+from .._core.tape import Iteration, Notes
 from ..schedules.base import Cursor
 from .drive import Drive
 
@@ -23,6 +24,7 @@ class Attempt(NamedTuple):
     status: Code  # a failure that a shorter step would not cure
     when: Scalar  # the time of that failure
     saved: Any = None  # added to the march's `totals` if the step is kept
+    notes: Any = None  # handed back when a derivative replays the step
 
 
 class Position(NamedTuple):
@@ -44,7 +46,7 @@ class Position(NamedTuple):
         }
 
 
-Step = Callable[[Scalar, Scalar, Any, Cursor], Attempt]
+Step = Callable[[Scalar, Scalar, Any, Cursor, Notes], Attempt]
 
 
 def begin(drive: Drive, t: Any, y: Any, dt: Scalar, status: Code) -> Position:
@@ -72,8 +74,10 @@ def march(
     max_steps: int,
     totals: Any = None,
     small: bool = True,
+    notes: Any = None,
+    enough: Scalar | None = None,
 ) -> tuple[Position, Any]:
-    """Take steps from `position` to the time `until`.
+    """Take steps from `position` to the time `until`, or until one passes `enough`.
 
     Step sizes carry no gradient. The times landed on do, which is what differentiates
     a solution in the times of jumps.
@@ -89,7 +93,7 @@ def march(
         )
         return jnp.asarray(keep), jnp.asarray(stop - start)
 
-    def body(state: tuple[Position, Flag]) -> tuple[tuple[Position, Flag], Any, Flag]:
+    def body(state: tuple[Position, Flag], notes: Notes) -> Iteration:
         (t, y, cursor, dt, _, accepted, rejected), _ = state
         piece_end = drive.end(cursor)
         breaks = piece_end < until
@@ -97,28 +101,34 @@ def march(
         dt = lax.stop_gradient(jnp.minimum(dt, longest))
         lands = t + 1.02 * dt >= goal
         t_next = jnp.where(lands, goal, t + dt)
-        attempt = step(t, t_next, y, cursor)
+        attempt = step(t, t_next, y, cursor, notes)
+        # Only steps that were kept are replayed.
+        failed = ~notes.known & (attempt.status != 0)
 
         taken = lax.stop_gradient(jnp.abs(t_next - t))
         keep, proposed = control(lax.stop_gradient(attempt.error), taken)
-        keep &= attempt.status == 0
+        keep = notes.known | (keep & ~failed)
         # A step cut short by a landing says nothing against the longer one.
         dt = jnp.where(keep & lands, jnp.maximum(dt, proposed), proposed)
         moving = keep | (dt > 4 * epsilon() * jnp.abs(t) + 1e-30)
         status = first_failure(attempt.status, unless(moving, Status.STEP_TOO_SMALL))
         t, y = select(keep, (t_next, attempt.y), (t, y))
-        t = jnp.where(attempt.status == 0, t, attempt.when)
+        t = jnp.where(failed, attempt.when, t)
         cursor = select(keep & lands & breaks, drive.advance(cursor), cursor)
         counts = accepted + keep.astype(jnp.int32), rejected + (~keep).astype(jnp.int32)
         after = Position(t, y, cursor, lax.stop_gradient(dt), status, *counts)
-        return (after, keep & lands & ~breaks), attempt.saved, keep
+        arrived = (keep & lands & ~breaks) | past(t)
+        return Iteration((after, arrived), attempt.saved, keep, attempt.notes)
+
+    def past(t: Scalar) -> Flag:
+        return jnp.array(False) if enough is None else t > enough
 
     def running(state: tuple[Position, Flag]) -> Flag:
         return (state[0].status == 0) & ~state[1]
 
-    start = position, jnp.array(False)
+    start = position, past(position.t)
     (end, arrived), totals = while_loop(
-        running, body, start, totals, max_steps=max_steps, small=small
+        running, body, start, totals, max_steps=max_steps, small=small, notes=notes
     )
     status = first_failure(end.status, unless(arrived, Status.MAX_STEPS))
     return end._replace(status=status), totals

@@ -5,19 +5,26 @@ import pytest
 
 from jaxdme._core.kernel import as_one_kernel
 from jaxdme._core.loop import while_loop
+from jaxdme._core.tape import Iteration, recall
 
 
 def powers(a, count):
     """a^count and the sum of the powers, with a poisoned rejection before each step."""
 
-    def body(carry):
+    def body(carry, notes):
         i, x = carry
         counted = i % 2 == 1
         trial = x * a * jnp.sqrt(jnp.where(counted, 1.0, -a * a))
-        return (i + 1, jnp.where(counted, trial, x)), trial, counted
+        trial = recall(notes.known, notes.values, trial)
+        return Iteration((i + 1, jnp.where(counted, trial, x)), trial, counted, trial)
 
     (_, x), total = while_loop(
-        lambda carry: carry[0] < 2 * count, body, (0, 1.0), jnp.zeros(()), max_steps=36
+        lambda carry: carry[0] < 2 * count,
+        body,
+        (0, 1.0),
+        jnp.zeros(()),
+        max_steps=36,
+        notes=jnp.zeros(()),
     )
     return x + total
 
@@ -28,7 +35,14 @@ def unrolled(a, count):
 
 @pytest.mark.parametrize(
     "transform",
-    [lambda f: f, jax.grad, jax.jacfwd, jax.hessian, lambda f: jax.grad(jax.grad(f))],
+    [
+        lambda f: f,
+        jax.grad,
+        jax.jacfwd,
+        jax.hessian,
+        lambda f: jax.grad(jax.jacfwd(f)),
+        lambda f: jax.grad(jax.grad(f)),
+    ],
 )
 def test_derivatives_of_any_order_under_vmap(transform):
     a, counts = jnp.array([1.1, 0.7, 1.3]), [3, 11, 1]

@@ -24,7 +24,7 @@ from ..tracker import Tracker
 from .corrected import corrected_solution, orders_for
 from .correction import CorrectedFlow
 from .flow import Flow
-from .runge_kutta import ORDER, make_step
+from .runge_kutta import ORDER, STAGES, make_step
 from .solution import DMESolution, conclude
 from .start import starting_forces
 from .tracker import DMETracker
@@ -161,4 +161,5 @@ class DME(Method):
             longest=flow.drive.schedule._longest_step(span),
             max_steps=step_budget(self.max_steps, default_steps, flow.drive),
             totals=totals,
+            notes=jnp.zeros((STAGES, len(position.y))),
         )

@@ -13,20 +13,20 @@ from jaxtyping import Array, Float
 
 from ..._core import small
 from ..._core.arrays import Scalar, as_float, float_type, safe_divide, select
+from ..._core.tape import Notes, recall
 from ...schedules.base import Cursor
 from ..march import Attempt, Step
 from .flow import Flow, Local
 
 SOLVER = diffrax.Tsit5()
-ORDER = 5
+ORDER, STAGES = 5, len(SOLVER.tableau.b_sol)
 
 
 def make_step(
     flow: Flow, rtol: Scalar, saves: Float[Array, " T"] | None = None
 ) -> Step:
     """A step that also reports the state at those of `saves` that it passes."""
-    tableau = SOLVER.tableau
-    stages = len(tableau.b_sol)
+    tableau, stages = SOLVER.tableau, STAGES
     lower = np.zeros((stages, stages), float_type())
     for i, row in enumerate(tableau.a_lower):
         lower[i + 1, : len(row)] = row
@@ -34,13 +34,16 @@ def make_step(
     b_sol, b_error = (as_float(b) for b in (tableau.b_sol, tableau.b_error))
     interpolant = None if saves is None else _interpolant(stages)
 
-    def step(t0: Scalar, t1: Scalar, y0: Array, cursor: Cursor) -> Attempt:
+    def step(
+        t0: Scalar, t1: Scalar, y0: Array, cursor: Cursor, notes: Notes
+    ) -> Attempt:
         h = t1 - t0
 
         def stage(state: tuple, row: tuple) -> tuple[tuple, None]:
-            (slopes, before), (i, weights, fraction) = state, row
+            (slopes, before), (i, weights, fraction, noted) = state, row
             y = y0 + h * jnp.sum(weights[:, None] * slopes, axis=0)
             slope, local = flow(t0 + fraction * h, y, cursor)
+            slope = recall(notes.known, noted, slope)
             local = select(before.status == 0, local, before)
             return (lax.dynamic_update_index_in_dim(slopes, slope, i, 0), local), None
 
@@ -48,12 +51,14 @@ def make_step(
         blank = Local(jnp.zeros((size, size), y0.dtype), jnp.int32(0), t0)
         start = jnp.zeros((stages, *y0.shape), y0.dtype), blank
         (slopes, local), _ = lax.scan(
-            stage, start, (np.arange(stages), lower, fractions)
+            jax.checkpoint(stage, prevent_cse=False),
+            start,
+            (np.arange(stages), lower, fractions, notes.values),
         )
         y1 = y0 + h * small.combine(b_sol, slopes)
         error = flow.error(y1, h * small.combine(b_error, slopes), local, rtol)
         if saves is None or interpolant is None:
-            return Attempt(y1, error, local.status, local.t)
+            return Attempt(y1, error, local.status, local.t, notes=slopes)
 
         passed = (saves > t0) & (saves <= t1)
         along = safe_divide(jnp.where(passed, saves - t0, 0), h)[:, None]
@@ -65,7 +70,12 @@ def make_step(
         gaps = jax.vmap(flow.gaps)(values)
         error = jnp.where(jnp.any(gaps <= 0), jnp.fmax(error, 10), error)
         return Attempt(
-            y1, error, local.status, local.t, jnp.where(passed[:, None], values, 0)
+            y1,
+            error,
+            local.status,
+            local.t,
+            jnp.where(passed[:, None], values, 0),
+            slopes,
         )
 
     return step

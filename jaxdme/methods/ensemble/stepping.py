@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..._core.arrays import Flag, Scalar, frozen, select
 from ..._core.loop import while_loop
 from ..._core.status import Code, Status, first_failure, unless
+from ..._core.tape import Iteration, Notes
 from ...models import Model
 from ...models.parts import Part
 from ...schedules.base import Cursor
@@ -45,8 +46,8 @@ def advance(
         longest, (until - paths.t if method._smooth_steps else until) / 16
     )
 
-    def step(paths: Paths) -> tuple[Paths, None, Flag]:
-        t, x, cursor, steps, _ = paths
+    def step(paths: Paths, _: Notes) -> Iteration:
+        t, x, cursor, steps = paths[:4]
         piece_end = drive.end(cursor)
         breaks = piece_end < until
         goal = jnp.where(breaks, piece_end, until)
@@ -70,7 +71,7 @@ def advance(
         following = jnp.where(
             status != 0, t + h / 2, jnp.where(count == 1, goal, t + h)
         )
-        return Paths(following, x, cursor, steps + 1, status), None, jnp.array(True)
+        return Iteration(Paths(following, x, cursor, steps + 1, status))
 
     def running(paths: Paths) -> Flag:
         return (paths.t < until) & (paths.status == 0)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -13,12 +13,22 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core import small
-from ..._core.arrays import Scalar, as_float, epsilon, float_type, select
+from ..._core.arrays import (
+    Flag,
+    Scalar,
+    as_float,
+    epsilon,
+    float_type,
+    frozen,
+    safe_divide,
+    select,
+)
 from ..._core.status import Code, first_failure
+from ..._core.tape import Notes
 from ...models import Law
 from ...schedules.base import Cursor
 from ..drive import Drive
-from ..march import Attempt, Position, march, step_budget
+from ..march import Attempt, Position, Step, march, step_budget
 from ..tracker import Evidence, Tracker
 
 Masses = Float[Array, " cells"]
@@ -62,6 +72,22 @@ def without_negatives(p: Masses) -> Masses:
     return kept * (jnp.sum(p) / jnp.sum(kept))
 
 
+class Arc(NamedTuple):
+    """The masses after a step, and a parabola back through it.
+
+    The slope at the step's start is not used: after a jump, stiff modes make it huge.
+    """
+
+    p: Masses
+    slope: Masses
+    bend: Masses
+    length: Scalar
+
+    def before(self, lag: Scalar) -> Masses:
+        back = safe_divide(lag, self.length)
+        return self.p - back * (self.slope - back * self.bend)
+
+
 class Chain(Tracker):
     """A master equation. A subclass gives the rates and says what the cells mean."""
 
@@ -69,6 +95,8 @@ class Chain(Tracker):
     span: Scalar
     rtol: Scalar
     max_steps: int | None = eqx.field(static=True)
+    # Whether `_step` gives a slope, so that steps need not land on the save times.
+    interpolates: ClassVar[bool] = True
 
     @abc.abstractmethod
     def rates(self, t: Scalar, cursor: Cursor) -> Rates: ...
@@ -88,8 +116,40 @@ class Chain(Tracker):
         return jnp.int32(0)
 
     def advance(self, position: Position, until: Scalar) -> Position:
-        end, _ = march(
-            self._step,
+        def step(
+            t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor, _: Notes
+        ) -> Attempt:
+            return self._step(t0, t1, p, cursor)[0]
+
+        end = self._march(step, position, until)
+        return self._checked(
+            end._replace(y=without_negatives(end.y)), until > position.t
+        )
+
+    def visit(self, position: Position, t: Scalar) -> tuple[Position, Masses]:
+        """Step just past `t`, and interpolate the masses there. The state is an `Arc`."""
+
+        def step(t0: Scalar, t1: Scalar, arc: Arc, cursor: Cursor, _: Notes) -> Attempt:
+            attempt, slope = self._step(t0, t1, arc.p, cursor)
+            rise = attempt.y - arc.p
+            return attempt._replace(y=Arc(attempt.y, slope, slope - rise, t1 - t0))
+
+        end = self._march(step, position, self.span, t)
+        p = without_negatives(end.y.before(end.t - t))
+        moved = (end.t > position.t) & (t > 0)
+        return end._replace(
+            status=self._checked(end._replace(y=end.y.p), moved).status
+        ), p
+
+    def _march(
+        self,
+        step: Step,
+        position: Position,
+        until: Scalar,
+        enough: Scalar | None = None,
+    ) -> Position:
+        return march(
+            step,
             self.drive,
             position,
             until,
@@ -97,11 +157,14 @@ class Chain(Tracker):
             longest=self.drive.schedule._longest_step(self.span),
             max_steps=step_budget(self.max_steps, 10_000, self.drive),
             small=False,
+            enough=enough,
+        )[0]
+
+    def _checked(self, end: Position, moved: Flag) -> Position:
+        health = lax.cond(
+            moved, lambda: frozen(self).health(frozen(end)), lambda: jnp.int32(0)
         )
-        end = end._replace(y=without_negatives(end.y))
-        moved = until > position.t
-        status = first_failure(end.status, jnp.where(moved, self.health(end), 0))
-        return end._replace(status=status)
+        return end._replace(status=first_failure(end.status, health))
 
     def observe(
         self, position: Position, evidence: Evidence
@@ -118,10 +181,14 @@ class Chain(Tracker):
     def nudge(self, position: Position, f: Callable) -> tuple[Position, Scalar]:
         return self.observe(position, Evidence(f, None))
 
-    def _step(self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor) -> Attempt:
+    def _step(
+        self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor
+    ) -> tuple[Attempt, Any]:
+        """A step, and the slope at its end times its length."""
         times = stage_times(t0, t1)
         table = jax.vmap(self.rates, (0, None))(times, cursor)
-        return self.attempt(*implicit_step(table, p, t1 - t0), table.status, times)
+        after, error, slope = implicit_step(table, p, t1 - t0)
+        return self.attempt(after, error, table.status, times), slope
 
     def attempt(
         self, after: Masses, error: Scalar, statuses: Array, times: Array
@@ -141,10 +208,10 @@ def stage_times(t0: Scalar, t1: Scalar) -> Array:
     return t0 + (t1 - t0) * np.array(_FRACTIONS, float_type())
 
 
-def implicit_step(table: Rates, p: Masses, h: Scalar) -> tuple[Masses, Scalar]:
-    """A step, and the error of its distribution function, from the rates at `stage_times`.
+def implicit_step(table: Rates, p: Masses, h: Scalar) -> tuple[Masses, Scalar, Masses]:
+    """A step, the error of its distribution function, and its last stage's change.
 
-    Stages are combined as fluxes, so mass is conserved to rounding.
+    `table` has the rates at `stage_times`. Stages are combined as fluxes, so mass is conserved to rounding.
     """
 
     def mixed(weights: np.ndarray) -> Faces:
@@ -160,7 +227,8 @@ def implicit_step(table: Rates, p: Masses, h: Scalar) -> tuple[Masses, Scalar]:
         fluxes.append(
             rates.flux(rates.solve(h * float(weight), p + inflow(mixed(row))))
         )
-    return p + inflow(mixed(_TABLEAU.b_sol)), jnp.max(jnp.abs(mixed(_TABLEAU.b_error)))
+    error = jnp.max(jnp.abs(mixed(_TABLEAU.b_error)))
+    return p + inflow(mixed(_TABLEAU.b_sol)), error, h * inflow(fluxes[-1])
 
 
 def shares(x: Array, nodes: Masses) -> tuple[Array, Array]:

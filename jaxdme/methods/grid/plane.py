@@ -70,6 +70,7 @@ class Plane(Chain):
     """The state is the sheet of masses, flattened."""
 
     cells: tuple[Cells, ...]
+    interpolates = False
 
     def grid(self) -> tuple[Array, ...]:
         return tuple(cells.edges for cells in self.cells)
@@ -115,7 +116,9 @@ class Plane(Chain):
             found.append(Rates(up / widths[:, :-1], down / widths[:, 1:], status))
         return tuple(found)
 
-    def _step(self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor) -> Attempt:
+    def _step(
+        self, t0: Scalar, t1: Scalar, p: Masses, cursor: Cursor
+    ) -> tuple[Attempt, None]:
         """The mean of the two orders of splitting, whose difference bounds its error.
 
         Each axis keeps the stationary law by itself, so splitting does not disturb it.
@@ -125,7 +128,7 @@ class Plane(Chain):
 
         def along(k: int, sheets: Array) -> tuple[Array, Scalar]:
             lines = jax.vmap(implicit_step, (Rates(1, 1, None), 0, None))  # pyright: ignore[reportArgumentType]
-            after, error = jax.vmap(
+            after, error, _ = jax.vmap(
                 lambda sheet: lines(tables[k], jnp.moveaxis(sheet, k, 1), t1 - t0)
             )(sheets)
             return jnp.moveaxis(after, 2, k + 1), jnp.max(jnp.sum(error, axis=1))
@@ -137,7 +140,7 @@ class Plane(Chain):
         after = (both[0] + other[0]).ravel() / 2
         # That difference is of lower order than the error itself, so it weighs little.
         error = first_error + second_error + 0.02 * jnp.sum(jnp.abs(both[0] - other[0]))
-        return self.attempt(after, error, tables[0].status, times)
+        return self.attempt(after, error, tables[0].status, times), None
 
     def _sheet(self, p: Masses) -> Sheet:
         return p.reshape(len(self.cells[0].edges) - 1, -1)

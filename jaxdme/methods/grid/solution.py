@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._core.arrays import Scalar
+from ..._core.arrays import Scalar, as_float
+from ..._core.kernel import as_one_kernel
 from ..._core.progress import scan_with_progress
 from ...models import Law
 from ..base import Problem, Solution, summarised
 from ..march import Position
-from .chain import Chain, Masses
+from .chain import Arc, Chain, Masses
 
 MAX_SAVED_VALUES = 200_000_000
 
@@ -49,10 +50,18 @@ def solve_chain(
     # Derivatives keep one law for each save time, and redo the steps between them.
     @jax.checkpoint
     def interval(position: Position, t: Scalar) -> tuple[Position, Masses]:
+        if chain.interpolates:
+            return chain.visit(position, t)
         position = chain.advance(position, t)
         return position, position.y
 
-    end, masses = scan_with_progress(interval, start, problem.elapsed, progress)
+    if chain.interpolates:
+        flat = jnp.zeros_like(start.y)
+        start = start._replace(y=Arc(start.y, flat, flat, as_float(0.0)))
+
+    end, masses = as_one_kernel(
+        lambda: scan_with_progress(interval, start, problem.elapsed, progress)
+    )
 
     def summarise(t: Scalar, p: Masses) -> tuple:
         return problem.drive.at(t)[0]._summary_of(chain.law_at(t, p))
