@@ -28,6 +28,7 @@ from .methods import (
     Solution,
     compare,
     solve,
+    sweep,
 )
 from .models import (
     CoupledDiffusion,
@@ -105,4 +106,5 @@ __all__ = [
     "read_snapshots",
     "simulate",
     "solve",
+    "sweep",
 ]

@@ -102,7 +102,8 @@ def _forward(inputs: tuple, max_steps: int, record: bool) -> tuple:
                 (carry, counted, noted),
             )
             # A row that did not count is written over.
-            tape = Tape(*rows, tape.length + eqxi.unvmap_any(counted).astype(jnp.int32))
+            length = tape.length + eqxi.unvmap_any(counted).astype(jnp.int32)
+            tape = Tape._make((*rows, length))
         totals = jax.tree.map(lambda a, b: jnp.where(counted, a + b, a), totals, term)
         carry = select(active, after, carry)
         return i + 1, active & still_active, carry, totals, tape
@@ -110,9 +111,8 @@ def _forward(inputs: tuple, max_steps: int, record: bool) -> tuple:
     def run(state: tuple) -> tuple:
         tape = None
         if record:
-            tape = Tape(
-                *jax.tree.map(blank, (state[1], jnp.array(False), notes)), jnp.int32(0)
-            )
+            rows = jax.tree.map(blank, (state[1], jnp.array(False), notes))
+            tape = Tape._make((*rows, jnp.int32(0)))
         return lax.while_loop(unfinished, advance, (jnp.int32(0), *state, tape))[2:]
 
     start = active, carry, totals
@@ -136,10 +136,10 @@ def _run_jvp(
     if not record:
         return (carry, totals, None), (*tangents_after(replay, iterate_dot, dots), None)
     dots, recorded = scan_tangents(replay, iterate_dot, dots, record=True)
-    return (carry, totals, tape), (
-        *dots,
-        Tape(recorded, None, jax.tree.map(jnp.zeros_like, tape.notes), None),
-    )  # pyright: ignore[reportArgumentType]
+    tape_dot = Tape._make(
+        (recorded, None, jax.tree.map(jnp.zeros_like, tape.notes), None)
+    )
+    return (carry, totals, tape), (*dots, tape_dot)
 
 
 def _filled(primal: Any, tangent: Any) -> Any:

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core.arrays import ArrayLike, require_positive
+from .._core.devices import standard_devices
 from .._core.progress import progress_bar
 from ..methods import Method
 from ..methods.base import require_count
@@ -37,6 +38,7 @@ def fit(
     starts: int | Sequence[Mapping[str, ArrayLike]] = 1,
     max_iterations: int = 500,
     progress: bool = True,
+    devices: Sequence[Any] | None = None,
 ) -> Fit:
     """Estimate parameters by maximum likelihood, starting from the values given.
 
@@ -56,6 +58,7 @@ def fit(
             around it by a fixed seed), or a list of further ones as dicts by name.
         max_iterations: For each start.
         progress: Whether a fit that takes over a few seconds shows progress on stderr.
+        devices: Those that share the groups of a `TimeSeries`, as for `sweep`.
     """
     require_positive(roughness, "roughness", or_zero=True)
     require_count(max_iterations, "max_iterations", 1, 10_000_000)
@@ -64,7 +67,12 @@ def fit(
         if eqx.is_array(getattr(setup, part)):
             setup = setup._replace(**{part: model.parameters(getattr(setup, part))})
     unknowns = find_unknowns(setup, free, bounds)
-    cost = Cost(unknowns, with_array_values(unknowns, setup), roughness)
+    cost = Cost(
+        unknowns,
+        with_array_values(unknowns, setup),
+        roughness,
+        standard_devices(devices),
+    )
     first = unknowns.encode(setup)
     units = unknowns.units(first, float(np.nanmax(data.t) - np.nanmin(data.t)))
     require_success(setup, cost.attempt(first)[0][1])

@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Scalar, as_argument, float_type
+from .._core.devices import Devices, map_blocks, standard_devices, worker_count
 from ..schedules import Schedule, Step
 from ..schedules.piecewise import PiecewiseConstant, PiecewiseLinear, Spline
 from .data import TimeSeries
@@ -28,6 +27,7 @@ class Cost:
     unknowns: Unknowns
     setup: Setup
     roughness: float = 0.0
+    devices: Devices | None = None
 
     def __call__(self, raw: np.ndarray) -> tuple[float, np.ndarray]:
         return _finite(self.attempt(raw))
@@ -36,20 +36,25 @@ class Cost:
         """The value, the likelihood's outcome, and the gradient."""
         key = raw.tobytes()
         if key not in self._last:
-            result = self._summed(raw)
+            result = self._summed(raw, self._shares)
             self._last.clear()
             self._last[key] = result
         return self._last[key]
 
-    def _summed(self, raw: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
-        if len(self._shares) == 1:
-            return _run(raw, self._shares[0])
-        # The first call compiles, and must not do so in several threads at once.
-        first = [] if self._last else [_run(raw, self._shares[0])]
-        with ThreadPoolExecutor(worker_count()) as pool:
-            results = first + list(
-                pool.map(lambda share: _run(raw, share), self._shares[len(first) :])
-            )
+    def _summed(self, raw: np.ndarray, shares: list) -> tuple[tuple[Any, Outcome], Any]:
+        unknowns, setup, roughness = self._arguments
+        raw = raw.astype(float_type())
+        if not shares:
+            return jax.device_get(_value_and_gradient(raw, *self._arguments))
+        if roughness is not None:
+            roughness = as_argument(roughness / len(self._shares))
+        results = map_blocks(
+            _of_share,
+            (raw, unknowns, setup, roughness),
+            shares,
+            standard_devices(self.devices),
+            warm=bool(self._last),
+        )
         (values, outcomes), gradients = jax.tree.map(lambda *a: np.stack(a), *results)
         worst = np.argmax(outcomes.status != 0)
         outcome = Outcome(
@@ -63,7 +68,7 @@ class Cost:
             return None
 
         def scaled(raw: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = _finite(_run(raw, self._shares[0]))
+            value, gradient = _finite(self._summed(raw, self._shares[:1]))
             return value * len(self._shares), gradient * len(self._shares)
 
         return scaled
@@ -73,34 +78,30 @@ class Cost:
         return {}
 
     @functools.cached_property
-    def _shares(self) -> list[tuple]:
-        """The arguments for each share of the groups. Shares have one shape, so they are
-        compiled once, and they go in turn to the cores or devices that there are.
-        """
-        unknowns, setup, roughness = self.arguments()
-        if not isinstance(setup.data, TimeSeries) or setup.data.noise is None:
-            return [(unknowns, setup, roughness)]
-        members, devices = np.asarray(setup.data._members), jax.local_devices()
-        count = worker_count() * -(-len(members) // (worker_count() * groups_at_once()))
-        count = min(count, len(members))
+    def _shares(self) -> list[np.ndarray]:
+        """The groups' rows, in parts of one shape for the cores or devices to take."""
+        data, devices = self.setup.data, standard_devices(self.devices)
+        if not isinstance(data, TimeSeries):
+            return []
+        members = np.asarray(data._members)
+        if data.noise is None:
+            # An exact series is vectorised already, and every part needs a transition.
+            seen = (members >= 0) & ~np.isnan(np.asarray(data.x)[members])
+            members = members[(seen.sum(axis=1) > 1) & (len(devices) > 1)]
+        if len(members) < 2:
+            return []
+        # Few enough to stay in a CPU's cache; elsewhere, enough to fill the device.
+        at_once = 8 if devices[0].platform == "cpu" else 4096
+        workers = worker_count(devices)
+        count = min(workers * -(-len(members) // (workers * at_once)), len(members))
         padded = np.pad(
             members, ((0, -len(members) % count), (0, 0)), constant_values=-1
         )
-        shares = []
-        for i in range(count):
-            share = eqx.tree_at(lambda s: s.data._members, setup, padded[i::count])
-            if len(devices) > 1:
-                share = eqx.filter_shard(
-                    share, jax.sharding.SingleDeviceSharding(devices[i % len(devices)])
-                )
-            shares.append(
-                (
-                    unknowns,
-                    share,
-                    None if roughness is None else as_argument(roughness / count),
-                )
-            )
-        return shares
+        return [padded[i::count] for i in range(count)]
+
+    @functools.cached_property
+    def _arguments(self) -> tuple:
+        return self.arguments()
 
     def arguments(self) -> tuple:
         setup = self.setup
@@ -123,19 +124,10 @@ class Cost:
         )
 
 
-def worker_count() -> int:
-    """XLA runs one compiled loop on one core, so a CPU takes a thread for each core."""
-    cores = (os.cpu_count() or 1) if jax.default_backend() == "cpu" else 1
-    return max(min(cores, 16), jax.local_device_count())
-
-
-def groups_at_once() -> int:
-    """Few enough to stay in a CPU's cache; elsewhere, enough to fill the device."""
-    return 8 if jax.default_backend() == "cpu" else 4096
-
-
-def _run(raw: np.ndarray, arguments: tuple) -> tuple:
-    return jax.device_get(_value_and_gradient(raw.astype(float_type()), *arguments))
+def _of_share(shared: tuple, members: Any) -> tuple:
+    raw, unknowns, setup, roughness = shared
+    setup = eqx.tree_at(lambda s: s.data._members, setup, members)
+    return _value_and_gradient(raw, unknowns, setup, roughness)
 
 
 def _finite(result: tuple) -> tuple[float, np.ndarray]:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -52,8 +53,10 @@ class Fit:
         if cost.roughness and point.hessian is not None:
             finite = np.where(np.isfinite(covariance), covariance, 0)
             freedom -= float(np.sum(finite * cost.penalty_hessian(point.raw)))
+        # What follows a fit must not wait for other hosts.
+        own = tuple(d for d in cost.devices or () if d in jax.local_devices())
         best = dataclasses.replace(
-            cost, setup=cost.unknowns.decode(point.raw, cost.setup)
+            cost, setup=cost.unknowns.decode(point.raw, cost.setup), devices=own or None
         )
         return cls(value, freedom, point.converged, warnings, best, point, covariance)
 

@@ -7,6 +7,7 @@ from .ensemble import Ensemble
 from .grid import BirthDeath, FokkerPlanck
 from .initial import Point, Samples
 from .solve import solve
+from .sweep import sweep
 
 __all__ = [
     "DME",
@@ -20,4 +21,5 @@ __all__ = [
     "Solution",
     "compare",
     "solve",
+    "sweep",
 ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._core.arrays import ArrayLike, Scalar, Vector, as_argument, as_float
 from .._core.status import Code, Status, first_failure, unless
-from ..models import Model
+from ..models import Model, checks
 from ..models.projection import Walls
 from ..schedules.base import Bundle, Cursor, Schedule
 
@@ -33,11 +33,11 @@ def standard_forces(model: Model, forces: Forces, name: str = "forces") -> Any:
         return as_argument(value, name)
 
     if isinstance(forces, Mapping):
-        model._require_names(forces)
+        checks.require_names(model, forces)
         return {key: leaf(value, key) for key, value in forces.items()}
     whole = leaf(forces, name)
     if not isinstance(whole, Schedule):
-        model._require_shape(whole.shape, name)
+        checks.require_shape(model, whole.shape, name)
     return whole
 
 
@@ -65,7 +65,7 @@ class Drive(eqx.Module):
         cursor = self.start(t) if cursor is None else cursor
         model, forces = self.schedule._value(self.origin + t, cursor)
         if not isinstance(forces, Mapping):
-            model._require_shape(jnp.shape(forces))
+            checks.require_shape(model, jnp.shape(forces))
             return model, as_float(forces)
         for name, value in forces.items():
             if jnp.ndim(value):

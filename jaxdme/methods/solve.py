@@ -18,7 +18,7 @@ from .._core.status import (
     raise_on_failure,
     unless,
 )
-from ..models import Law, Model
+from ..models import Law, Model, checks
 from .base import Method, Problem, Series, Solution
 from .dme import DME
 from .drive import Drive, Forces, require_model, standard_forces
@@ -69,7 +69,8 @@ def solve(
             require_sorted(inputs[2], "ts")
         return name_culprit(status, *inputs, solution.stats["reached"])
 
-    if caveat := solution._caveat():
+    # Called on the class, since Equinox takes a tenth of a solve to bind a method.
+    if caveat := type(solution)._caveat(solution):
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return raise_on_failure(solution, solution.status, explain)
 
@@ -146,9 +147,9 @@ def name_culprit(
         closure = "observables" if status is Status.CLOSURE_UNDEFINED else "moments"
         inside = jnp.all(start._walls(closure).gaps(start.scale * alpha) > 0)
         if not (start._admits(alpha) and inside):
-            return f"In `initial`: {start._explain(_given(initial, ts[0], alpha))}"
+            return f"In `initial`: {checks.name_values(start, _given(initial, ts[0], alpha))}"
     now, alpha = drive.at(reached - drive.origin)
-    text = f"At t = {float(reached):g}: {now._explain(_given(forces, reached, alpha))}"
+    text = f"At t = {float(reached):g}: {checks.name_values(now, _given(forces, reached, alpha))}"
     stalled = status in (Status.MAX_STEPS, Status.STEP_TOO_SMALL, Status.UNRESOLVED)
     if stalled and float_type() == np.float32:
         text += f" float32 may be the cause. {FLOAT64_HINT}"

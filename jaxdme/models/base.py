@@ -20,12 +20,10 @@ from .._core.arrays import (
     as_float,
     as_scalar,
     is_traced,
-    peek,
-    require_positive,
-    suggest,
 )
 from .._core.status import Code, Status, first_failure, raise_on_failure, unless
 from ..schedules.base import Bundle, Schedule, schedules_in
+from . import checks
 from .law import Law
 from .matching import match_expectations
 from .parts import Part, States
@@ -63,19 +61,21 @@ class Model(eqx.Module):
                     "of the law. Make it a force, or list it in `noise_fields` if it "
                     "only scales the noise."
                 )
-        self._require_signs({k: v for k, v in fields.items() if not schedules_in(v)})
+        checks.require_signs(
+            self, {k: v for k, v in fields.items() if not schedules_in(v)}
+        )
 
     def forces(self, **parameters: ArrayLike) -> Vector:
         """The array α of the named parameters."""
-        self._require_names(parameters)
+        checks.require_names(self, parameters)
         values = {name: as_scalar(value, name) for name, value in parameters.items()}
-        self._require_signs(values)
+        checks.require_signs(self, values)
         return self._to_forces(values)
 
     def parameters(self, alpha: ArrayLike) -> dict[str, Scalar]:
         """The named parameters of α, which may have leading axes such as time."""
         alpha = as_float(alpha, "alpha")
-        self._require_shape(alpha.shape[-1:])
+        checks.require_shape(self, alpha.shape[-1:])
         values = self._to_parameters(alpha)
         return {name: values[name] for name in self.force_names}
 
@@ -106,9 +106,9 @@ class Model(eqx.Module):
 
     def match(self, expectations: ArrayLike) -> Vector:
         """Static maximum entropy: the α whose stationary law has these ⟨A⟩."""
-        self._require_constant()
+        checks.require_constant(self)
         target = as_argument(expectations, "expectations")
-        self._require_shape(target.shape, "expectations")
+        checks.require_shape(self, target.shape, "expectations")
         alpha, code = _match(self, target)
         return raise_on_failure(alpha, code, lambda _: f"Given ⟨A⟩ = {target}.")
 
@@ -233,70 +233,15 @@ class Model(eqx.Module):
             good &= jnp.all(values[name] >= 0)
         return good
 
-    def _require_signs(self, values: Mapping[str, Any]) -> None:
-        for name, value in values.items():
-            if name in self.positive + self.nonnegative:
-                require_positive(value, name, or_zero=name in self.nonnegative)
-            elif (seen := peek(value)) is not None and not jnp.isfinite(seen).all():
-                raise ValueError(
-                    f"{name} = {seen} is not allowed: give a finite number."
-                )
-
-    def _require_names(self, given: Mapping[str, Any]) -> None:
-        model = type(self).__name__
-        for name in given:
-            if name in self.force_names:
-                continue
-            if name in self._fields():
-                raise ValueError(
-                    f"{name!r} is a field of the model, not a force. "
-                    f"Set it with {model}({name}=...)."
-                )
-            raise ValueError(
-                f"{model} has no parameter {name!r}. {suggest(name, self.force_names)}"
-            )
-        if missing := [name for name in self.force_names if name not in given]:
-            raise ValueError(
-                f"{model} needs a value for {' and '.join(map(repr, missing))}. "
-                f"Its parameters are {', '.join(self.force_names)}."
-            )
-
-    def _require_shape(self, shape: tuple[int, ...], name: str = "forces") -> None:
-        if shape != (len(self.force_names),):
-            raise ValueError(
-                f"{name} must have shape ({len(self.force_names)},), one entry for each "
-                f"of {', '.join(self.force_names)}, but the shape is {shape}. "
-                "Use jax.vmap for a batch."
-            )
-
-    def _require_constant(self) -> None:
-        if schedules_in(self):
-            raise ValueError(
-                "This model has a field that follows a schedule, so it has no single "
-                "stationary law. Fix a time with model.at(t)."
-            )
-
-    def _explain(self, forces: ForcesLike) -> str:
-        """Name the values behind a failure."""
-        if not isinstance(forces, Mapping):
-            forces = self._to_parameters(as_float(forces))
-        values = dict(forces) | self._fields()
-        try:
-            self._require_signs(values)
-        except ValueError as error:
-            return str(error)
-        named = (f"{k} = {float(v):g}" for k, v in values.items() if jnp.ndim(v) == 0)
-        return f"The values are {', '.join(named)}."
-
     def _checked(self, function: Callable, alpha: ForcesLike) -> Any:
-        self._require_constant()
+        checks.require_constant(self)
         if isinstance(alpha, Mapping):
             forces = self.forces(**alpha)
         else:
             forces = as_argument(alpha, "alpha")
-            self._require_shape(forces.shape)
+            checks.require_shape(self, forces.shape)
         value, code = function(self, forces)
-        return raise_on_failure(value, code, lambda _: self._explain(forces))
+        return raise_on_failure(value, code, lambda _: checks.name_values(self, forces))
 
 
 @eqx.filter_jit

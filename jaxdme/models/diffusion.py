@@ -29,6 +29,7 @@ from .._core.status import Code, Status, first_failure, unless
 from ..quadrature.coordinate import Coordinate
 from ..quadrature.rule import Coverage, Placement, make_rule
 from ..quadrature.search import search
+from . import checks
 from .base import Model
 from .ends import End, far_slopes, walls_from_ends
 from .family import FamilyLaw
@@ -80,7 +81,9 @@ class Diffusion(Model):
 
     def _observables(self, x: Scalar) -> Vector:
         values = jnp.asarray(self.observables(x), float_type())
-        self._require_shape(values.shape, f"{type(self).__name__}.observables(x)")
+        checks.require_shape(
+            self, values.shape, f"{type(self).__name__}.observables(x)"
+        )
         return values
 
     def _diffusion(self, x: Scalar) -> Scalar:

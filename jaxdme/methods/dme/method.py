@@ -15,6 +15,7 @@ from ..._core.arrays import (
     require_positive,
     suggest,
 )
+from ..._core.kernel import as_one_kernel
 from ..._core.status import first_failure
 from ...models.projection import Closure
 from ..base import Method, Problem, Series, require_count
@@ -101,10 +102,14 @@ class DME(Method):
             flow = CorrectedFlow(drive, self.closure, self.nodes, orders)
         position = self._begin(flow, problem)
         budget = 4096 if self.order is None else 16384
-        end, states = self._march(
-            flow, position, elapsed[-1], elapsed[-1], budget, elapsed
-        )
+
+        def march_all() -> tuple:
+            return self._march(
+                flow, position, elapsed[-1], elapsed[-1], budget, elapsed
+            )
+
         if isinstance(flow, CorrectedFlow):
+            end, states = march_all()
             return corrected_solution(
                 flow, problem, end, states, self.rtol, self.tolerance
             )
@@ -113,7 +118,12 @@ class DME(Method):
             model, _ = drive.at(t)
             return model._summary(eta, self.nodes), eta / model.scale
 
-        return conclude(flow, problem, end, *jax.vmap(summarise)(elapsed, states))
+        def whole() -> tuple:
+            end, states = march_all()
+            return end, *jax.vmap(summarise)(elapsed, states)
+
+        # In a batch, a CPU then summarises each solve while it is still in cache.
+        return conclude(flow, problem, *as_one_kernel(whole))
 
     def _tracker(self, problem: Problem) -> tuple[Tracker, Position]:
         if self.order is not None:

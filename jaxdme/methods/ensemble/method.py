@@ -1,6 +1,6 @@
 """The `Ensemble` method and its solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from ..._core.arrays import (
     require_positive,
     suggest,
 )
+from ..._core.devices import Devices, replicated, split_rows, standard_devices
 from ..._core.progress import scan_with_progress
 from ...models import Law
 from ..base import Method, Problem, Series, Solution, require_count, summarised
@@ -39,6 +40,8 @@ class Ensemble(Method):
         keep_paths: Whether the solution holds every path at every save time. If not,
             its `expect`, `density`, `cdf` and `quantile` simulate the same paths again.
         max_steps: Between two save times. The default is about 10,000.
+        devices: Those to divide the paths between, such as `jax.devices()`. The paths are
+            the same as on one device. On several hosts, every process makes the call.
     """
 
     # The key as plain numbers, which JAX's error checks can pass through.
@@ -49,6 +52,7 @@ class Ensemble(Method):
     dt: Scalar | None
     keep_paths: bool = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
+    devices: Devices | None = eqx.field(static=True)
     # Whether every interval gets enough steps for its increment to look normal.
     _smooth_steps: ClassVar[bool] = False
 
@@ -61,6 +65,7 @@ class Ensemble(Method):
         dt: ArrayLike | None = None,
         keep_paths: bool = False,
         max_steps: int | None = None,
+        devices: Sequence[Any] | None = None,
     ) -> None:
         if not isinstance(key, jax.Array):
             raise TypeError(
@@ -76,6 +81,7 @@ class Ensemble(Method):
             str(jax.random.key_impl(key)),
         )
         self.paths, self.scheme = paths, scheme
+        self.devices = None if devices is None else standard_devices(devices)
         self.keep_paths, self.max_steps = keep_paths, max_steps
         self.dt = None if dt is None else as_argument(dt, "dt")
         if self.dt is not None:
@@ -118,7 +124,7 @@ class Ensemble(Method):
                 f"{max(size, kept):,} states are over the limit of {MAX_STATES:,} at once, or "
                 f"{MAX_KEPT_STATES:,} kept. Use fewer paths, or keep_paths=False."
             )
-        x = problem.initial._spread(start_key, self.paths)
+        x = split_rows(problem.initial._spread(start_key, self.paths), self.devices)
         start = Paths(
             as_float(0.0), x, problem.drive.start(), jnp.int32(0), problem.status
         )
@@ -128,7 +134,8 @@ class Ensemble(Method):
             paths = advance(self, problem, path_key, paths, t)
             return paths, record(t, paths.x)
 
-        return scan_with_progress(interval, start, problem.elapsed, progress)
+        results = scan_with_progress(interval, start, problem.elapsed, progress)
+        return replicated(results, self.devices)
 
 
 class EnsembleSolution(Solution):

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._core.arrays import Flag, Scalar, frozen, select
+from ..._core.devices import split_rows
 from ..._core.loop import while_loop
 from ..._core.status import Code, Status, first_failure, unless
 from ..._core.tape import Iteration, Notes
@@ -66,6 +67,7 @@ def advance(
         x = _move(
             method, model, model.scale * alpha, x, h, jax.random.fold_in(key, steps)
         )
+        x = split_rows(x, method.devices)
         status = unless(model._admits(alpha), Status.BAD_PARAMETERS)
         cursor = select((count == 1) & breaks, drive.advance(cursor), cursor)
         following = jnp.where(

@@ -211,7 +211,8 @@ def stage_times(t0: Scalar, t1: Scalar) -> Array:
 def implicit_step(table: Rates, p: Masses, h: Scalar) -> tuple[Masses, Scalar, Masses]:
     """A step, the error of its distribution function, and its last stage's change.
 
-    `table` has the rates at `stage_times`. Stages are combined as fluxes, so mass is conserved to rounding.
+    `table` has the rates at `stage_times`. Stages are combined as fluxes, so mass is
+    conserved to rounding.
     """
 
     def mixed(weights: np.ndarray) -> Faces:

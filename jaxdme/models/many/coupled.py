@@ -25,6 +25,7 @@ from ..._core.status import Status, first_failure, unless
 from ...quadrature.coordinate import Coordinate
 from ...quadrature.tensor import TensorRule, follow
 from ...schedules.base import schedules_in
+from .. import checks
 from ..law import Values
 from ..parts import Part
 from ..projection import Closure, Walls, axis_walls
@@ -98,8 +99,10 @@ class CoupledDiffusion(ManyVariables):
         values = as_float(
             self.test_functions(x) if closure == "moments" else self.observables(x)
         )
-        self._require_shape(
-            values.shape, f"{type(self).__name__}'s observables and test functions"
+        checks.require_shape(
+            self,
+            values.shape,
+            f"{type(self).__name__}'s observables and test functions",
         )
         return values
 

@@ -1,0 +1,154 @@
+"""Sharing work between cores, devices and hosts."""
+
+import collections
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+Devices = Sequence[Any]  # always a tuple, so that it can be a static argument
+_AXIS = "jaxdme"
+
+
+def standard_devices(devices: Sequence[Any] | None) -> Devices:
+    if devices is None:
+        return tuple(jax.local_devices())
+    chosen = tuple(devices) if isinstance(devices, Iterable) else ()
+    if not chosen or not all(isinstance(d, jax.Device) for d in chosen):
+        raise TypeError(
+            f"devices must be a list such as jax.devices(), not {devices!r:.60}."
+        )
+    if len(set(chosen)) < len(chosen):
+        raise ValueError("devices names one device twice. List each once.")
+    return chosen
+
+
+def worker_count(devices: Devices) -> int:
+    """XLA runs one compiled loop on one core, so a lone CPU takes a thread for each."""
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return len(devices)
+    allowed = getattr(os, "sched_getaffinity", None)  # A cluster job gets only some.
+    return len(allowed(0)) if allowed else os.cpu_count() or 1
+
+
+def _sharding(devices: Devices, *axes: str) -> NamedSharding:
+    mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
+    return NamedSharding(mesh, PartitionSpec(*axes))
+
+
+def split_rows(array: Any, devices: Devices | None) -> Any:
+    """Ask XLA to divide the first axis, and the work on it, between `devices`."""
+    if devices is None:
+        return array
+    return lax.with_sharding_constraint(array, _sharding(devices, _AXIS))
+
+
+def replicated(tree: Any, devices: Devices | None) -> Any:
+    """Every device gets all of `tree`, so that every host can read it."""
+    return tree if devices is None else eqx.filter_shard(tree, _sharding(devices))
+
+
+def map_blocks(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    blocks: Iterable[Any],
+    devices: Devices,
+    warm: bool = False,
+) -> Iterator[Any]:
+    """`function(shared, block)` for each block, in order, as NumPy arrays.
+
+    The blocks have one shape, so `function` is compiled once; `warm` says that it
+    has been. Few are in memory at a time. If `devices` span several hosts, each
+    must make the same call.
+    """
+    blocks = iter(blocks)
+    if len(devices) > 1:
+        while group := list(itertools.islice(blocks, len(devices))):
+            yield from _one_on_each(function, shared, group, devices)
+        return
+
+    # The precision may be set for this thread alone.
+    double = jax.config.read("jax_enable_x64")
+
+    def run(block: Any) -> Any:
+        with jax.default_device(devices[0]), jax.enable_x64(double):
+            return _on_host(_call(function, shared, block))
+
+    workers = worker_count(devices)
+    pending: collections.deque[Future] = collections.deque()
+    # The first call compiles, which several threads must not do at once.
+    for first in itertools.islice(blocks, 0 if warm else 1):
+        yield run(first)
+    with ThreadPoolExecutor(workers) as pool:
+        for block in blocks:
+            pending.append(pool.submit(run, block))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@eqx.filter_jit
+def _call(function: Callable, shared: Any, block: Any) -> Any:
+    return function(shared, block)
+
+
+def is_key(array: Any) -> bool:
+    return jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def _uncommitted(leaf: Any) -> Any:
+    committed = isinstance(leaf, jax.Array) and leaf.committed and not is_key(leaf)
+    return np.asarray(leaf) if committed else leaf
+
+
+def _one_on_each(
+    function: Callable, shared: Any, group: list, devices: Devices
+) -> Iterator[Any]:
+    def placed(*leaves: Any) -> Any:
+        if is_key(leaves[0]):
+            data = placed(*map(jax.random.key_data, leaves))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaves[0]))
+        whole = np.stack(leaves)
+        return jax.make_array_from_callback(
+            whole.shape, _sharding(devices, _AXIS), whole.__getitem__
+        )
+
+    padded = group + group[-1:] * (len(devices) - len(group))
+    stacked = jax.tree.map(placed, *padded)
+    # An array that is committed to one device could not go to the others.
+    shared = jax.tree.map(_uncommitted, shared)
+    results = _on_host(_sharded(function, shared, stacked, devices))
+    for i in range(len(group)):
+        yield jax.tree.map(lambda a, i=i: a[i], results)
+
+
+@eqx.filter_jit
+def _sharded(function: Callable, shared: Any, stacked: Any, devices: Devices) -> Any:
+    constants, fixed = eqx.partition(shared, eqx.is_array)
+
+    @functools.partial(
+        jax.shard_map,
+        mesh=_sharding(devices).mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    def own(constants: Any, block: Any) -> Any:
+        block = jax.tree.map(lambda a: a[0], block)
+        result = function(eqx.combine(constants, fixed), block)
+        return jax.tree.map(lambda a: lax.all_gather(a, _AXIS), result)
+
+    return own(constants, stacked)

@@ -1,0 +1,118 @@
+"""Many scenarios, in chunks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._core.arrays import is_traced
+from .._core.devices import Devices, is_key, map_blocks, standard_devices, worker_count
+from .._core.program import Program, trace
+from .._core.progress import progress_bar
+from .base import require_count
+
+Result = TypeVar("Result")
+MAX_RESULT_BYTES = 16_000_000_000
+# What one chunk may return by default. Its working memory is a small multiple of that.
+_CHUNK_BYTES = 32_000_000
+
+
+def sweep(
+    function: Callable[[Any], Result],
+    scenarios: Any,
+    *,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> Result:
+    """`jax.vmap(function)(scenarios)`, in bounded memory and on every core or device.
+
+    Results are gathered on the host as NumPy arrays, so return only what you need.
+    Under a JAX transformation it is a `jax.lax.map` over the chunks, on one device.
+
+    Args:
+        function: Of one scenario. Give `solve` `throw=False`, or one failure stops all.
+        scenarios: An array with one row for each scenario, or a dict, tuple or other
+            pytree of such arrays.
+        chunk: How many scenarios a core or device takes at once. The default is at most
+            256 on a CPU and 16,384 elsewhere, and fewer if results are large.
+        devices: The default is this host's. For several hosts, every process passes
+            `jax.devices()` and the same scenarios, and gets all the results.
+        progress: Whether a sweep that takes over a few seconds shows progress on stderr.
+    """
+    if not callable(function):
+        raise TypeError(
+            "sweep takes a function of one scenario, such as "
+            f"lambda r: solve(...).mean, not {function!r:.60}."
+        )
+    chosen = standard_devices(devices)
+    arrays, static, count = _standard_scenarios(scenarios)
+    one = eqx.combine(jax.tree.map(lambda a: a[0], arrays), static)
+    program, shapes, rest = trace(function, one)
+    inputs, (outputs, structure) = jax.tree.leaves(arrays), jax.tree.flatten(shapes)
+    each = sum(a.size * a.dtype.itemsize for a in outputs)
+    if count * each > MAX_RESULT_BYTES:
+        raise ValueError(
+            f"{count:,} results would take {count * each / 1e9:,.0f} GB, and the limit is "
+            f"{MAX_RESULT_BYTES // 10**9}. Return less from the function, or sweep in parts."
+        )
+    if chunk is None:
+        chunk = _default_chunk(count, each, chosen)
+    require_count(chunk, "chunk", 1, 10**9)
+    chunk = min(chunk, count)
+    if is_traced((program, inputs)):
+        results = jax.lax.map(program, inputs, batch_size=chunk)
+    else:
+        results = [np.empty((count, *a.shape), a.dtype) for a in outputs]
+        parts = map_blocks(_batch, program, _chunks(inputs, count, chunk), chosen)
+        with progress_bar("Sweeping", count, progress, delay=3) as bar:
+            for first, part in zip(range(0, count, chunk), parts, strict=True):
+                size = min(chunk, count - first)
+                for whole, piece in zip(results, part, strict=True):
+                    whole[first : first + size] = piece[:size]
+                bar.update(size)
+    return eqx.combine(structure.unflatten(results), rest)
+
+
+def _standard_scenarios(scenarios: Any) -> tuple[Any, Any, int]:
+    def is_numbers(node: Any) -> bool:
+        if isinstance(node, list | range):
+            return all(np.isscalar(a) or is_numbers(a) for a in node)
+        return hasattr(node, "__array__")
+
+    def as_array(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        return np.asarray(leaf) if is_numbers(leaf) or np.isscalar(leaf) else leaf
+
+    arrays, static = eqx.partition(
+        jax.tree.map(as_array, scenarios, is_leaf=is_numbers), eqx.is_array
+    )
+    shapes = [a.shape for a in jax.tree.leaves(arrays)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
+        raise ValueError(
+            "Every array in scenarios must have one row for each scenario, and at least "
+            f"one, but the shapes are {shapes!s:.100}. Put constants in the function."
+        )
+    return arrays, static, shapes[0][0]
+
+
+def _batch(program: Program, chunk: list) -> list:
+    return jax.vmap(program)(chunk)
+
+
+def _default_chunk(count: int, bytes_each: int, devices: Devices) -> int:
+    # On a CPU, several chunks for each core even out their loads.
+    most, rounds = (256, 16) if devices[0].platform == "cpu" else (16_384, 1)
+    fair = -(-count // (rounds * worker_count(devices)))
+    return max(min(most, fair, _CHUNK_BYTES // max(bytes_each, 1)), 1)
+
+
+def _chunks(arrays: list, count: int, size: int) -> Iterator[list]:
+    """The last is filled with copies of the last scenario, so that all have one shape."""
+    arrays = [a if is_key(a) else np.asarray(a) for a in arrays]
+    for first in range(0, count, size):
+        rows = np.minimum(np.arange(first, first + size), count - 1)
+        yield [a[rows] for a in arrays]
