@@ -9,7 +9,7 @@ import jax
 
 import jaxdme as dme
 
-from . import finite_volumes as fv
+from .contests import island as fv
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -161,12 +161,15 @@ class TimeSeries(eqx.Module):
     def _rows(self) -> Rows:
         """All groups, padded to one length with unseen copies of their last row."""
 
-        def one(members: Int[Array, " L"]) -> Rows:
-            seen = (members >= 0) & ~jnp.isnan(self.x[members])
-            count = jnp.sum(seen)
-            places = jnp.arange(len(members))
-            order = jnp.argsort(~seen, stable=True)
-            index = members[order[jnp.minimum(places, jnp.maximum(count - 1, 0))]]
+        places = jnp.arange(self._members.shape[1], dtype=jnp.int32)
+        seen = (self._members >= 0) & ~jnp.isnan(self.x[self._members])
+
+        def closed_up() -> Int[Array, "G L"]:
+            order = jnp.argsort(~seen, axis=1, stable=True)
+            return jnp.take_along_axis(self._members, order, axis=1)
+
+        def one(members: Int[Array, " L"], count: Int[Array, ""]) -> Rows:
+            index = members[jnp.minimum(places, jnp.maximum(count - 1, 0))]
             # A group with no observations borrows a row, to keep its numbers finite.
             index = jnp.where(
                 count > 0, index, jnp.argmax(~jnp.isnan(self.x)).astype(index.dtype)
@@ -176,7 +179,11 @@ class TimeSeries(eqx.Module):
             )
             return Rows(self.t[index], self.x[index], places < count, noise, index)
 
-        return jax.vmap(one)(self._members)
+        # The sort would cost more than a closed-form likelihood.
+        members = jax.lax.cond(
+            jnp.isnan(self.x).any(), closed_up, lambda: self._members
+        )
+        return jax.vmap(one)(members, jnp.sum(seen, axis=1, dtype=jnp.int32))
 
 
 def _group_rows(group: Any, length: int) -> tuple[tuple, np.ndarray]:

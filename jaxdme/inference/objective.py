@@ -42,10 +42,10 @@ class Cost:
         return self._last[key]
 
     def _summed(self, raw: np.ndarray, shares: list) -> tuple[tuple[Any, Outcome], Any]:
-        unknowns, setup, roughness = self._arguments
         raw = raw.astype(float_type())
         if not shares:
-            return jax.device_get(_value_and_gradient(raw, *self._arguments))
+            return _unpacked(np.asarray(_of_all(*self._flat, raw)))
+        unknowns, setup, roughness = self.arguments()
         if roughness is not None:
             roughness = as_argument(roughness / len(self._shares))
         results = map_blocks(
@@ -55,12 +55,10 @@ class Cost:
             standard_devices(self.devices),
             warm=bool(self._last),
         )
-        (values, outcomes), gradients = jax.tree.map(lambda *a: np.stack(a), *results)
-        worst = np.argmax(outcomes.status != 0)
-        outcome = Outcome(
-            outcomes.value.sum(), outcomes.status[worst], outcomes.reached[worst]
-        )
-        return (values.sum(), outcome), gradients.sum(axis=0)
+        rows = np.stack(list(results))
+        total = rows.sum(axis=0)
+        total[2:4] = rows[np.argmax(rows[:, 2] != 0), 2:4]  # the first failure
+        return _unpacked(total)
 
     def rough(self) -> Objective | None:
         """A cheap likeness, from a few of many groups."""
@@ -100,8 +98,11 @@ class Cost:
         return [padded[i::count] for i in range(count)]
 
     @functools.cached_property
-    def _arguments(self) -> tuple:
-        return self.arguments()
+    def _flat(self) -> tuple[tuple, list]:
+        """Split once, since filtering at every call costs as much as a cheap likelihood."""
+        leaves, structure = jax.tree.flatten(self.arguments())
+        arrays, static = eqx.partition(leaves, eqx.is_array)
+        return (structure, tuple(static)), jax.tree.map(jnp.asarray, arrays)
 
     def arguments(self) -> tuple:
         setup = self.setup
@@ -124,10 +125,30 @@ class Cost:
         )
 
 
-def _of_share(shared: tuple, members: Any) -> tuple:
+@jax.jit(static_argnums=0)
+def _of_all(fixed: tuple, arrays: list, raw: Any) -> jax.Array:
+    structure, static = fixed
+    return _packed(raw, *structure.unflatten(eqx.combine(arrays, list(static))))
+
+
+def _of_share(shared: tuple, members: Any) -> jax.Array:
     raw, unknowns, setup, roughness = shared
     setup = eqx.tree_at(lambda s: s.data._members, setup, members)
-    return _value_and_gradient(raw, unknowns, setup, roughness)
+    return _packed(raw, unknowns, setup, roughness)
+
+
+def _packed(raw: Any, *arguments: Any) -> jax.Array:
+    """The cost, the outcome and the gradient in one array, for one transfer."""
+    (value, outcome), gradient = jax.value_and_grad(cost_of, has_aux=True)(
+        raw, *arguments
+    )
+    head = jnp.stack([a.astype(raw.dtype) for a in (value, *outcome)])
+    return jnp.concatenate([head, gradient])
+
+
+def _unpacked(row: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
+    outcome = Outcome._make((row[1], row[2].astype(np.int32), row[3]))
+    return (row[0], outcome), row[4:]
 
 
 def _finite(result: tuple) -> tuple[float, np.ndarray]:
@@ -144,9 +165,6 @@ def cost_of(
     outcome = evaluate(setup)
     penalty = 0 if roughness is None else roughness * roughness_of(unknowns, setup)
     return penalty - outcome.value, outcome
-
-
-_value_and_gradient = eqx.filter_jit(jax.value_and_grad(cost_of, has_aux=True))
 
 
 def roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:

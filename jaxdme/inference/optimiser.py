@@ -173,6 +173,9 @@ def measure_hessian(
     return inverse @ ((in_basis + in_basis.T) / 2) @ inverse.T
 
 
+_fresh_state = jax.jit(_LBFGS.init)
+
+
 @jax.jit(static_argnums=0)
 def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -194,7 +197,7 @@ def _lbfgs(
     def expand(vector: np.ndarray) -> np.ndarray:
         return point.units * vector if basis is None else basis @ vector
 
-    state, quiet = _LBFGS.init(position.astype(float_type())), 0
+    state, quiet = _fresh_state(position.astype(float_type())), 0
     while point.iterations < limit:
         point.iterations += 1
         slope = (
@@ -206,7 +209,7 @@ def _lbfgs(
         )
         direction = -np.asarray(update, float)
         if not direction @ slope < 0:
-            direction, state = -slope, _LBFGS.init(position.astype(float_type()))
+            direction, state = -slope, _fresh_state(position.astype(float_type()))
         expected = -(direction @ slope) / 2
         quiet = quiet + 1 if expected < tolerance else 0
         if quiet >= (3 if basis is None else 1) or expected == 0:

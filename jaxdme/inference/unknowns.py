@@ -104,16 +104,13 @@ class Unknowns:
         return np.concatenate(parts)
 
     def values(self, raw: Any) -> Float[Array, " p"]:
-        pairs = zip(self.items, self.slices(), strict=True)
-        return jnp.concatenate([a.range.from_line(raw[part]) for a, part in pairs])
+        return _values(self, raw)
 
     def decode(self, raw: Any, tree: Any) -> Any:
         return self.place(tree, self.values(jnp.asarray(raw, float_type())))
 
     def place(self, tree: Any, flat: Any) -> Any:
-        values = jnp.asarray(flat, float_type())
-        pairs = zip(self.items, self.slices(), strict=True)
-        return self.replace(tree, [values[part].reshape(a.shape) for a, part in pairs])
+        return self.replace(tree, _parts(self, jnp.asarray(flat, float_type())))
 
     def replace(self, tree: Any, values: list) -> Any:
         return eqx.tree_at(
@@ -135,6 +132,18 @@ class Unknowns:
                 named[name] = np.concatenate([value.ravel() for _, value in parts])
                 named |= dict(parts)
         return {k: float(v) if v.ndim == 0 else v for k, v in named.items()}
+
+
+@jax.jit(static_argnums=0)
+def _values(unknowns: Unknowns, raw: Any) -> Float[Array, " p"]:
+    pairs = zip(unknowns.items, unknowns.slices(), strict=True)
+    return jnp.concatenate([a.range.from_line(raw[part]) for a, part in pairs])
+
+
+@jax.jit(static_argnums=0)
+def _parts(unknowns: Unknowns, values: Any) -> list:
+    pairs = zip(unknowns.items, unknowns.slices(), strict=True)
+    return [values[part].reshape(a.shape) for a, part in pairs]
 
 
 def follow(tree: Any, path: Path) -> Any:

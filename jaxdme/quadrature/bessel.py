@@ -1,26 +1,50 @@
 """The modified Bessel function I, differentiable in its order. JAX has only I₀ and I₁."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
+
+from .._core.arrays import select
 
 Values = Float[Array, "..."]
 # Debye's expansion is good to 1e-10 beyond this radius, and the series within it.
 _RADIUS, _SERIES_TERMS, _DEBYE_TERMS = 25.0, 42, 8
 
 
+@jax.custom_jvp
 def log_bessel_sum(a: Values, w: Values) -> Values:
     """log Σₖ wᵏ / (k! Γ(k + a)), which is I_(a−1)(2√w) / √w^(a−1), for a, w >= 0."""
-    order = a - 1
-    far = order**2 + 4 * w > _RADIUS**2
-    return jnp.where(
-        far,
-        _debye(order, jnp.where(far, w, _RADIUS**2)),
-        _series(a, jnp.where(far, 1, w)),
-    )
+    return _by_region(lambda f, a, w: f(a, w), a, w)
+
+
+@log_bessel_sum.defjvp
+def _log_bessel_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    """Both partial derivatives by forward mode. Reversed, every coefficient would be a sum."""
+
+    def partials(f: Callable, a: Values, w: Values) -> tuple[Values, ...]:
+        value, in_a = jax.jvp(lambda a: f(a, w), (a,), (jnp.ones_like(a),))
+        return value, in_a, jax.jvp(lambda w: f(a, w), (w,), (jnp.ones_like(w),))[1]
+
+    value, in_a, in_w = _by_region(partials, *primals)
+    return value, in_a * tangents[0] + in_w * tangents[1]
+
+
+def _by_region(ask: Callable, a: Values, w: Values) -> Any:
+    far = (a - 1) ** 2 + 4 * w > _RADIUS**2
+    outer = ask(_debye, a - 1, jnp.where(far, w, _RADIUS**2))
+
+    def mixed() -> Any:
+        return select(far, outer, ask(_series, a, jnp.where(far, 1, w)))
+
+    # Closely spaced observations are all far, and need no series.
+    return lax.cond(jnp.all(far), lambda: outer, mixed)
 
 
 def _series(a: Values, w: Values) -> Values:
@@ -32,12 +56,13 @@ def _series(a: Values, w: Values) -> Values:
 
 def _debye(order: Values, w: Values) -> Values:
     radius = jnp.sqrt(order**2 + 4 * w)
-    squared, total = (order / radius) ** 2, jnp.zeros_like(radius)
+    inverse = 1 / radius
+    squared, total = (order * inverse) ** 2, jnp.zeros_like(radius)
     for coefficients in reversed(_debye_polynomials()):
         term = functools.reduce(
             lambda value, c: value * squared + c, coefficients[::-1]
         )
-        total = total / radius + term
+        total = total * inverse + term
     return (
         radius
         - order * jnp.log((order + radius) / 2)

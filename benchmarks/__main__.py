@@ -1,0 +1,57 @@
+"""The benchmark suite. Run as: python -m benchmarks"""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+
+CONTESTS = ["solve", "gradient", "paths", "likelihood", "fit"]
+PARTS = [*CONTESTS, "first_calls", "scaling"]
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument(
+        "--data", type=Path, help="the real series; else simulated ones"
+    )
+    parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
+    options = parser.parse_args()
+    # Through the environment, so that the fresh processes get them too.
+    os.environ["JAX_ENABLE_X64"] = "1"
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    if options.device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    if options.data:
+        if not options.data.is_dir():
+            parser.error(f"{options.data} is not a folder.")
+        os.environ["JAXDME_DATA"] = str(options.data)
+
+    import jax
+
+    if jax.default_backend() != options.device:
+        sys.exit(
+            'JAX finds no GPU. Install "jax[cuda13]" where there is one, or use --device cpu.'
+        )
+
+    from . import contest, first_calls, report, scaling
+
+    options.output.mkdir(parents=True, exist_ok=True)
+    results = {"machine": report.machine(), "contests": {}}
+    for part in options.only:
+        print(part, file=sys.stderr)
+        if part in CONTESTS:
+            results["contests"][part] = contest.run(part)
+            report.draw(results["contests"][part], options.output / f"{part}.png")
+        else:
+            results[part] = (scaling if part == "scaling" else first_calls).run()
+        # After every part, so that an interruption loses little.
+        (options.output / "results.json").write_text(json.dumps(results, indent=1))
+        (options.output / "results.md").write_text(report.markdown(results), "utf-8")
+    print(report.markdown(results))
+
+
+if __name__ == "__main__":
+    main()

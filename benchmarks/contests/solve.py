@@ -1,0 +1,180 @@
+"""The mean of the paper's first island at 101 times."""
+
+import functools
+
+import jax
+import numpy as np
+from scipy import integrate, sparse
+from scipy.linalg import lapack
+
+import jaxdme as dme
+
+from ..contest import Contest, Entrant
+from .island import (
+    AFTER,
+    BEFORE,
+    LARGEST,
+    TOLERANCE,
+    TS,
+    discretise,
+    error,
+    every,
+    log_density,
+)
+
+MODEL, BATCH = dme.Island(), 1024
+
+
+def _mean(forces, method):
+    return dme.solve(MODEL, forces, TS, BEFORE, method, throw=False).mean
+
+
+def under_jit(method):
+    # The method's tolerance is an argument, so that each is not compiled anew.
+    leaves, structure = jax.tree.flatten(jax.device_put(method))
+    return functools.partial(_flat_mean(structure), jax.numpy.array(AFTER), *leaves)
+
+
+@functools.cache
+def _flat_mean(structure):
+    return jax.jit(lambda forces, *leaves: _mean(forces, structure.unflatten(leaves)))
+
+
+def plain_call():
+    method = dme.DME("moments")
+    return lambda: dme.solve(MODEL, AFTER, TS, BEFORE, method).mean
+
+
+def swept(rtol, nodes):
+    method = dme.DME("moments", rtol=rtol, nodes=nodes)
+    forces = np.outer(np.linspace(1, 1.05, BATCH), AFTER)
+    return lambda: dme.sweep(lambda a: _mean(a, method), forces, progress=False)
+
+
+def vmapped(rtol, nodes):
+    method = dme.DME("moments", rtol=rtol, nodes=nodes)
+    forces = jax.numpy.asarray(np.outer(np.linspace(1, 1.05, BATCH), AFTER))
+    return functools.partial(jax.jit(jax.vmap(lambda a: _mean(a, method))), forces)
+
+
+def crank_nicolson(cells, steps):
+    """One factorisation, and one LAPACK call for each step."""
+
+    def solve():
+        centres, p, up, diagonal, down = discretise(cells)
+        half = 0.5 / steps
+        factors = lapack.dgttrf(-half * up, 1 - half * diagonal, -half * down)[:5]
+        laws = [p]
+        for _ in TS[1:]:
+            for _ in range(steps):
+                p = 2 * lapack.dgttrs(*factors, p)[0] - p
+            laws.append(p)
+        return np.array(laws) @ centres
+
+    return solve
+
+
+def scipy_bdf(cells, rtol):
+    def solve():
+        centres, p, *diagonals = discretise(cells)
+        matrix = sparse.diags(diagonals, [-1, 0, 1], format="csc")
+        options = {"jac": matrix, "rtol": rtol, "atol": rtol / cells}
+        laws = integrate.solve_ivp(
+            lambda _, p: matrix @ p, TS[[0, -1]], p, "BDF", TS, **options
+        )
+        return centres @ laws.y
+
+    return solve
+
+
+@functools.cache
+def _pde_problem(cells):
+    """In z = 2√n, where the noise is even and the density vanishes smoothly at zero."""
+    import pde
+
+    grid = pde.CartesianGrid([[0, 2 * np.sqrt(LARGEST)]], cells)
+    z, (r, lam, m) = grid.axes_coords[0], AFTER
+    n = z**2 / 4
+    drift = pde.ScalarField(grid, (2 * m - 0.5) / z + z * (r - lam * n) / 2)
+    equation = pde.PDE(
+        {"q": "laplace(q) / 2 - d_dx(b * q)"}, bc={"value": 0}, consts={"b": drift}
+    )
+    return equation, pde.ScalarField(grid, np.exp(log_density(n, BEFORE)) * z), n
+
+
+def _banded(rtol):
+    return {"method": "LSODA", "lband": 1, "uband": 1, "rtol": rtol, "atol": rtol}
+
+
+def py_pde(cells, rtol):
+    import pde
+
+    equation, start, n = _pde_problem(cells)
+
+    def solve():
+        storage = pde.MemoryStorage()
+        options = {"tracker": storage.tracker(1), "backend": "numba"} | _banded(rtol)
+        equation.solve(start, TS[-1], solver="scipy", **options)
+        laws = np.array(storage.data)
+        return laws @ n / laws.sum(axis=1)
+
+    return solve
+
+
+def py_pde_operator(cells, rtol):
+    """py-pde's own solver starts again at every save time. This spares it that."""
+    equation, start, n = _pde_problem(cells)
+    rate = equation.make_pde_rhs(start, backend="numba")
+
+    def solve():
+        laws = integrate.solve_ivp(
+            lambda t, q: rate(q, t), TS[[0, -1]], start.data, t_eval=TS, **_banded(rtol)
+        ).y
+        return n @ laws / laws.sum(axis=0)
+
+    return solve
+
+
+def contest():
+    def first_error(means, **_):
+        return error(means[0])
+
+    tuned = every(rtol=(3e-3, 1e-3, 3e-4, 1e-4, 1e-6), nodes=(16, 24, 48))
+    batched = every(rtol=(3e-4,), nodes=(16, 48))
+    on_pde = every(cells=(100, 200, 300), rtol=(1e-3, 1e-4, 1e-5))
+    entrants = {
+        "DME": Entrant(lambda **s: under_jit(dme.DME("moments", **s)), tuned, error),
+        "DME, defaults, no jit": Entrant(plain_call, every(), error),
+        "DME, sweep of 1,024": Entrant(swept, batched, first_error, BATCH),
+        "DME, vmap of 1,024": Entrant(vmapped, batched, first_error, BATCH),
+        "FokkerPlanck": Entrant(
+            lambda **s: under_jit(dme.FokkerPlanck(**s)),
+            every(cells=(100, 160, 200, 512), rtol=(3e-3, 1e-3, 3e-4, 1e-5)),
+            error,
+        ),
+        "Crank-Nicolson": Entrant(
+            crank_nicolson,
+            every(cells=(100, 150, 180, 200, 210, 250, 400), steps=(1, 2, 3, 6)),
+            error,
+        ),
+        "SciPy BDF": Entrant(
+            scipy_bdf,
+            every(cells=(100, 200, 400), rtol=(1e-3, 3e-4, 1e-4, 1e-5)),
+            error,
+        ),
+        "py-pde": Entrant(py_pde, on_pde, error),
+        "py-pde's operator in SciPy": Entrant(py_pde_operator, on_pde, error),
+    }
+    ratios = [
+        ("DME", "Crank-Nicolson", 2.5),
+        ("DME", "SciPy BDF", 30),
+        ("DME", "py-pde", 150),
+        ("DME", "py-pde's operator in SciPy", None),
+        ("DME, defaults, no jit", "Crank-Nicolson", None),
+        ("DME, sweep of 1,024", "Crank-Nicolson", 12),
+        ("DME, vmap of 1,024", "Crank-Nicolson", None),
+        ("FokkerPlanck", "Crank-Nicolson", 1),
+        ("FokkerPlanck", "py-pde", 50),
+    ]
+    measure = "relative error of the mean"
+    return Contest("One solve", measure, TOLERANCE, entrants, ratios)

@@ -1,0 +1,131 @@
+"""Results as Markdown tables and work-precision curves."""
+
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+_PACKAGES = "jaxdme jax numpy scipy diffrax numba py-pde pypomp pymle-diffusion"
+
+
+def machine():
+    cpuinfo, processor = Path("/proc/cpuinfo"), platform.processor()
+    if cpuinfo.exists():
+        names = [s for s in cpuinfo.read_text().splitlines() if "model name" in s]
+        processor = names[0].partition(":")[2].strip() if names else processor
+    installed = {d.name.lower(): d.version for d in metadata.distributions()}
+    return {
+        "processor": processor,
+        "cores": os.cpu_count(),
+        "devices": [device.device_kind for device in jax.devices()],
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+    } | {name: installed.get(name) for name in _PACKAGES.split()}
+
+
+def _time(seconds):
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def _table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def _verdict(target, met, unit=""):
+    return "" if target is None else f"{target:g}{unit}{'' if met else ', missed'}"
+
+
+def markdown(results):
+    contests = results["contests"].values()
+    ratios = [
+        (
+            c["title"],
+            r["one"],
+            r["other"],
+            f"{r['ratio']:.3g}",
+            _verdict(r["target"], r["ratio"] >= (r["target"] or 0)),
+        )
+        for c in contests
+        for r in c["ratios"]
+    ]
+    times = [
+        (
+            c["title"],
+            name,
+            ", ".join(f"{k}={v}" for k, v in w["setting"].items()),
+            f"{w['error']:.1e}",
+            _time(w["seconds"]),
+            _time(w["first_seconds"]),
+            f"{w['peak_megabytes']:.0f} MB",
+        )
+        for c in contests
+        for name, w in c["winners"].items()
+    ]
+    parts = [
+        ", ".join(f"{k} {v}" for k, v in results["machine"].items()) + "\n",
+        _table(["Contest", "Entrant", "Against", "Times as fast", "Target"], ratios),
+        _table(
+            ["Contest", "Entrant", "Setting", "Error", "Warm", "First", "Peak"], times
+        ),
+    ]
+    parts += [
+        f"{name} never met the tolerance of {c['title']}.\n"
+        for c in contests
+        for name in c["curves"].keys() - c["winners"].keys()
+    ]
+    if "first_calls" in results:
+        rows = [
+            (
+                r["what"],
+                _time(r["seconds"]),
+                _verdict(r["target"], r["seconds"] < (r["target"] or 0), " s"),
+            )
+            for r in results["first_calls"]
+        ]
+        parts.append(_table(["Fresh process", "Time", "Target"], rows))
+    if "scaling" in results:
+        parts += _scaling(results["scaling"])
+    return "\n".join(parts)
+
+
+def _scaling(scaling):
+    def growth(pair, show):
+        return f"{show(pair[0])} → {show(pair[1])}"
+
+    rows = [
+        (
+            r["axis"],
+            growth(r["sizes"], "{:,}".format),
+            growth(r["seconds"], _time),
+            growth(r["megabytes"], "{:.2g} MB".format),
+            growth(r["compile_seconds"], _time),
+        )
+        for r in scaling["axes"]
+    ]
+    million = scaling["million"]
+    return [
+        _table(["Axis", "Size", "Warm", "Working memory", "Compilation"], rows),
+        f"A million scenarios: {_time(million['seconds'])}, "
+        f"{million['peak_megabytes']:,.0f} MB at the peak, {million['failed']} failed.\n",
+    ]
+
+
+def draw(contest, path):
+    """For each entrant, the settings that no other beats in both error and time."""
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    ax = figure.subplots()
+    for name, curve in contest["curves"].items():
+        front = []
+        for point in sorted(curve, key=lambda point: point["seconds"]):
+            if point["error"] < (front[-1][0] if front else float("inf")):
+                front.append((point["error"], point["seconds"]))
+        if front:
+            ax.loglog(*zip(*front, strict=True), "o-", label=name)
+    ax.axvline(contest["tolerance"], color="grey", linestyle=":")
+    ax.set(title=contest["title"], xlabel=contest["measure"], ylabel="warm time (s)")
+    figure.legend(loc="outside right upper", fontsize="small")
+    figure.savefig(path, dpi=110)
