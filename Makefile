@@ -22,8 +22,8 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=3600 notebooks/*.ipynb
 
-bench: $(VENV)/.all
-	$(BIN)/python -m benchmarks.solve_speed
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -134,12 +134,16 @@ def contest():
         ),
         "FokkerPlanck": Entrant(
             lambda cells: ours(dme.FokkerPlanck(cells, rtol=1e-3)),
-            every(cells=(64, 128)),
+            every(cells=(32, 64, 128)),
             error,
         ),
         "pypomp": _particles(pypomp_filter),
         "bootstrap filter in JAX": _particles(bootstrap_filter),
     }
-    ratios = [("DME", "pypomp", 20), ("DME", "bootstrap filter in JAX", 20)]
+    ratios = [
+        ("DME", "pypomp", 20),
+        ("DME", "bootstrap filter in JAX", 20),
+        ("DME", "FokkerPlanck", None),
+    ]
     measure = "error, or a particle filter's standard deviation"
     return Contest(f"Log-likelihood of {NAME}", measure, TOLERANCE, entrants, ratios)

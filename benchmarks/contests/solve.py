@@ -57,11 +57,28 @@ def vmapped(rtol, nodes):
     return functools.partial(jax.jit(jax.vmap(lambda a: _mean(a, method))), forces)
 
 
-def crank_nicolson(cells, steps):
+def central_differences(cells):
+    """In z = 2√n, as for py-pde. Unlike finite volumes, they fail if m is small."""
+    z, width, drift = _in_z(cells)
+    up, down = ((1 / width + sign * drift) / (2 * width) for sign in (1, -1))
+    diagonal = np.full(cells, -1 / width**2)
+    diagonal[[0, -1]] += -up[0], -down[-1]  # Mirrored cells make both ends zero.
+    n = z**2 / 4
+    return n, np.exp(log_density(n, BEFORE)) * z, up[:-1], diagonal, down[1:]
+
+
+def _in_z(cells):
+    """There the noise is even, and the density vanishes smoothly at zero."""
+    width, (r, lam, m) = 2 * np.sqrt(LARGEST) / cells, AFTER
+    z = (np.arange(cells) + 0.5) * width
+    return z, width, (2 * m - 0.5) / z + z * (r - lam * z**2 / 4) / 2
+
+
+def crank_nicolson(cells, steps, grid=discretise):
     """One factorisation, and one LAPACK call for each step."""
 
     def solve():
-        centres, p, up, diagonal, down = discretise(cells)
+        centres, p, up, diagonal, down = grid(cells)
         half = 0.5 / steps
         factors = lapack.dgttrf(-half * up, 1 - half * diagonal, -half * down)[:5]
         laws = [p]
@@ -69,7 +86,8 @@ def crank_nicolson(cells, steps):
             for _ in range(steps):
                 p = 2 * lapack.dgttrs(*factors, p)[0] - p
             laws.append(p)
-        return np.array(laws) @ centres
+        laws = np.array(laws)
+        return laws @ centres / laws.sum(axis=1)
 
     return solve
 
@@ -89,13 +107,11 @@ def scipy_bdf(cells, rtol):
 
 @functools.cache
 def _pde_problem(cells):
-    """In z = 2√n, where the noise is even and the density vanishes smoothly at zero."""
     import pde
 
     grid = pde.CartesianGrid([[0, 2 * np.sqrt(LARGEST)]], cells)
-    z, (r, lam, m) = grid.axes_coords[0], AFTER
-    n = z**2 / 4
-    drift = pde.ScalarField(grid, (2 * m - 0.5) / z + z * (r - lam * n) / 2)
+    z, _, drift = _in_z(cells)
+    n, drift = z**2 / 4, pde.ScalarField(grid, drift)
     equation = pde.PDE(
         {"q": "laplace(q) / 2 - d_dx(b * q)"}, bc={"value": 0}, consts={"b": drift}
     )
@@ -141,7 +157,7 @@ def contest():
 
     tuned = every(rtol=(3e-3, 1e-3, 3e-4, 1e-4, 1e-6), nodes=(16, 24, 48))
     batched = every(rtol=(3e-4,), nodes=(16, 48))
-    on_pde = every(cells=(100, 200, 300), rtol=(1e-3, 1e-4, 1e-5))
+    on_pde = every(cells=(40, 60, 100), rtol=(1e-3, 1e-4, 1e-5))
     entrants = {
         "DME": Entrant(lambda **s: under_jit(dme.DME("moments", **s)), tuned, error),
         "DME, defaults, no jit": Entrant(plain_call, every(), error),
@@ -157,6 +173,11 @@ def contest():
             every(cells=(100, 150, 180, 200, 210, 250, 400), steps=(1, 2, 3, 6)),
             error,
         ),
+        "Crank-Nicolson, central": Entrant(
+            functools.partial(crank_nicolson, grid=central_differences),
+            every(cells=(40, 50, 60, 80, 100, 200), steps=(1, 2, 3, 6)),
+            error,
+        ),
         "SciPy BDF": Entrant(
             scipy_bdf,
             every(cells=(100, 200, 400), rtol=(1e-3, 3e-4, 1e-4, 1e-5)),
@@ -167,6 +188,7 @@ def contest():
     }
     ratios = [
         ("DME", "Crank-Nicolson", 2.5),
+        ("DME", "Crank-Nicolson, central", None),
         ("DME", "SciPy BDF", 30),
         ("DME", "py-pde", 150),
         ("DME", "py-pde's operator in SciPy", None),
@@ -174,6 +196,7 @@ def contest():
         ("DME, sweep of 1,024", "Crank-Nicolson", 12),
         ("DME, vmap of 1,024", "Crank-Nicolson", None),
         ("FokkerPlanck", "Crank-Nicolson", 1),
+        ("FokkerPlanck", "Crank-Nicolson, central", None),
         ("FokkerPlanck", "py-pde", 50),
     ]
     measure = "relative error of the mean"

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 
@@ -60,6 +61,21 @@ def while_loop(
     return _loop(running, burst, carry, totals, None, side)
 
 
+class _Body(eqx.Module):
+    """A traced body, with what it closes over as leaves.
+
+    Equinox's closure conversion refuses the replay's arguments inside `shard_map`.
+    """
+
+    constants: list
+    jaxpr: Any = eqx.field(static=True)
+    result: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
+        return self.result.unflatten(leaves)
+
+
 def _loop(
     running: Callable,
     body: Callable,
@@ -73,7 +89,10 @@ def _loop(
         return done._replace(counted=jnp.asarray(done.counted)), running(done.carry)
 
     carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), carry)
-    converted = eqx.filter_closure_convert(iterate, carry, blank_notes(notes))
+    closed, shapes = jax.make_jaxpr(iterate, return_shape=True)(
+        carry, blank_notes(notes)
+    )
+    converted = _Body(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
     inputs = (converted, carry, totals, running(carry), frozen(notes))
     return _run(inputs, max_steps=max_steps, record=False)[:2]
 

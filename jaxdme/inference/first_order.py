@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from .._core.arrays import as_float
 from .objective import Cost, cost_of
@@ -23,6 +22,8 @@ def descend(
     report: Callable[[Minimum], None],
 ) -> Minimum:
     """The best point seen. The optimiser sees each unknown in its own `units`."""
+    import optax
+
     optimiser, arguments = optax.with_extra_args_support(optimiser), cost.arguments()
     position = as_float(start / units)
     state, best, history = (

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from .._core.arrays import by_precision, float_type
 
@@ -22,8 +21,6 @@ MOST_FOR_CURVATURE = 200
 _FEW = 10
 # No step changes an unknown by more than this many of its units: a factor of e².
 _LONGEST_MOVE = 2.0
-_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
-_SCALED_LBFGS = optax.scale_by_lbfgs(memory_size=20)
 
 
 @dataclasses.dataclass
@@ -173,13 +170,21 @@ def measure_hessian(
     return inverse @ ((in_basis + in_basis.T) / 2) @ inverse.T
 
 
-_fresh_state = jax.jit(_LBFGS.init)
+def _memory(scaled: bool) -> Any:
+    import optax  # Slow to import, and a solve does not need it.
+
+    return optax.scale_by_lbfgs(memory_size=20, scale_init_precond=scaled)
+
+
+@jax.jit
+def _fresh_state(position: Any) -> Any:
+    return _memory(False).init(position)
 
 
 @jax.jit(static_argnums=0)
 def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return (_SCALED_LBFGS if scaled else _LBFGS).update(gradient, state, position)
+        return _memory(scaled).update(gradient, state, position)
 
 
 def _lbfgs(

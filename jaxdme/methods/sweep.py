@@ -62,7 +62,8 @@ def sweep(
         chunk = _default_chunk(count, each, chosen)
     require_count(chunk, "chunk", 1, 10**9)
     chunk = min(chunk, count)
-    if is_traced((program, inputs)):
+    # Inside `jit` even a new array is traced.
+    if is_traced((program, inputs, jax.numpy.zeros(1))):
         results = jax.lax.map(program, inputs, batch_size=chunk)
     else:
         results = [np.empty((count, *a.shape), a.dtype) for a in outputs]

@@ -1,0 +1,34 @@
+import jax
+import numpy as np
+
+import jaxdme as dme
+
+MODEL, TS = dme.OrnsteinUhlenbeck(1.0), np.array([0.0, 0.5, 1.0])
+
+
+def results(devices):
+    """Every count is a prime that no number of devices here divides."""
+
+    def mean(mu):
+        start = {"mu": 0, "beta": 1}
+        return dme.solve(MODEL, {"mu": mu, "beta": 1}, TS, start, throw=False).mean
+
+    def fitted(noise):
+        t, group = np.tile(np.arange(5) / 4, 7), np.repeat(np.arange(7), 5)
+        data = dme.TimeSeries(t, np.random.default_rng(0).normal(size=35), group, noise)
+        forces = {"mu": 1, "beta": 2}
+        fit = dme.fit(MODEL, forces, data, ["mu"], devices=devices, progress=False)
+        return [fit.estimates["mu"], fit.standard_errors["mu"], fit.log_likelihood]
+
+    method = dme.Ensemble(jax.random.key(1), 101, keep_paths=True, devices=devices)
+    simulated = dme.solve(MODEL, {"mu": 1, "beta": 1}, TS, dme.Point(0), method)
+    keys = jax.random.split(jax.random.key(0), 7)
+    found = {
+        "sweep": dme.sweep(mean, np.linspace(0, 1, 11), chunk=2, devices=devices),
+        "keys": dme.sweep(jax.random.normal, keys, devices=devices),
+        "paths": simulated.paths,
+        "mean": simulated.mean,
+        "exact fit": fitted(None),
+        "noisy fit": fitted(dme.GaussianNoise(0.5)),
+    }
+    return {name: np.asarray(a).tolist() for name, a in found.items()}
