@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and looking at values when that is possible."""
 
+import datetime
 import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -40,7 +41,14 @@ def as_argument(value: Any, name: str = "a value") -> Any:
         if value.dtype == float_type() and not value.weak_type:
             return value
         return jnp.asarray(value, float_type())
+    if _holds_dates(value):
+        raise TypeError(
+            f"{name} holds dates or durations, which have no unit. Make them numbers, "
+            'as in (t - t[0]) / np.timedelta64(1, "D") for days.'
+        )
     try:
+        if isinstance(value, np.ma.MaskedArray):
+            return np.ma.filled(value.astype(float_type()), np.nan)
         if value is None or isinstance(value, str):
             raise TypeError
         if isinstance(value, list | tuple) and is_traced(value):
@@ -50,6 +58,20 @@ def as_argument(value: Any, name: str = "a value") -> Any:
         raise TypeError(
             f"{name} must be a number or an array of numbers, not {value!r:.80}."
         ) from None
+
+
+def _holds_dates(value: Any) -> bool:
+    """NumPy would turn them into counts of whatever unit they are stored in."""
+    if isinstance(value, jax.Array):
+        return False
+    if isinstance(value, list | tuple):
+        return bool(value) and _holds_dates(value[0])
+    if not hasattr(value, "__array__"):
+        return isinstance(value, datetime.date | datetime.timedelta)
+    array = np.asarray(value)
+    if array.dtype.kind == "O" and array.size:
+        return isinstance(array.flat[0], datetime.date | datetime.timedelta)
+    return array.dtype.kind in "mM"
 
 
 def as_float(value: Any, name: str = "a value") -> Float[Array, "..."]:
@@ -136,6 +158,19 @@ def elementwise(function: Any, x: Any) -> Any:
     """Apply a function of a scalar to an array of any shape."""
     out = jax.vmap(function)(x.ravel())
     return jax.tree.map(lambda a: a.reshape(x.shape + a.shape[1:]), out)
+
+
+def in_batches(function: Any, size: int, *arrays: Any) -> Any:
+    """`vmap` in bounded memory. Unlike `lax.map`, it compiles no second batch for the rest."""
+    count = len(jax.tree.leaves(arrays)[0])
+    if count <= size:
+        return jax.vmap(function)(*arrays)
+    rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    results = jax.lax.map(
+        jax.checkpoint(lambda batch: jax.vmap(function)(*batch), prevent_cse=False),
+        jax.tree.map(lambda a: a[rows], arrays),
+    )
+    return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:count], results)
 
 
 def frozen(tree: Any) -> Any:

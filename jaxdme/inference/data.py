@@ -13,6 +13,7 @@ from ..methods.solve import standard_times
 from .noise import Noise
 
 Column = Float[Array, " n"]
+MAX_PADDED_ROWS = 50_000_000
 
 
 def as_column(values: Any, name: str, length: int | None = None) -> Column:
@@ -197,10 +198,16 @@ def _group_rows(group: Any, length: int) -> tuple[tuple, np.ndarray]:
         )
     rows: dict[Any, list[int]] = {}
     for i, label in enumerate(labels.tolist()):
-        if label is None or str(label) in ("nan", "<NA>"):
+        if label is None or str(label) in ("nan", "<NA>", "NaT"):
             raise ValueError(f"group[{i}] is missing. Label that row, or remove it.")
         rows.setdefault(label, []).append(i)
-    members = np.full((len(rows), max(map(len, rows.values()))), -1, np.int32)
+    longest = max(map(len, rows.values()))
+    if len(rows) * longest > MAX_PADDED_ROWS:
+        raise ValueError(
+            f"{len(rows):,} groups, each padded to the longest of {longest:,} rows, are over "
+            f"the limit of {MAX_PADDED_ROWS:,}. Check `group`, or fit the longest apart."
+        )
+    members = np.full((len(rows), longest), -1, np.int32)
     for row, indices in zip(members, rows.values(), strict=True):
         row[: len(indices)] = indices
     return tuple(rows), members

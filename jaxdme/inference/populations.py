@@ -26,7 +26,7 @@ class _Independent(eqx.Module):
     _slots: Int[Array, " n"]  # each row's place in those
 
     def _set_times(self, t: ArrayLike, start: ArrayLike | None) -> None:
-        times = None if is_traced(t) else standard_times(np.asarray(t), "t")
+        times = None if is_traced(t) else np.asarray(standard_times(t, "t"))
         if times is None:
             raise TypeError(
                 f"{type(self).__name__}'s times must be plain numbers, not traced."

@@ -13,7 +13,7 @@ from .._core.arrays import suggest
 from .._core.optional import optional_import
 
 MAX_FILE_BYTES = 100 * 2**20
-MAX_CELLS = 30_000_000
+MAX_CELLS, MAX_LINES = 30_000_000, 2_100_000
 WHITESPACE = " "
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,6 +56,11 @@ def readings(
     text = re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(f"{path} is not a text table or a workbook. Save it as CSV.")
+    if text.count("\n") > MAX_LINES or max(map(text.count, "\t;,|")) > MAX_CELLS:
+        raise ValueError(
+            f"{path} has over {MAX_LINES:,} lines or {MAX_CELLS:,} cells, which is the "
+            "limit. Save just the rows and columns that you need."
+        )
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], "\n" + text[declared.end() :]
     if delimiter is not None and len(delimiter) != 1:

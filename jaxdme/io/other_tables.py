@@ -7,8 +7,9 @@ import numpy as np
 
 from ..inference import Noise, Snapshots
 from ..schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline
+from .layout import read_table
 from .series import format_of, read_series, runs_backwards
-from .table import Column, read_table
+from .table import Column
 
 
 def read_snapshots(

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._core.arrays import require_positive, suggest
 from ..inference import BinomialNoise, GaussianNoise, Noise, TimeSeries
-from .table import Column, Format, Table, read_table
+from .layout import read_table
+from .table import Column, Format, Table
 
 Columns = Column | Sequence[Column]
 _AGE = re.compile(r"(?<![a-z])(age|ago|y?bp|[km]ya|before)(?![a-z])", re.IGNORECASE)

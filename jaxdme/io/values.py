@@ -163,7 +163,10 @@ def elapsed_in(seconds: np.ndarray, unit: str) -> np.ndarray:
         return seconds / SECONDS_IN[plural]
     # By the calendar, so that the first of January is a whole number.
     year = np.floor(seconds).astype("datetime64[s]").astype("datetime64[Y]")
-    start, end = ((year + k).astype("datetime64[s]").astype(float) for k in (0, 1))
+    start, end = (
+        a.astype("datetime64[s]").astype(float)
+        for a in (year, year + np.timedelta64(1, "Y"))
+    )
     return 1970 + year.astype(float) + (seconds - start) / (end - start)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core import small
-from ..._core.arrays import Scalar, Vector, epsilon, frozen, is_traced
+from ..._core.arrays import Scalar, Vector, epsilon, frozen, in_batches, is_traced
 from ..._core.status import Status, first_failure, unless
 from ...models import Diffusion, Law
 from ...models.family import FamilyLaw
@@ -157,8 +157,8 @@ def corrected_solution(
             response,
         )
 
-    summary, forces, means, variances, responses = jax.vmap(summarise)(
-        problem.elapsed, etas, cs
+    summary, forces, means, variances, responses = in_batches(
+        summarise, flow.saves_at_once(), problem.elapsed, etas, cs
     )
     plain = conclude(flow, problem, end, summary, forces)
     both = frozen(jnp.stack([means, jnp.sqrt(jnp.abs(variances))]))  # (2, T, orders)

@@ -9,7 +9,7 @@ from jax import lax
 from ..._core import small
 from ..._core.arrays import Matrix, Scalar, Vector
 from ..._core.status import Code, Status, first_failure, unless
-from ...models import Law, Model
+from ...models import Diffusion, Law, Model
 from ...models.projection import Closure, Projection, Walls, guarded_solve
 from ...schedules.base import Cursor
 from ..drive import Drive, forces_status
@@ -76,6 +76,11 @@ class Flow(eqx.Module):
         return velocity, Local(
             lax.stop_gradient(response), self.status(model, alpha), t
         )
+
+    def saves_at_once(self) -> int:
+        """How many laws to summarise together, so that memory does not grow with them."""
+        usual = 2048 if isinstance(self.drive.at(0.0)[0], Diffusion) else 64
+        return max(usual * 64 // max(self.nodes or 64, 64), 1)
 
     def initial(self, eta: Vector, law: Law | None) -> Vector:
         return eta

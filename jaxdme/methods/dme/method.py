@@ -3,7 +3,6 @@
 from typing import Any, Literal, cast, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -12,6 +11,7 @@ from ..._core.arrays import (
     Scalar,
     as_argument,
     epsilon,
+    in_batches,
     require_positive,
     suggest,
 )
@@ -120,7 +120,7 @@ class DME(Method):
 
         def whole() -> tuple:
             end, states = march_all()
-            return end, *jax.vmap(summarise)(elapsed, states)
+            return end, *in_batches(summarise, flow.saves_at_once(), elapsed, states)
 
         # In a batch, a CPU then summarises each solve while it is still in cache.
         return conclude(flow, problem, *as_one_kernel(whole))
