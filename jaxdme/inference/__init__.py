@@ -1,12 +1,13 @@
 """From data back to forces."""
 
+from .comparison import likelihood_ratio_test
 from .data import TimeSeries
 from .design import optimise_schedule
 from .fitting import fit
 from .likelihood import log_likelihood
 from .noise import BinomialNoise, GaussianNoise, LogNormalNoise, Noise, PoissonNoise
 from .populations import Moments, Snapshots
-from .result import Fit, likelihood_ratio_test
+from .result import Fit, load
 from .simulate import simulate
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "TimeSeries",
     "fit",
     "likelihood_ratio_test",
+    "load",
     "log_likelihood",
     "optimise_schedule",
     "simulate",

@@ -1,7 +1,8 @@
 """What a fit found."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from pathlib import Path
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,14 @@ from jaxtyping import PRNGKeyArray
 from .._core.arrays import ArrayLike, float_type
 from .._core.text import format_table, printable
 from ..methods import FokkerPlanck, Method, Solution
+from ..methods.drive import require_model
 from ..methods.initial import Member
 from ..models import Model
-from . import bootstrap, intervals, residuals, states
+from . import bootstrap, intervals, residuals, states, storage
 from .bootstrap import Bootstrap
 from .likelihood import evaluate, require_success
 from .objective import Cost
 from .optimiser import Minimum
-from .populations import Moments
 from .residuals import ResidualCheck
 from .setup import Data
 
@@ -180,6 +181,10 @@ class Fit:
         """Whether the residuals have mean 0 and variance 1, and no autocorrelation."""
         return residuals.check(self.data, self.residuals())
 
+    def save(self, path: str | Path) -> None:
+        """Write the fit and its data as JSON, for `load`. A file there is replaced."""
+        storage.store(self, path)
+
     def _columns(self) -> dict[str, Any]:
         return {
             "name": self._cost.unknowns.labels(),
@@ -201,40 +206,19 @@ class Fit:
         return np.where(np.isfinite(sd), stretch, 1) * sd
 
 
-class LikelihoodRatio(NamedTuple):
-    statistic: float
-    degrees_of_freedom: float
-    p_value: float
+def load(
+    path: str | Path,
+    model: Model | None = None,
+    *,
+    forces: Any = None,
+    initial: Any = None,
+) -> Fit:
+    """Read what `Fit.save` wrote. Nothing in the file is run.
 
-
-def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
-    """Test a fit against one of the same data that contains it, by the χ² law.
-
-    That law does not hold if the null fixes a parameter on its bound, or leaves one
-    undefined, as it does the time of a change. Use a bootstrap there.
+    A file holds no code, so pass again whichever argument of `fit` had code of your own
+    in it: a model, or a `Function`. The saved numbers replace those that you pass.
     """
-    from scipy import stats
-
-    def observations(fit: Fit) -> np.ndarray:
-        data: Any = fit.data
-        return np.stack([data.t, data.mean if isinstance(data, Moments) else data.x])
-
-    if not np.array_equal(
-        observations(null), observations(alternative), equal_nan=True
-    ):
-        raise ValueError(
-            "The two fits are of different data, so they cannot be compared."
-        )
-    freedom = alternative.degrees_of_freedom - null.degrees_of_freedom
-    statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
-    if freedom <= 0:
-        raise ValueError(
-            "The alternative must have more unknowns than the null. Swap the two."
-        )
-    if statistic < -0.01:
-        raise ValueError(
-            "The alternative fits worse than the null, so it does not contain it or has "
-            "not converged. Fit it again from the null's estimates."
-        )
-    statistic = max(statistic, 0.0)
-    return LikelihoodRatio(statistic, freedom, float(stats.chi2.sf(statistic, freedom)))
+    if model is not None:
+        require_model(model)
+    given = {"model": model, "forces": forces, "initial": initial}
+    return Fit(*storage.restore(path, given))

@@ -1,0 +1,28 @@
+"""Writing a file so that a failure leaves the old one whole."""
+
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+
+def write_atomically(path: str | Path, content: bytes) -> None:
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give a file name.")
+    if Path(path).exists() and not Path(path).is_file():  # a pipe or a terminal
+        Path(path).write_bytes(content)
+        return
+    target = Path(path).resolve()  # A link keeps pointing at the file.
+    draft = target.with_name(f".jaxdme-{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
