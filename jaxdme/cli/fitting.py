@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Argument, Exit, Option
 
 from .. import inference
+from .. import plot as plots
 from ..io import read_series
 from . import options, output, parsing
 
@@ -14,7 +16,12 @@ def _about_file(text: str, *flags: str) -> Any:
     return Option(*flags, help=text, rich_help_panel="Reading the file")
 
 
+def _to_file(text: str) -> Any:
+    return Option(help=text, rich_help_panel=options.OUTPUT)
+
+
 Text = str | None
+_MOST_PANELS = 4
 
 
 def fit(
@@ -36,6 +43,10 @@ def fit(
         ),
     ] = "exact",
     initial: options.Initial = None,
+    method: Annotated[
+        Text, Option(help="dme, grid or chain. The default suits the model.")
+    ] = None,
+    cells: options.Cells = None,
     time: Annotated[
         Text, _about_file("The time column: a name, or @0 for the first.")
     ] = None,
@@ -72,14 +83,28 @@ def fit(
     blank_rows: Annotated[Text, _about_file("With --dt: skip or missing.")] = None,
     form: options.Form = None,
     out: options.Output = None,
+    plot: options.Plot = None,
+    residuals: Annotated[
+        Path | None, _to_file("Write each observation and its residual here, as CSV.")
+    ] = None,
+    save: Annotated[
+        Path | None, _to_file("Save the fit here, for jaxdme.load.")
+    ] = None,
     overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Fit a model to a time series, from the starting values given.
 
     Example: jaxdme fit island census.csv r=0.5 lam=0.003 m=1 gamma=15
     --time year --value pop --noise poisson --free r,lam,gamma
     """
-    output.require_writable([out], overwrite)
+    output.require_writable([out, plot, residuals, save], overwrite, file)
+    output.require_picture(plot)
+    if free == "none" and (plot or residuals or save):
+        raise ValueError("--plot, --residuals and --save need a fit. Drop --free none.")
+    if cells is not None and method not in ("grid", "chain"):
+        raise ValueError("--cells is for --method grid or chain.")
+    chosen = None if method is None else parsing.method(method, "moments", None, cells)
     process, forces = parsing.model_and_forces(model, settings or [])
     data = read_series(
         file,
@@ -106,7 +131,7 @@ def fit(
     )
     first = parsing.initial(initial)
     if free == "none":
-        total = float(inference.log_likelihood(process, forces, data, first))
+        total = float(inference.log_likelihood(process, forces, data, first, chosen))
         output.emit(
             {"log_likelihood": [total]},
             form,
@@ -116,7 +141,11 @@ def fit(
         )
         return
     names = None if free is None else [name.strip() for name in free.split(",")]
-    result = inference.fit(process, forces, data, names, first)
+    result = inference.fit(
+        process, forces, data, names, first, chosen, progress=not quiet
+    )
+    if save is not None:
+        result.save(save)
     record = {
         name: getattr(result, name)
         for name in (
@@ -129,5 +158,21 @@ def fit(
         )
     }
     output.emit(result._columns(), form, out, text=result.summary(), record=record)
+    if residuals is not None:
+        table = {"group": data.group} if data.labels != (None,) else {}
+        table |= {"t": data.t, "x": data.x, "residual": result.residuals()}
+        output.emit(table, output.Format.CSV, residuals)
+    _draw(result, data.labels, plot)
     if not result.converged:
         raise Exit(1)
+
+
+def _draw(result: inference.Fit, labels: tuple, path: Path | None) -> None:
+    """A panel for each of a few series; many share one."""
+    groups = labels if len(labels) <= _MOST_PANELS else (None,)
+
+    def draw(axes: Any) -> None:
+        for group, ax in zip(groups, np.atleast_1d(axes), strict=True):
+            plots.fit(result, group, ax=ax)
+
+    output.save_plot(path, draw, len(groups))

@@ -15,7 +15,7 @@ Settings = Annotated[
     Argument(
         metavar="NAME=VALUE...",
         help="Parameters and model fields. A value is a number, a schedule such as "
-        "'Step(10,1,2)', or file.py:name.",
+        "'Step(10,1,2)' or \"read_schedule('food.csv','day','food')\", or file.py:name.",
     ),
 ]
 Initial = Annotated[
@@ -33,26 +33,26 @@ Cells = Annotated[int | None, Option(help="The grid's number of cells.")]
 Paths = Annotated[int, Option(help="The ensemble's number of paths.")]
 Seed = Annotated[int, Option(help="The ensemble's random seed.")]
 
-_OUTPUT = "Output"
+OUTPUT = "Output"
 Form = Annotated[
     Format | None,
     Option(
         "--format",
         help="The default follows --output's suffix.",
-        rich_help_panel=_OUTPUT,
+        rich_help_panel=OUTPUT,
     ),
 ]
 Output = Annotated[
     Path | None,
-    Option("--output", help="Write here, not to stdout.", rich_help_panel=_OUTPUT),
+    Option("--output", help="Write here, not to stdout.", rich_help_panel=OUTPUT),
 ]
 Plot = Annotated[
-    Path | None, Option(help="Write a picture here.", rich_help_panel=_OUTPUT)
+    Path | None, Option(help="Write a picture here.", rich_help_panel=OUTPUT)
 ]
 Overwrite = Annotated[
     bool,
-    Option("--overwrite", help="Replace files that exist.", rich_help_panel=_OUTPUT),
+    Option("--overwrite", help="Replace files that exist.", rich_help_panel=OUTPUT),
 ]
 Quiet = Annotated[
-    bool, Option("--quiet", help="Show no progress.", rich_help_panel=_OUTPUT)
+    bool, Option("--quiet", help="Show no progress.", rich_help_panel=OUTPUT)
 ]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.files import write_atomically
 from .._core.optional import optional_import
 from .._core.text import format_table, printable
 
@@ -21,12 +22,16 @@ class Format(enum.StrEnum):
     JSON = "json"
 
 
-def require_writable(paths: Sequence[Path | None], overwrite: bool) -> None:
+def require_writable(
+    paths: Sequence[Path | None], overwrite: bool, source: Path | None = None
+) -> None:
     """Checked before the work starts, so that none of it is lost."""
     given = [path for path in paths if path is not None]
     if len({path.resolve() for path in given}) < len(given):
         raise ValueError("Two outputs have the same path. Give each its own.")
     for path in given:
+        if source is not None and path.resolve() == source.resolve():
+            raise ValueError(f"{path} is the data. Write the results to another file.")
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Give a file name.")
         if path.exists() and not overwrite:
@@ -74,7 +79,7 @@ def emit(
     if path is None:
         print(content, end="")
     else:
-        path.write_text(content, encoding="utf-8")
+        write_atomically(path, content.encode())
 
 
 def save_plot(path: Path | None, draw: Callable[[Any], Any], panels: int = 1) -> None:
@@ -83,7 +88,9 @@ def save_plot(path: Path | None, draw: Callable[[Any], Any], panels: int = 1) ->
     module = optional_import("matplotlib.figure", "--plot")
     figure = module.Figure(figsize=(6.5, 1 + 3 * panels), layout="constrained")
     draw(figure.subplots(panels, sharex=True))
-    figure.savefig(path, dpi=130)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    write_atomically(path, picture.getvalue())
 
 
 def _inert(cell: Any) -> Any:

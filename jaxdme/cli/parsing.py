@@ -1,22 +1,21 @@
 """From words on a command line to models, forces and noise. Nothing here is `eval`ed."""
 
 import ast
-import functools
 import inspect
 import operator
-import runpy
-import traceback
+import re
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from .. import inference, methods, models, schedules
 from .._core.arrays import suggest
+from ..io import read_schedule
 from ..methods import Point
 from ..models import Model
 from ..models.many.polygenic import MAX_LOCI
+from .user_code import from_python
 
 MODELS: dict[str, type[Model]] = {
     "ou": models.OrnsteinUhlenbeck,
@@ -33,6 +32,8 @@ _SCHEDULES = (
     "Spline",
     "Sinusoid",
     "Periodic",
+    "Response",
+    "read_schedule",
 )
 _NOISES = {
     "poisson": inference.PoissonNoise,
@@ -59,7 +60,7 @@ def settings(words: Iterable[str]) -> dict[str, Any]:
 def value(text: str) -> Any:
     """A number, a list, a schedule written as in Python, or `file.py:name`."""
     if ".py:" in text:
-        return _from_python(text)
+        return from_python(text)
     try:
         return _evaluate(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, ArithmeticError, RecursionError):
@@ -73,7 +74,7 @@ def model_and_forces(name: str, words: Iterable[str]) -> tuple[Model, dict[str, 
     given = settings(words)
     by_class = {kind.__name__.lower(): kind for kind in MODELS.values()}
     kind = (
-        _from_python(name) if ".py:" in name else (MODELS | by_class).get(name.lower())
+        from_python(name) if ".py:" in name else (MODELS | by_class).get(name.lower())
     )
     if kind is None:
         raise ValueError(
@@ -150,16 +151,26 @@ def columns(text: str | None) -> Any:
 
 def _split_pairs(text: str) -> list[str]:
     parts, depth, start = [], 0, 0
-    for i, character in enumerate(text):
-        depth += (character in "([") - (character in ")]")
-        if character == "," and depth == 0:
-            parts.append(text[start:i])
-            start = i + 1
+    for mark in re.finditer(r"""'[^']*'|"[^"]*"|[][(),]""", text):
+        depth += (mark[0] in "([") - (mark[0] in ")]")
+        if mark[0] == "," and depth == 0:
+            parts.append(text[start : mark.start()])
+            start = mark.end()
     return [*parts, text[start:]]
+
+
+def _file_option(node: ast.expr) -> Any:
+    """Text, a column's number or a list of codes; else a number such as 1/252."""
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        return _evaluate(node)
 
 
 def _evaluate(node: ast.expr) -> Any:
     match node:
+        case ast.Constant(value=bool() as flag):
+            return flag
         case ast.Constant(value=int() | float() as number):
             return float(number)
         case ast.Name(id="nan" | "inf" as word):
@@ -183,30 +194,9 @@ def _evaluate(node: ast.expr) -> Any:
                 raise ValueError(
                     f"There is no schedule {name!r}. {suggest(name, _SCHEDULES)}"
                 )
+            if name == "read_schedule":
+                named = {str(word.arg): _file_option(word.value) for word in keywords}
+                return read_schedule(*map(_file_option, args), **named)
             named = {str(keyword.arg): _evaluate(keyword.value) for keyword in keywords}
             return getattr(schedules, name)(*map(_evaluate, args), **named)
     raise SyntaxError
-
-
-def _from_python(text: str) -> Any:
-    path, _, name = text.rpartition(":")
-    names = _run_file(Path(path))
-    if name not in names:
-        public = [key for key in names if not key.startswith("_")]
-        raise ValueError(f"{path} does not define {name!r}. {suggest(name, public)}")
-    return names[name]
-
-
-@functools.cache
-def _run_file(path: Path) -> dict[str, Any]:
-    path.stat()
-    try:
-        return runpy.run_path(str(path), run_name="jaxdme_user")
-    except Exception as error:
-        frames = [
-            f
-            for f in traceback.extract_tb(error.__traceback__)
-            if f.filename == str(path)
-        ]
-        where = f", line {frames[-1].lineno}" if frames else ""
-        raise ValueError(f"{path}{where}: {type(error).__name__}: {error}") from None

@@ -1,10 +1,13 @@
+import csv
 import json
 
+import numpy as np
 import pytest
 
+import jaxdme as dme
 from jaxdme.cli import app, main
 
-from ..helpers import STEPS, relative_error
+from ..helpers import STEPS, ou_path, relative_error
 
 OPTIMISE = True
 
@@ -104,3 +107,60 @@ def test_solve_with_its_error(run):
     assert code == 0 and all(table["converged"])
     assert relative_error(table["mean"], STEPS["paper-black"]["mean"]) < 2e-6
     assert table["mean_error"][2] == pytest.approx(0.007, abs=0.001)
+
+
+OU_FIT = "fit ou a.csv mu=0 beta=1 sigma=1 --time t --value x"
+
+
+@pytest.fixture
+def census(tmp_path):
+    t = np.arange(30) / 2
+    with (tmp_path / "a.csv").open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["site", "t", "x"])
+        for seed, site in enumerate(["=1+1", "$x^", "$a_$\x1b[2J"]):
+            x = ou_path(np.random.default_rng(seed), t, 1.0, 1.0, 1.0)
+            writer.writerows((site, *row) for row in zip(t, x, strict=True))
+
+
+def test_group_names_stay_text_and_the_fit_is_saved(run, census, tmp_path):
+    outputs = "--residuals r.csv --plot a.svg --save a.json --format json --quiet"
+    code, out, _ = run(f"{OU_FIT} --group site {outputs}")
+    assert code == 0
+    with (tmp_path / "r.csv").open() as file:
+        groups = {row["group"] for row in csv.DictReader(file)}
+    assert groups == {"'=1+1", "$x^", "$a_$\\x1b[2J"}
+    assert "<!-- $x^ -->" in (tmp_path / "a.svg").read_text()
+    assert dme.load(tmp_path / "a.json").estimates == json.loads(out)["estimates"]
+    code, _, err = run(f"{OU_FIT} --group site --output a.csv --overwrite")
+    assert code == 2 and "is the data" in err
+
+
+def test_a_covariate_from_a_file_and_a_model_from_python(run, tmp_path):
+    (tmp_path / "warm, wet.csv").write_text("day;heat\n0;0\n10;2,5\n")
+    (tmp_path / "mine.py").write_text(
+        "import jaxdme\nmodel = jaxdme.OrnsteinUhlenbeck(1)"
+    )
+    mu = "mu=Response(read_schedule('warm, wet.csv', 'day', 1), 0, 4)"
+    code, out, _ = run("solve mine.py:model beta=1 --until 2 --format json", mu)
+    assert code == 0
+    assert json.loads(out)["mean"][-1] == pytest.approx(1 + np.exp(-2), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("return typo", "line 6: NameError"),
+        ("return (", "line 6: '(' was never closed"),
+    ],
+)
+def test_an_error_in_a_users_file_names_its_line(run, tmp_path, body, message):
+    path = tmp_path / "broken.py"
+    path.write_text(
+        "import jaxdme\nclass Mine(jaxdme.Diffusion):\n"
+        "    force_names, domain = ('a',), (0, 1)\n"
+        "    def diffusion(self, x): return 1\n"
+        f"    def observables(self, x):\n        {body}\n"
+    )
+    code, _, err = run("solve --until 1", f"{path}:Mine", "a=1")
+    assert code == 2 and message in err
