@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test lint docs wheel notebooks bench
 
 demo: $(VENV)/.all
 	$(BIN)/jaxdme compare island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 \
@@ -18,6 +18,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --quiet --strict
+
+wheel: $(VENV)/.dev
+	.ci/check-wheel $(BIN)/python
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=3600 notebooks/*.ipynb

@@ -1,0 +1,25 @@
+site_name: jaxdme
+theme:
+  name: material
+  font: false
+markdown_extensions: [pymdownx.superfences, tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+nav:
+  - index.md
+  - Solving: [models.md, own-model.md, schedules.md, methods.md, trust.md, many-variables.md]
+  - Data: [fitting.md, files.md, saving.md, command-line.md]
+  - At scale: [jax.md, speed.md, limits.md]
+  - Inside: [method.md, architecture.md]
+  - api.md
