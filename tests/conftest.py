@@ -30,3 +30,11 @@ def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", not optimise)
     yield
     jax.clear_caches()  # A process can map only so many compiled programs.
+
+
+@pytest.fixture
+def unoptimised():
+    """For a test that only compiles, in a module that sets OPTIMISE."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

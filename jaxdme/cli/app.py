@@ -1,5 +1,6 @@
 """The commands, and the settings of JAX that they run under."""
 
+import gc
 import inspect
 import os
 import sys
@@ -43,9 +44,18 @@ def models() -> None:
 def run(arguments: list[str] | None) -> None:
     jax.config.update("jax_enable_x64", True)
     _use_compilation_cache()
+    if arguments is None:
+        _tune_own_process()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         app(arguments, prog_name="jaxdme")
+
+
+def _tune_own_process() -> None:
+    """Collecting JAX's modules, while tracing and again at exit, is a fifth of a run."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _use_compilation_cache() -> None:

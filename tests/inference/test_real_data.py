@@ -3,7 +3,6 @@ import pytest
 
 import jaxdme as dme
 
-OPTIMISE = True
 GRID, POISSON = dme.FokkerPlanck(), dme.PoissonNoise()
 
 

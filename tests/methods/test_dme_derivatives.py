@@ -92,6 +92,7 @@ def test_jumps_that_coincide_keep_their_own_gradients():
     np.testing.assert_allclose(gradient, -np.exp(-1) * np.array([1, 3]), atol=1e-6)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_hessian():
     def solved(p):
         forces = {

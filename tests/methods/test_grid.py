@@ -19,7 +19,6 @@ from ..helpers import (
     relative_error,
 )
 
-OPTIMISE = True
 GRID, FINE = dme.FokkerPlanck(), dme.FokkerPlanck(4096, rtol=1e-6)
 TS = np.linspace(0, 100, 21)
 

@@ -8,7 +8,6 @@ import jaxdme as dme
 
 from ..helpers import relative_error
 
-OPTIMISE = True
 KEY = jax.random.key(0)
 
 
