@@ -10,6 +10,7 @@ plugins:
         python:
           options:
             filters: ["!^_"]
+            heading_level: 3
             merge_init_into_class: true
             show_bases: false
             show_root_heading: true

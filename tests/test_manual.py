@@ -52,14 +52,6 @@ def test_command_line_examples(monkeypatch):
         assert stop.value.code == 0, command
 
 
-def test_the_manual_names_every_export():
-    text = "".join(page.read_text("utf-8") for page in PAGES)
-    bases = {
-        "Fit",
-        "Law",
-        "Model",
-        "Schedule",
-        "Solution",
-    }  # in the API reference alone
-    names = {*jaxdme.__all__, *jaxdme.plot.__all__} - bases
-    assert {name for name in names if not re.search(rf"\b{name}\b", text)} == set()
+def test_the_api_reference_has_every_export():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(jaxdme.__all__) <= set(re.findall(r"^::: .*\.(\w+)$", text, re.M))

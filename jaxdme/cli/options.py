@@ -15,7 +15,7 @@ Settings = Annotated[
     Argument(
         metavar="NAME=VALUE...",
         help="Parameters and model fields. A value is a number, a schedule such as "
-        "'Step(10,1,2)' or \"read_schedule('food.csv','day','food')\", or file.py:name.",
+        "'Step(10,1,2)' or \"read_schedule('a.csv')\", or file.py:name.",
     ),
 ]
 Initial = Annotated[

@@ -77,7 +77,7 @@ def march(
     notes: Any = None,
     enough: Scalar | None = None,
 ) -> tuple[Position, Any]:
-    """Take steps from `position` to the time `until`, or until one passes `enough`.
+    """Take steps from `position` to the time `until`, or until one reaches `enough`.
 
     Step sizes carry no gradient. The times landed on do, which is what differentiates
     a solution in the times of jumps.
@@ -121,7 +121,7 @@ def march(
         return Iteration((after, arrived), attempt.saved, keep, attempt.notes)
 
     def past(t: Scalar) -> Flag:
-        return jnp.array(False) if enough is None else t > enough
+        return jnp.array(False) if enough is None else t >= enough
 
     def running(state: tuple[Position, Flag]) -> Flag:
         return (state[0].status == 0) & ~state[1]

@@ -34,8 +34,8 @@ def sweep(
 
     Args:
         function: Of one scenario. Give `solve` `throw=False`, or one failure stops all.
-        scenarios: An array with one row for each scenario, or a dict, tuple or other
-            pytree of such arrays.
+        scenarios: A list of them; an array or data frame with a row for each; or a dict,
+            tuple or other pytree of such arrays.
         chunk: How many scenarios a core or device takes at once. The default is at most
             256 on a CPU and 16,384 elsewhere, and fewer if results are large.
         devices: The default is this host's. For several hosts, every process passes
@@ -52,6 +52,10 @@ def sweep(
     one = eqx.combine(jax.tree.map(lambda a: a[0], arrays), static)
     program, shapes, rest = trace(function, one)
     inputs, (outputs, structure) = jax.tree.leaves(arrays), jax.tree.flatten(shapes)
+    if any(map(is_key, outputs)):
+        raise TypeError(
+            "NumPy cannot hold a random key. Return jax.random.key_data(key)."
+        )
     each = sum(a.size * a.dtype.itemsize for a in outputs)
     if count * each > MAX_RESULT_BYTES:
         raise ValueError(
@@ -78,18 +82,20 @@ def sweep(
 
 
 def _standard_scenarios(scenarios: Any) -> tuple[Any, Any, int]:
-    def is_numbers(node: Any) -> bool:
-        if isinstance(node, list | range):
-            return all(np.isscalar(a) or is_numbers(a) for a in node)
-        return hasattr(node, "__array__")
+    def is_column(node: Any) -> bool:
+        return isinstance(node, list | range) or hasattr(node, "__array__")
 
-    def as_array(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        return np.asarray(leaf) if is_numbers(leaf) or np.isscalar(leaf) else leaf
+    def as_arrays(node: Any) -> Any:
+        if hasattr(node, "columns"):  # of pandas or polars
+            return {name: np.asarray(node[name]) for name in node.columns}
+        if isinstance(node, jax.Array) or not (is_column(node) or np.isscalar(node)):
+            return node
+        if isinstance(node, list) and node and not is_column(node[0]):
+            return jax.tree.map(lambda *rows: np.array(rows), *node)
+        return np.asarray(node)
 
     arrays, static = eqx.partition(
-        jax.tree.map(as_array, scenarios, is_leaf=is_numbers), eqx.is_array
+        jax.tree.map(as_arrays, scenarios, is_leaf=is_column), eqx.is_array
     )
     shapes = [a.shape for a in jax.tree.leaves(arrays)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:

@@ -9,7 +9,6 @@ from jaxdme.cli import app, main
 
 from ..helpers import STEPS, ou_path, relative_error
 
-
 BLACK = "island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 --until 100"
 
 

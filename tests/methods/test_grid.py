@@ -185,3 +185,10 @@ def test_birth_death_checks_its_truncation_and_its_model():
         dme.solve(ISLAND, [0.5, 0.002, 1], [0, 50], dme.Point(4), dme.BirthDeath(200))
     with pytest.raises(TypeError, match="no chain on the integers"):
         dme.solve(OU, AT_ZERO, [0, 1], method=dme.BirthDeath())
+
+
+@pytest.mark.parametrize("before", [49.0, 50.0])
+def test_a_pulse_after_a_save_time_is_not_held_against_it(before):
+    forces = {"mu": dme.PiecewiseConstant([50, 50.01], [0, 100, 0]), "beta": 1}
+    solution = dme.solve(OU, forces, [0, before, 51], method=dme.FokkerPlanck())
+    np.testing.assert_allclose(solution.mean, [0, 0, 0.369725], atol=2e-3)

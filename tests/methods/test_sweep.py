@@ -37,6 +37,18 @@ def test_a_changed_closure_is_seen_and_an_equal_function_is_not_compiled_again(c
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.parametrize(
+    "scenarios",
+    [
+        [{"a": 1.0, "b": 3.0}, {"a": 2.0, "b": 4.0}],
+        pandas.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]}),
+        {"a": np.array([1.0, 2.0]), "b": [3.0, 4.0]},
+    ],
+)
+def test_ways_to_list_scenarios(scenarios):
+    assert dme.sweep(lambda s: s["a"] * s["b"], scenarios).tolist() == [3, 8]
+
+
 def test_under_transformations():
     def total(scale):
         return dme.sweep(lambda x: jnp.sin(scale * x), np.arange(5.0), chunk=2).sum()

@@ -19,7 +19,6 @@ from ..._core.arrays import (
     as_float,
     epsilon,
     float_type,
-    frozen,
     safe_divide,
     select,
 )
@@ -82,6 +81,7 @@ class Arc(NamedTuple):
     slope: Masses
     bend: Masses
     length: Scalar
+    cursor: Cursor  # of the piece that the step was in
 
     def before(self, lag: Scalar) -> Masses:
         back = safe_divide(lag, self.length)
@@ -127,19 +127,19 @@ class Chain(Tracker):
         )
 
     def visit(self, position: Position, t: Scalar) -> tuple[Position, Masses]:
-        """Step just past `t`, and interpolate the masses there. The state is an `Arc`."""
+        """Step to `t` or just past it, and interpolate the masses there. The state is an `Arc`."""
 
         def step(t0: Scalar, t1: Scalar, arc: Arc, cursor: Cursor, _: Notes) -> Attempt:
             attempt, slope = self._step(t0, t1, arc.p, cursor)
             rise = attempt.y - arc.p
-            return attempt._replace(y=Arc(attempt.y, slope, slope - rise, t1 - t0))
+            return attempt._replace(
+                y=Arc(attempt.y, slope, slope - rise, t1 - t0, cursor)
+            )
 
         end = self._march(step, position, self.span, t)
         p = without_negatives(end.y.before(end.t - t))
-        moved = (end.t > position.t) & (t > 0)
-        return end._replace(
-            status=self._checked(end._replace(y=end.y.p), moved).status
-        ), p
+        there = end._replace(t=t, y=p, cursor=end.y.cursor)
+        return end._replace(status=self._checked(there, t > 0).status), p
 
     def _march(
         self,
@@ -161,9 +161,7 @@ class Chain(Tracker):
         )[0]
 
     def _checked(self, end: Position, moved: Flag) -> Position:
-        health = lax.cond(
-            moved, lambda: frozen(self).health(frozen(end)), lambda: jnp.int32(0)
-        )
+        health = jnp.where(moved, self.health(end), 0)
         return end._replace(status=first_failure(end.status, health))
 
     def observe(

@@ -57,7 +57,7 @@ def solve_chain(
 
     if chain.interpolates:
         flat = jnp.zeros_like(start.y)
-        start = start._replace(y=Arc(start.y, flat, flat, as_float(0.0)))
+        start = start._replace(y=Arc(start.y, flat, flat, as_float(0.0), start.cursor))
 
     end, masses = as_one_kernel(
         lambda: scan_with_progress(interval, start, problem.elapsed, progress)
