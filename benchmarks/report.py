@@ -125,6 +125,7 @@ def draw(contest, path):
                 front.append((point["error"], point["seconds"]))
         if front:
             ax.loglog(*zip(*front, strict=True), "o-", label=name)
+    ax.tick_params("x", which="minor", labelbottom=False)
     ax.axvline(contest["tolerance"], color="grey", linestyle=":")
     ax.set(title=contest["title"], xlabel=contest["measure"], ylabel="warm time (s)")
     figure.legend(loc="outside right upper", fontsize="small")
