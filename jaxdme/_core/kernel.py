@@ -18,6 +18,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from .thomas import without_lapack
+
 # What XLA can emit without its runtime. Matrix products, sorts and scatters are not.
 _PLAIN = """
     abs add add_any and argmax argmin asinh atan broadcast_in_dim ceil checkpoint
@@ -27,7 +29,7 @@ _PLAIN = """
     jit le log log1p logistic lt max min mul ne neg nondifferentiable not one_kernel
     or pad pow reduce_and reduce_max reduce_min reduce_or reduce_precision
     reduce_sum rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub sweep tanh transpose unstack
+    split sqrt square squeeze stack stop_gradient sub tanh thomas transpose unstack
     unvmap_any unvmap_max while
 """
 # Larger sums are handed to a library, which needs the runtime too.
@@ -37,7 +39,6 @@ _FIRST_UNTESTED_JAX = (0, 13)
 
 _kernel = core.Primitive("one_kernel")
 _kernel.multiple_results = True
-_swept = core.Primitive("sweep")
 
 
 def as_one_kernel(function: Callable, *args: Any) -> Any:
@@ -74,51 +75,16 @@ def _is_plain(jaxpr: Any) -> bool:
     return True
 
 
-def _sweep(lower: Any, diagonal: Any, upper: Any, right: Any) -> Any:
-    """A tridiagonal solve without LAPACK. The grid's matrices need no pivoting."""
-
-    def eliminate(above: tuple, row: tuple) -> tuple:
-        lower, diagonal, upper, right = row
-        pivot = diagonal - lower * above[0]
-        return ((upper / pivot, (right - lower * above[1]) / pivot),) * 2
-
-    def substitute(below: Any, row: tuple) -> tuple:
-        return (row[1] - row[0] * below,) * 2
-
-    zero = jnp.zeros((), right.dtype)
-    _, rows = lax.scan(eliminate, (zero, zero), (lower, diagonal, upper, right[:, 0]))
-    return lax.scan(substitute, zero, rows, reverse=True)[1][:, None]
-
-
-def _with_sweeps(node: Any) -> Any:
-    """A program, or an equation's parameter, with `_sweep` for each single system."""
-    if type(node) is tuple:
-        return tuple(map(_with_sweeps, node))
-    if getattr(node, "jaxpr", node) is not node:
-        return node.replace(jaxpr=_with_sweeps(node.jaxpr))
-    if not hasattr(node, "eqns"):
-        return node
-
-    def replaced(equation: Any) -> Any:
-        if equation.primitive.name == "tridiagonal_solve":
-            single = equation.invars[3].aval.shape[1:] == (1,)
-            return equation.replace(primitive=_swept, params={}) if single else equation
-        params = {name: _with_sweeps(v) for name, v in equation.params.items()}
-        return equation.replace(params=params)
-
-    return node.replace(eqns=[replaced(equation) for equation in node.eqns])
-
-
 def _on_cpu(*args: Any, jaxpr: Any, split: int) -> list:
-    swept = _with_sweeps(jaxpr)
-    if jax.__version_info__ >= _FIRST_UNTESTED_JAX or not _is_plain(swept):
+    serial = without_lapack(jaxpr)
+    if jax.__version_info__ >= _FIRST_UNTESTED_JAX or not _is_plain(serial):
         return _evaluate(*args, jaxpr=jaxpr, split=split)
 
     def kernel(*args: Any) -> tuple[list, Any]:
         # XLA aborts on a kernel with an argument that it has optimised away, so
         # barriers hide the constants, and a corner of each argument is returned.
         corners = lax.optimization_barrier([a.reshape(-1)[:1] for a in args])
-        return _evaluate(*args, jaxpr=swept, split=split), corners
+        return _evaluate(*args, jaxpr=serial, split=split), corners
 
     outputs = jax.jit(kernel)(*lax.optimization_barrier(args))
     tagged: Any = set_xla_metadata(
@@ -197,5 +163,3 @@ ad.primitive_transposes[_kernel] = _transpose
 batching.primitive_batchers[_kernel] = _batch
 mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate, multiple_results=True))
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu, multiple_results=True), "cpu")
-_swept.def_abstract_eval(lambda *args: args[3])
-mlir.register_lowering(_swept, mlir.lower_fun(_sweep, multiple_results=False))

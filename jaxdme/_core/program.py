@@ -4,6 +4,7 @@
 the old value of a variable that a function closes over.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,20 @@ class Program(eqx.Module):
 
     def __call__(self, leaves: list) -> list:
         return jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *leaves)
+
+    def largest_array(self) -> int:
+        """In bytes, as a guide to the memory that a call takes."""
+        return _largest_in(self.operations.jaxpr)
+
+
+@functools.lru_cache(64)
+def _largest_in(jaxpr: Any) -> int:
+    sizes = [0]
+    for equation in jaxpr.eqns:
+        arrays = [v.aval for v in equation.outvars if hasattr(v.aval, "dtype")]
+        sizes += [a.size * a.dtype.itemsize for a in arrays]
+        sizes += map(_largest_in, core.jaxprs_in_params(equation.params))
+    return max(sizes)
 
 
 def trace(function: Callable, argument: Any) -> tuple[Program, Any, Any]:

@@ -67,12 +67,9 @@ def fit(
         if eqx.is_array(getattr(setup, part)):
             setup = setup._replace(**{part: model.parameters(getattr(setup, part))})
     unknowns = find_unknowns(setup, free, bounds)
-    cost = Cost(
-        unknowns,
-        with_array_values(unknowns, setup),
-        roughness,
-        standard_devices(devices),
-    )
+    # None stays None, so that a fit holds no device and can be copied or pickled.
+    chosen = None if devices is None else standard_devices(devices)
+    cost = Cost(unknowns, with_array_values(unknowns, setup), roughness, chosen)
     first = unknowns.encode(setup)
     units = unknowns.units(first, float(np.nanmax(data.t) - np.nanmin(data.t)))
     require_success(setup, cost.attempt(first)[0][1])

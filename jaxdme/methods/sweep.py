@@ -15,7 +15,7 @@ from .base import require_count
 
 Result = TypeVar("Result")
 MAX_RESULT_BYTES = 16_000_000_000
-# What one chunk may return by default. Its working memory is a small multiple of that.
+# The largest array in one chunk, by default. Elsewhere than on a CPU, it is ten times that.
 _CHUNK_BYTES = 32_000_000
 
 
@@ -37,7 +37,7 @@ def sweep(
         scenarios: A list of them; an array or data frame with a row for each; or a dict,
             tuple or other pytree of such arrays.
         chunk: How many scenarios a core or device takes at once. The default is at most
-            256 on a CPU and 16,384 elsewhere, and fewer if results are large.
+            256 on a CPU and 16,384 elsewhere, and fewer if a scenario takes much memory.
         devices: The default is this host's. For several hosts, every process passes
             `jax.devices()` and the same scenarios, and gets all the results.
         progress: Whether a sweep that takes over a few seconds shows progress on stderr.
@@ -63,7 +63,7 @@ def sweep(
             f"{MAX_RESULT_BYTES // 10**9}. Return less from the function, or sweep in parts."
         )
     if chunk is None:
-        chunk = _default_chunk(count, each, chosen)
+        chunk = _default_chunk(count, max(each, program.largest_array()), chosen)
     require_count(chunk, "chunk", 1, 10**9)
     chunk = min(chunk, count)
     # Inside `jit` even a new array is traced.
@@ -112,9 +112,12 @@ def _batch(program: Program, chunk: list) -> list:
 
 def _default_chunk(count: int, bytes_each: int, devices: Devices) -> int:
     # On a CPU, several chunks for each core even out their loads.
-    most, rounds = (256, 16) if devices[0].platform == "cpu" else (16_384, 1)
+    cpu = devices[0].platform == "cpu"
+    most, rounds, room = (
+        (256, 16, _CHUNK_BYTES) if cpu else (16_384, 1, 10 * _CHUNK_BYTES)
+    )
     fair = -(-count // (rounds * worker_count(devices)))
-    return max(min(most, fair, _CHUNK_BYTES // max(bytes_each, 1)), 1)
+    return max(min(most, fair, room // max(bytes_each, 1)), 1)
 
 
 def _chunks(arrays: list, count: int, size: int) -> Iterator[list]:

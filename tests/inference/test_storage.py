@@ -48,6 +48,11 @@ def test_a_loaded_fit_answers_as_the_original(fit, path):
     assert path.read_bytes() == first
 
 
+def test_a_fit_can_be_pickled(fit):
+    fit.confidence_interval("mu")
+    assert pickle.loads(pickle.dumps(fit)).estimates == fit.estimates
+
+
 def test_version_1_opens_whole():
     """Never write this file again: it stands for those that users hold."""
     fit = dme.load(VERSION_1)
