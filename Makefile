@@ -22,8 +22,8 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --quiet --strict
 
-wheel: $(VENV)/.dev
-	.ci/check-wheel $(BIN)/python
+wheel:
+	.ci/check-wheel $(PYTHON)
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=3600 notebooks/*.ipynb
@@ -34,7 +34,7 @@ bench: $(VENV)/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# A stamp for each installed extra.
+# A stamp for each installed extra. dev includes two others.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	@touch $@
+	@touch $@ $(if $(filter dev,$*),$(VENV)/.test $(VENV)/.docs)
