@@ -125,7 +125,10 @@ def draw(contest, path):
                 front.append((point["error"], point["seconds"]))
         if front:
             ax.loglog(*zip(*front, strict=True), "o-", label=name)
-    ax.tick_params("x", which="minor", labelbottom=False)
+    # A range of under two decades needs more labels than one, and fewer than all.
+    ax.xaxis.set_minor_formatter(
+        lambda x, _: f"{x:.0e}" if f"{x:.0e}"[0] in "25" else ""
+    )
     ax.axvline(contest["tolerance"], color="grey", linestyle=":")
     ax.set(title=contest["title"], xlabel=contest["measure"], ylabel="warm time (s)")
     figure.legend(loc="outside right upper", fontsize="small")

@@ -52,7 +52,7 @@ def run(arguments: list[str] | None) -> None:
 
 
 def _tune_own_process() -> None:
-    """Collecting JAX's modules, while tracing and again at exit, is a fifth of a run."""
+    """Collecting JAX's modules, while tracing and again at exit, slows a short run."""
     gc.freeze()
     gc.set_threshold(100_000)
     jax.config.update("jax_traceback_in_locations_limit", 0)
