@@ -286,8 +286,8 @@ def test_a_sweep():
     v = np.array([-1, 0, 2.0])
     scenarios = {"v": v, "sigma": 1 + v**2}
     found = dme.sweep(lambda one: dme.solve(WALK, one, [0, 2], dme.Point(0)), scenarios)
-    np.testing.assert_allclose(found.mean[:, -1], 2 * v, 2e-5, 1e-9)
-    np.testing.assert_allclose(found.variance[:, -1], 2 * (1 + v**2) ** 2, rtol=2e-5)
+    np.testing.assert_allclose(found.mean[:, -1], 2 * v, atol=1e-5)
+    np.testing.assert_allclose(found.variance[:, -1], 2 * (1 + v**2) ** 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

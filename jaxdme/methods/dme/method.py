@@ -12,6 +12,7 @@ from ..._core.trees import in_batches
 from ..._core.types import ArrayLike, Scalar, Vector
 from ...families import Summary
 from ...families.projection import Closure
+from ...laws import Point
 from ...models import Diffusion
 from ...processes.parameters import require_constant
 from ..base import Method, positive_setting, step_limit
@@ -170,6 +171,7 @@ class DME(Method):
     ) -> tuple[FilterState, Array]:
         saves = problem.elapsed
         budget = step_budget(self.max_steps, default_steps, problem.forcing)
+        from_point = isinstance(problem.initial, Point)
         return integrate_forces(
-            equation, start, saves[-1], saves[-1], rtol, budget, saves
+            equation, start, saves[-1], saves[-1], rtol, budget, saves, from_point
         )

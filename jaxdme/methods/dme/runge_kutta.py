@@ -6,6 +6,9 @@ The tableau is diffrax's `Tsit5`, from Tsitouras (2011), "Runge–Kutta pairs of
 5 (4) satisfying only the first column simplifying assumption". diffrax's own `step`
 cannot hand back what the last stage learned about the law, which is the metric that
 the step's error is measured in.
+
+After a start at one state the forces fall as 1/t, which no polynomial follows well. The
+same steps are then taken in t·y, which is nearly straight.
 """
 
 import functools
@@ -20,6 +23,7 @@ from jaxtyping import Array, Float
 from ..._core import small
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import epsilon, float_type
+from ..._core.status import Status
 from ..._core.tape import Notes, recall
 from ..._core.trees import select
 from ..._core.types import Scalar, Series
@@ -45,13 +49,15 @@ def integrate_forces(
     rtol: Scalar,
     max_steps: int,
     saves: Series | None = None,
+    from_point: bool = False,
 ) -> tuple[FilterState, Float[Array, "T n"]]:
     """Carry the effective forces to `until`, and interpolate them at any `saves`."""
     totals = None
     if saves is not None:
         totals = jnp.where((saves <= start.t)[:, None], start.y[None, :], 0)
+    rtol = jnp.maximum(rtol, _TIGHTEST * epsilon())
     return integrate(
-        _make_step(equation, jnp.maximum(rtol, _TIGHTEST * epsilon()), saves),
+        _make_step(equation, rtol, saves, from_point),
         equation.forcing,
         start,
         jnp.where(until < start.t, start.t, until),
@@ -63,7 +69,9 @@ def integrate_forces(
     )
 
 
-def _make_step(equation: ForceEquation, rtol: Scalar, saves: Series | None) -> Stepper:
+def _make_step(
+    equation: ForceEquation, rtol: Scalar, saves: Series | None, from_point: bool
+) -> Stepper:
     """A step that also reports the state at those of `saves` that it passes."""
     tableau = _SOLVER.tableau
     lower = np.zeros((_STAGES, _STAGES), float_type())
@@ -78,12 +86,19 @@ def _make_step(equation: ForceEquation, rtol: Scalar, saves: Series | None) -> S
     ) -> Attempt:
         h = t1 - t0
 
+        def move(change: Array, fraction: Array | float = 1.0) -> Array:
+            """The change of y, from that of what is integrated, part of the way along."""
+            return change / (t0 + fraction * h) if from_point else change
+
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
             slopes, before = carry
             i, weights, fraction, noted = row
-            y = y0 + h * jnp.sum(weights[:, None] * slopes, axis=0)
-            slope, found = equation(t0 + fraction * h, y, cursor)
+            t = t0 + fraction * h
+            moved = move(h * jnp.sum(weights[:, None] * slopes, axis=0), fraction)
+            slope, found = equation(t, y0 + moved, cursor)
+            if from_point:  # The slope of t (y − y0).
+                slope = moved + t * slope
             slope = recall(notes.known, noted, slope)
             found = select(before.status == 0, found, before)
             return (lax.dynamic_update_index_in_dim(slopes, slope, i, 0), found), None
@@ -92,9 +107,13 @@ def _make_step(equation: ForceEquation, rtol: Scalar, saves: Series | None) -> S
         start = jnp.zeros((_STAGES, *y0.shape), y0.dtype), blank
         rows = np.arange(_STAGES), lower, fractions, notes.values
         (slopes, found), _ = lax.scan(stage, start, rows)
-        y1 = y0 + h * small.combine(b_sol, slopes)
-        error = equation.error(y1, h * small.combine(b_error, slopes), found, rtol)
+        y1 = y0 + move(h * small.combine(b_sol, slopes))
+        error = move(h * small.combine(b_error, slopes))
+        error = equation.error(y1, error, found, rtol)
         y1 = equation.admitted(y1)
+        # A step that is too long may put a trial law anywhere.
+        is_stray = (found.status == Status.OUT_OF_RANGE) & (found.t > t0) & ~(error < 1)
+        found = found._replace(status=jnp.where(is_stray, 0, found.status))
         if saves is None or interpolant is None:
             return Attempt(y1, error, found.status, found.t, notes=slopes)
 
@@ -103,7 +122,7 @@ def _make_step(equation: ForceEquation, rtol: Scalar, saves: Series | None) -> S
         change = jnp.zeros_like(along)
         for row in small.inner(interpolant, h * slopes.T):
             change = (change + row[None, :]) * along
-        values = y0[None, :] + change
+        values = y0[None, :] + move(change, along)
         # Both ends keep to the constraints, but the curve between them might not.
         broken = jnp.any(jax.vmap(equation.has_no_law)(values))
         error = jnp.where(broken, jnp.fmax(error, _REJECTED), error)

@@ -13,17 +13,14 @@ TS = np.array([0, 1, 10.0])
 
 
 @pytest.mark.parametrize("rtol", [1e-5, 1e-8])
-@pytest.mark.parametrize(
-    ("x", "sigma", "steps"), [(1, 0.2, 20), (1e-6, 1, 20), (1e9, 1e-3, 50)]
-)
-def test_a_log_normal_law_is_exact_to_the_tolerance(x, sigma, steps, rtol):
-    """Each step may err by rtol. The last law travels 300 of its widths, in more steps."""
+@pytest.mark.parametrize(("x", "sigma"), [(1, 0.2), (1e-6, 1), (1e9, 1e-3)])
+def test_a_log_normal_law_is_exact_to_the_tolerance(x, sigma, rtol):
     forces = {"mu": 0.1, "sigma": sigma}
     method = dme.DME(rtol=rtol)
     solution = dme.solve(dme.GeometricBrownian(), forces, TS, dme.Point(x), method)
     median = x * np.exp((0.1 - sigma**2 / 2) * TS[1:])
     exact = stats.lognorm(sigma * np.sqrt(TS[1:]), scale=median)
-    bound = steps * rtol
+    bound = 20 * rtol
     assert np.all(np.abs(solution.mean[1:] - exact.mean()) < bound * exact.std())
     assert relative_error(solution.variance[1:], exact.var()) < 100 * rtol
     assert solution.final.cdf(exact.ppf(0.1)[-1]) == pytest.approx(0.1, abs=bound)
