@@ -19,7 +19,7 @@ from ..processes.exit_time import mean_exit_time
 from ..processes.stopped import Levels, Stopped
 from ..schedules.base import schedules_in
 from .problem import Problem
-from .solution import describe_codes, table_of
+from .solution import WithStatus, table_of
 
 if TYPE_CHECKING:
     import pandas
@@ -38,7 +38,7 @@ class Exits(NamedTuple):
     t: Scalar  # of a failure
 
 
-class FirstPassage(eqx.Module):
+class FirstPassage(WithStatus):
     """When the state first reaches a level. It is the result of `first_passage`.
 
     Attributes:
@@ -90,16 +90,6 @@ class FirstPassage(eqx.Module):
         It is infinite if a level may never be reached.
         """
         return _mean_time(self)
-
-    @property
-    def ok(self) -> Flag:
-        """Whether it could be computed. If not, the values are NaN."""
-        return self.status == 0
-
-    @property
-    def message(self) -> str:
-        """What went wrong and what to change; for a batch, each distinct failure."""
-        return describe_codes(self.status)
 
     def to_dict(self) -> dict[str, Any]:
         """The columns of `to_dataframe`, by name."""
@@ -173,7 +163,7 @@ def passage_of(problem: Problem, exits: Exits, tolerance: Any) -> FirstPassage:
     """`problem` is that of the stopped process."""
     held = problem.forcing.at(problem.elapsed[-1])
     levels = cast(Stopped, held[0]).levels
-    is_level = np.array([a is not None for a in levels])
+    is_level = levels.are_given
     at_first = _on_the_ends(problem)
     is_over = jnp.sum(at_first, where=is_level) >= 1 - 8 * epsilon()
     is_over &= problem.status == 0

@@ -42,7 +42,24 @@ def batched(function: F) -> F:
     return cast(F, call)
 
 
-class Solution(eqx.Module):
+class WithStatus(eqx.Module):
+    """A result that may stand for a failure."""
+
+    status: eqx.AbstractVar[Code]
+
+    @property
+    def ok(self) -> Flag:
+        """Whether it could be computed. If not, its values are NaN."""
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to change; for a batch, each distinct failure."""
+        codes = [code for code in np.unique(self.status) if code] or [0]
+        return "\n".join(Status(int(code)).message for code in codes)
+
+
+class Solution(WithStatus):
     """The law of the state at each save time.
 
     Attributes:
@@ -72,16 +89,6 @@ class Solution(eqx.Module):
     model: Process
     method: Any
     _point: Point | None  # a start that the method can only approximate
-
-    @property
-    def ok(self) -> Flag:
-        """Whether the solve succeeded."""
-        return self.status == 0
-
-    @property
-    def message(self) -> str:
-        """What went wrong and what to change; for a batch, each distinct failure."""
-        return describe_codes(self.status)
 
     @property
     def final(self) -> Law:
@@ -183,11 +190,6 @@ class Solution(eqx.Module):
     def uncertainty(self) -> Series | None:
         """The method's own estimate of the error in `mean`."""
         return None
-
-
-def describe_codes(status: Code) -> str:
-    codes = [code for code in np.unique(status) if code] or [0]
-    return "\n".join(Status(int(code)).message for code in codes)
 
 
 def table_of(named: dict[str, Any], status: Code) -> "pandas.DataFrame":

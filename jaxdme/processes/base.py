@@ -80,7 +80,7 @@ class Process(Parameterised):
         """How paths are stepped. By default each variable is a part of its own."""
         if has_one_variable(self):
             each = jax.vmap(functools.partial(coefficients_of, self, alpha))
-            ends = self.regular_ends, self.may_rest and not self.regular_ends
+            ends = self.regular_ends, may_rest_irregularly(self)
             part = Part(lambda x, _: each(x), interval_of(self), None, *ends)
             return Splitting([part])
 
@@ -169,6 +169,11 @@ def is_said_to_absorb(process: Process) -> bool:
     """Whether the domain is an `Interval` with an end that is to absorb."""
     domain = process.domain
     return isinstance(domain, Interval) and any(map(domain.is_said_to_absorb, (0, 1)))
+
+
+def may_rest_irregularly(process: Process) -> bool:
+    """Whether resting needs care. A regular end with no drift absorbs anyway."""
+    return process.may_rest and not process.regular_ends
 
 
 def coefficients_of(

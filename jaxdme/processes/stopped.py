@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.arrays import as_float
 from .._core.trees import select
 from .._core.types import Points, Scalar, Values, Vector
 from ..laws import Law, Point, Samples, compiled
-from .base import Process, coefficients_of, interval_of
+from .base import Process, coefficients_of, interval_of, may_rest_irregularly
 from .domain import End, EndBehaviour, Interval
 from .parameters import Parameterised
 
@@ -24,6 +25,10 @@ class Levels(NamedTuple):
 
     below: Scalar | None
     above: Scalar | None
+
+    @property
+    def are_given(self) -> np.ndarray:
+        return np.array([a is not None for a in self])
 
 
 class Stopped(Process):
@@ -59,7 +64,7 @@ class Stopped(Process):
 
     @property
     def may_rest(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.may_rest and not self.inner.regular_ends
+        return may_rest_irregularly(self.inner)
 
     def owner_of_parameters(self) -> Parameterised:
         return self.inner

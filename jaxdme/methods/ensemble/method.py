@@ -131,9 +131,7 @@ class Ensemble(Method):
         after = np.minimum(np.arange(count) + 1, count - 1)
         lengths = (problem.ts[after] - problem.ts[before])[:, None]
         density = safe_divide(reached[after] - reached[before], lengths)
-        is_level = np.array(
-            [a is not None for a in cast(Stopped, problem.forcing.model).levels]
-        )
+        is_level = cast(Stopped, problem.forcing.model).levels.are_given
         variance = jnp.where(is_level[None], reached * (1 - reached), 0) / self.paths
         error = jnp.sqrt(jnp.max(variance, axis=1))
         last = Samples(end.x).nodes()

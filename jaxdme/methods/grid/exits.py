@@ -8,7 +8,6 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..._core.status import first_failure
@@ -58,9 +57,7 @@ def _absorbed(mesh: Mesh, x: Points, p: Masses) -> Pair:
 
 def with_error(problem: Problem, fine: Exits, coarse: Exits) -> Exits:
     """`coarse` has four times the error of `fine`."""
-    is_level = np.array(
-        [a is not None for a in cast(Stopped, problem.forcing.model).levels]
-    )
+    is_level = cast(Stopped, problem.forcing.model).levels.are_given
     counted = is_level[None] & (problem.elapsed > 0)[:, None]
     errors = lax.stop_gradient(jnp.abs(coarse.reached - fine.reached) / 3)
     errors = jnp.where(counted, jnp.where(coarse.status == 0, errors, jnp.inf), 0)

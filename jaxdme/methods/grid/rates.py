@@ -25,6 +25,7 @@ from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision
 from ..._core.types import Flag, Pair, Points, Scalar, Vector
 from ...processes import Process, coefficients_of, interval_of, parameter_status
+from ...processes.base import may_rest_irregularly
 from ...processes.domain import POWER_ERROR, End, EndBehaviour, mass_power
 from .implicit import Faces, Masses, Rates
 from .mesh import EndScales, Mesh, running_tails
@@ -106,7 +107,7 @@ def _stops(model: Process, alpha: Vector) -> Iterator[tuple[End, EndBehaviour, F
     interval = interval_of(model)
     for end in interval.finite_ends():
         is_said = interval.is_said_to_absorb(end.side)
-        if is_said or (model.may_rest and not model.regular_ends):
+        if is_said or may_rest_irregularly(model):
             behaviour = model.end_behaviour(alpha, end)
             yield end, behaviour, jnp.logical_or(is_said, behaviour.rests)
 
