@@ -14,13 +14,14 @@ from .inference import (
     StudentNoise,
     TimeSeries,
     fit,
+    fit_each,
     likelihood_ratio_test,
     load,
     log_likelihood,
     optimise_schedule,
     simulate,
 )
-from .io import read_schedule, read_series, read_snapshots
+from .io import read_schedule, read_series, read_snapshots, read_sync
 from .methods import (
     DME,
     BirthDeath,
@@ -29,6 +30,7 @@ from .methods import (
     Point,
     Samples,
     Solution,
+    TransitionMatrices,
     compare,
     first_passage,
     solve,
@@ -53,6 +55,7 @@ from .models import (
 )
 from .processes import Interval
 from .schedules import (
+    ByGroup,
     Function,
     Periodic,
     PiecewiseConstant,
@@ -71,6 +74,7 @@ __all__ = [
     "SDE",
     "BinomialNoise",
     "BirthDeath",
+    "ByGroup",
     "CoupledDiffusion",
     "CoxIngersollRoss",
     "CustomSDE",
@@ -110,11 +114,13 @@ __all__ = [
     "Step",
     "StudentNoise",
     "TimeSeries",
+    "TransitionMatrices",
     "WrightFisher",
     "compare",
     "extend",
     "first_passage",
     "fit",
+    "fit_each",
     "likelihood_ratio_test",
     "load",
     "log_likelihood",
@@ -123,6 +129,7 @@ __all__ = [
     "read_schedule",
     "read_series",
     "read_snapshots",
+    "read_sync",
     "simulate",
     "solve",
     "sweep",

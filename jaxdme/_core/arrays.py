@@ -63,6 +63,12 @@ def as_float(value: Any, name: str = "a value") -> Float[Array, "..."]:
         return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
+def as_constant(array: np.ndarray) -> Array:
+    """On the device, and with its numbers known even inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
 def as_scalar(value: Any, name: str) -> Scalar:
     array = as_float(value, name)
     if array.ndim:
@@ -103,3 +109,9 @@ def decayed_time(rate: Any, time: Any) -> Float[Array, "..."]:
     """∫ exp(−rate s) ds from 0 to `time`, which is smooth through a rate of zero."""
     z = rate * time
     return time * jnp.where(z == 0, 1 - z / 2, safe_divide(-jnp.expm1(-z), z))
+
+
+def rounded_up(count: int, sizes_per_doubling: int = 1) -> int:
+    """One of a few sizes, so that arrays of similar lengths share a compiled program."""
+    step = max((1 << max(count - 1, 0).bit_length()) // (2 * sizes_per_doubling), 1)
+    return -(-count // step) * step

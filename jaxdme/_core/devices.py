@@ -9,7 +9,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -17,8 +17,17 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from .quick import light_options
+
 Devices = Sequence[Any]  # always a tuple, so that it can be a static argument
 _AXIS = "jaxdme"
+# The bytes that one batch may take: on a CPU; and elsewhere, as a share of the device's
+# memory, or of this much if it does not say.
+_BYTES_ON_A_CPU = 2**28
+_SHARE_ELSEWHERE = 0.25
+_ASSUMED_BYTES = 2**32
+# A derivative keeps about this many bytes for each number in a batch.
+_BYTES_FOR_A_NUMBER = 64
 
 
 def standard_devices(devices: Sequence[Any] | None) -> Devices:
@@ -42,6 +51,20 @@ def worker_count(devices: Devices) -> int:
     return len(allowed(0)) if allowed else os.cpu_count() or 1
 
 
+def bytes_at_once(device: Any = None) -> int:
+    """The memory that one batch of work may take."""
+    device = device or jax.local_devices()[0]
+    if device.platform == "cpu":
+        return _BYTES_ON_A_CPU
+    limit = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
+    return int(_SHARE_ELSEWHERE * limit)
+
+
+def numbers_at_once() -> int:
+    """The size of the largest array in such a batch."""
+    return bytes_at_once() // _BYTES_FOR_A_NUMBER
+
+
 def _sharding(devices: Devices, *axes: str) -> NamedSharding:
     mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
     return NamedSharding(mesh, PartitionSpec(*axes))
@@ -59,18 +82,30 @@ def replicated(tree: Any, devices: Devices | None) -> Any:
     return tree if devices is None else eqx.filter_shard(tree, _sharding(devices))
 
 
+def as_on_this_thread(function: Callable) -> Callable:
+    """For another thread to call. A precision may be set for this thread alone."""
+    double = jax.config.read("jax_enable_x64")
+
+    def run(*args: Any) -> Any:
+        with jax.enable_x64(double):
+            return function(*args)
+
+    return run
+
+
 def map_blocks(
     function: Callable[[Any, Any], Any],
     shared: Any,
     blocks: Iterable[Any],
     devices: Devices,
     warm: bool = False,
+    is_light: bool = False,
 ) -> Iterator[Any]:
     """`function(shared, block)` for each block, in order, as NumPy arrays.
 
     The blocks have one shape, so `function` is compiled once; `warm` says that it
     has been. Few are in memory at a time. If `devices` span several hosts, each
-    must make the same call.
+    must make the same call. `is_light` is for a program that is mostly matrix products.
     """
     blocks = iter(blocks)
     if len(devices) > 1:
@@ -78,12 +113,12 @@ def map_blocks(
             yield from _one_on_each(function, shared, group, devices)
         return
 
-    # The precision may be set for this thread alone.
-    double = jax.config.read("jax_enable_x64")
+    call = light_call() if is_light else _call
 
+    @as_on_this_thread
     def run(block: Any) -> Any:
-        with jax.default_device(devices[0]), jax.enable_x64(double):
-            return _on_host(_call(function, shared, block))
+        with jax.default_device(devices[0]):
+            return _on_host(call(function, shared, block))
 
     workers = worker_count(devices)
     pending: collections.deque[Future] = collections.deque()
@@ -102,6 +137,12 @@ def map_blocks(
 @eqx.filter_jit
 def _call(function: Callable, shared: Any, block: Any) -> Any:
     return function(shared, block)
+
+
+@functools.cache
+def light_call() -> Callable:
+    """(function, shared, block) ↦ function(shared, block), compiled with `light_options`."""
+    return cast(Any, eqx.filter_jit)(_call, compiler_options=light_options())
 
 
 def is_key(array: Any) -> bool:

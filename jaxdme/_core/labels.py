@@ -52,6 +52,11 @@ def is_table(value: Any) -> bool:
     return hasattr(type(value), "columns")
 
 
+def columns_of(table: Any) -> list[list]:
+    """The values of a data frame, as Python's own types."""
+    return [np.asarray(table[label]).tolist() for label in _labels_of(table)]
+
+
 def _labels_of(value: Any) -> list:
     if isinstance(value, np.ndarray | np.generic):
         return list(value.dtype.names or ())

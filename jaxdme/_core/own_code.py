@@ -17,9 +17,13 @@ from .snapshot import signature
 _last_seen: dict[tuple, tuple] = {}
 
 
+def is_users(owner: Any) -> bool:
+    return not type(owner).__module__.startswith("jaxdme.")
+
+
 def notice_changes(owner: Any, evaluate: Callable[[Any], Any]) -> None:
     """Empty JAX's caches if `evaluate(owner)` computes something else than last time."""
-    if type(owner).__module__.startswith("jaxdme."):
+    if not is_users(owner):
         return
 
     def behaviour() -> tuple:

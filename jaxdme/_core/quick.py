@@ -20,6 +20,11 @@ _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# These halve the time to compile a program of matrix products, and it runs no slower.
+_LIGHT_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 # Once a program has run for about as long as optimising it takes, it is optimised.
 _SECONDS_BEFORE_OPTIMISING = 8.0
 
@@ -83,8 +88,17 @@ class QuickAtFirst:
 
     @functools.cached_property
     def _quick(self) -> Any:
-        known = {name: value for name, value in _OPTIONS.items() if _exists(name)}
-        return cast(Any, eqx.filter_jit)(self._optimised, compiler_options=known)
+        options = _known(_OPTIONS)
+        return cast(Any, eqx.filter_jit)(self._optimised, compiler_options=options)
+
+
+def light_options() -> dict[str, Any] | None:
+    """For `jax.jit`, outside any transformation."""
+    return _known(_LIGHT_OPTIONS) if jax.default_backend() == "cpu" else None
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if _exists(name)}
 
 
 def _blank(leaf: Any) -> Any:

@@ -63,6 +63,7 @@ class Status(enum.IntEnum):
     NO_STATIONARY_LAW = 21
     BAD_LEVELS = 22
     OUT_OF_RANGE = 23
+    END_UNSUITED = 24
 
     @property
     def message(self) -> str:
@@ -138,11 +139,11 @@ _MESSAGES = {
     ),
     Status.GRID_TOO_SMALL: (
         "The grid is too small: mass has reached an edge that is not an end of the "
-        "model's domain. Give FokkerPlanck a wider `domain`."
+        "model's domain. Give FokkerPlanck (or TransitionMatrices) a wider `domain`."
     ),
     Status.GRID_TOO_COARSE: (
         "The grid is too coarse for its answer to be of any use. Give FokkerPlanck more "
-        "`cells` and a smaller `rtol`."
+        "`cells` and a smaller `rtol`, or TransitionMatrices more `nodes` and `substeps`."
     ),
     Status.TOLERANCE_NOT_MET: (
         "No order up to 16 brings DME within the tolerance: the true law is too far from "
@@ -172,6 +173,11 @@ _MESSAGES = {
     Status.OUT_OF_RANGE: (
         "The state is too large or too small for DME, which follows sizes from 1e-30 to "
         "1e30 in float64, and from 1e-9 to 1e9 in float32. Change its units."
+    ),
+    Status.END_UNSUITED: (
+        "The data come near an end where the variance does not vanish in proportion to "
+        "the distance, or where the drift points outwards. TransitionMatrices has no rule "
+        "for such an end. Use FokkerPlanck."
     ),
     Status.TRUNCATED: (
         "The population has reached the largest one kept. Raise BirthDeath's `largest`."

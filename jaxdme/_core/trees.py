@@ -19,14 +19,21 @@ def elementwise(function: Any, x: Any) -> Any:
     return jax.tree.map(lambda a: a.reshape(x.shape + a.shape[1:]), out)
 
 
-def in_batches(function: Any, size: int, *arrays: Any) -> Any:
-    """`vmap` in bounded memory. Unlike `lax.map`, it compiles no second batch for the rest."""
+def in_batches(function: Any, size: int, *arrays: Any, recompute: bool = True) -> Any:
+    """`vmap` in bounded memory. Unlike `lax.map`, it compiles no second batch for the rest.
+
+    With `recompute`, a derivative does each batch again, and so keeps nothing of it.
+    """
     count = len(jax.tree.leaves(arrays)[0])
     if count <= size:
         return jax.vmap(function)(*arrays)
     rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+    def run(batch: tuple) -> Any:
+        return jax.vmap(function)(*batch)
+
     results = jax.lax.map(
-        jax.checkpoint(lambda batch: jax.vmap(function)(*batch), prevent_cse=False),
+        jax.checkpoint(run, prevent_cse=False) if recompute else run,
         jax.tree.map(lambda a: a[rows], arrays),
     )
     return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:count], results)

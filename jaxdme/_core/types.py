@@ -17,3 +17,6 @@ Series = Float[Array, " T"]  # an entry for each save time
 Pair = Float[Array, " 2"]  # for the lower end and the upper
 State = Float[Array, " k"]  # an entry for each variable
 States = Float[Array, "paths ..."]
+
+# An array that is made on the host, and is a JAX array once it is inside compiled code.
+HostArray = Any

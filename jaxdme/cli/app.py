@@ -12,7 +12,7 @@ import typer
 
 from .._core.progress import print_above_progress
 from .._core.text import format_table, printable
-from . import cache, fitting, risk, solving
+from . import cache, fitting, risk, scan, solving
 from .parsing import MODELS
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ app = typer.Typer(
 app.command()(solving.solve)
 app.command()(solving.compare)
 app.command()(fitting.fit)
+app.command()(scan.scan)
 app.command()(risk.risk)
 
 

@@ -13,10 +13,10 @@ from typer import Argument, Exit, Option
 from .. import inference
 from .. import plot as plots
 from ..io import read_series
+from ..plot.groups import MOST_CURVES, kinds_of_group
 from . import options, output, parsing
-from .options import File, about_output
+from .options import File, Text, about_file, about_output
 
-Text = str | None
 Flag = bool | None
 # More series than this share one panel of the picture.
 _MOST_PANELS = 4
@@ -29,11 +29,6 @@ _FIELDS = (
     "converged",
     "warnings",
 )
-
-
-def _file(text: str) -> Any:
-    """An option that says how to read the file."""
-    return Option(help=text, rich_help_panel="Reading the file")
 
 
 def fit(
@@ -57,39 +52,44 @@ def fit(
     ] = "exact",
     initial: options.Initial = None,
     method: Annotated[
-        Text, Option(help="dme, grid or chain. The default suits the model.")
+        Text, Option(help="matrices, dme, grid or chain. The default suits the model.")
     ] = None,
     cells: options.Cells = None,
     time: Annotated[
-        Text, _file("The time column: a name, or @0 for the first.")
+        Text, about_file("The time column: a name, or @0 for the first.")
     ] = None,
-    value: Annotated[Text, _file("The value column, or several as a+b+c.")] = None,
-    group: Annotated[Text, _file("The column that labels trajectories.")] = None,
+    value: Annotated[Text, about_file("The value column, or several as a+b+c.")] = None,
+    group: Annotated[
+        Text, about_file("The column that labels trajectories, or several as a+b.")
+    ] = None,
     times: Annotated[
-        Text, _file("If rows are trajectories: each value column's time, as 0,5,9.")
+        Text,
+        about_file("If rows are trajectories: each value column's time, as 0,5,9."),
     ] = None,
-    dt: Annotated[Text, _file("The time between rows, as 1/252.")] = None,
-    trials: Annotated[Text, _file("The column of binomial trials.")] = None,
-    sd: Annotated[Text, _file("The column of known normal errors.")] = None,
-    start: Annotated[float | None, _file("Leave out earlier times.")] = None,
-    until: Annotated[float | None, _file("Leave out later times.")] = None,
-    age: Annotated[Flag, _file("Whether times count backwards.")] = None,
-    time_scale: Annotated[str, _file("Multiply the times by this.")] = "1",
-    value_scale: Annotated[str, _file("Multiply the values by this.")] = "1",
-    time_unit: Annotated[Text, _file("For dates: days, weeks, years, ...")] = None,
-    dayfirst: Annotated[Flag, _file("Whether 01/02 is 1 February.")] = None,
-    date_format: Annotated[Text, _file("As for strptime: %d.%m.%y.")] = None,
-    decimal: Annotated[Text, _file("The decimal mark.")] = None,
-    delimiter: Annotated[Text, _file("The character between cells.")] = None,
-    encoding: Annotated[Text, _file("Such as cp1250.")] = None,
-    sheet: Annotated[Text, _file("The worksheet's name.")] = None,
-    missing: Annotated[list[str] | None, _file("A code for missing values.")] = None,
-    blank_rows: Annotated[Text, _file("With --dt: skip or missing.")] = None,
+    dt: Annotated[Text, about_file("The time between rows, as 1/252.")] = None,
+    trials: Annotated[Text, about_file("The column of binomial trials.")] = None,
+    sd: Annotated[Text, about_file("The column of known normal errors.")] = None,
+    start: Annotated[float | None, about_file("Leave out earlier times.")] = None,
+    until: Annotated[float | None, about_file("Leave out later times.")] = None,
+    age: Annotated[Flag, about_file("Whether times count backwards.")] = None,
+    time_scale: Annotated[str, about_file("Multiply the times by this.")] = "1",
+    value_scale: Annotated[str, about_file("Multiply the values by this.")] = "1",
+    time_unit: Annotated[Text, about_file("For dates: days, weeks, years, ...")] = None,
+    dayfirst: Annotated[Flag, about_file("Whether 01/02 is 1 February.")] = None,
+    date_format: Annotated[Text, about_file("As for strptime: %d.%m.%y.")] = None,
+    decimal: Annotated[Text, about_file("The decimal mark.")] = None,
+    delimiter: Annotated[Text, about_file("The character between cells.")] = None,
+    encoding: Annotated[Text, about_file("Such as cp1250.")] = None,
+    sheet: Annotated[Text, about_file("The worksheet's name.")] = None,
+    missing: Annotated[
+        list[str] | None, about_file("A code for missing values.")
+    ] = None,
+    blank_rows: Annotated[Text, about_file("With --dt: skip or missing.")] = None,
     comment_rows: Annotated[
-        Text, _file("Rows of data that start with #: skip or data.")
+        Text, about_file("Rows of data that start with #: skip or data.")
     ] = None,
     multiline: Annotated[
-        Flag, _file("Whether a quoted cell may run over several lines.")
+        Flag, about_file("Whether a quoted cell may run over several lines.")
     ] = None,
     form: options.Form = None,
     out: options.Output = None,
@@ -110,10 +110,11 @@ def fit(
     output.require_picture(plot)
     if free == "none" and (plot or residuals or save):
         raise ValueError("--plot, --residuals and --save need a fit. Drop --free none.")
-    if cells is not None and method not in ("grid", "chain"):
-        raise ValueError("--cells is for --method grid or chain.")
-    chosen = None if method is None else parsing.method(method, "moments", None, cells)
-    process, forces = parsing.model_and_forces(model, settings or [])
+    if cells is not None and method not in ("grid", "chain", "matrices"):
+        raise ValueError("--cells is for --method grid or chain, or matrices.")
+    chosen = None
+    if method is not None:
+        chosen = parsing.method(method, "moments", None, cells)
     data = read_series(
         file,
         parsing.columns(time) if times is None else parsing.value(times),
@@ -139,7 +140,9 @@ def fit(
         comment_rows=comment_rows,
         multiline=multiline,
     )
-    first = parsing.initial(initial)
+    levels = parsing.levels_by_column(group, data.labels)
+    process, forces = parsing.model_and_forces(model, settings or [], levels)
+    first = parsing.initial(initial, levels)
     if free == "none":
         with _method_shown(chosen is None and not quiet):
             score = inference.log_likelihood(process, forces, data, first, chosen)
@@ -148,7 +151,9 @@ def fit(
         record = {"log_likelihood": total}
         output.emit({"log_likelihood": [total]}, form, out, text=text, record=record)
         return
-    names = None if free is None else [name.strip() for name in free.split(",")]
+    names = (
+        None if free is None else [name.strip() for name in parsing.split_outside(free)]
+    )
     result = inference.fit(
         process, forces, data, names, first, chosen, progress=not quiet
     )
@@ -160,12 +165,18 @@ def fit(
     record["method"] = repr(result.method)
     output.emit(result.to_dict(), form, out, text=result.summary(), record=record)
     if residuals is not None:
-        table = {"group": data.group} if data.labels != (None,) else {}
+        table = (
+            {"group": list(map(_as_text, data.group))} if data.labels != (None,) else {}
+        )
         table |= {"t": data.t, "x": data.x, "residual": result.residuals()}
         output.emit(table, output.Format.CSV, residuals)
     _draw(result, data.labels, plot)
     if not result.converged:
         raise Exit(1)
+
+
+def _as_text(label: Any) -> Any:
+    return "+".join(map(str, label)) if isinstance(label, tuple) else label
 
 
 @contextlib.contextmanager
@@ -185,8 +196,10 @@ def _method_shown(shown: bool) -> Iterator[None]:
 
 
 def _draw(result: inference.Fit, labels: tuple, path: Path | None) -> None:
-    """A panel for each of a few series; many share one."""
+    """A panel for each of a few series; many share one, or if they all differ the first few do."""
     groups = labels if len(labels) <= _MOST_PANELS else (None,)
+    if groups == (None,) and len(kinds_of_group(result)) > MOST_CURVES:
+        groups = labels[:_MOST_PANELS]
 
     def draw(axes: Any) -> None:
         for group, ax in zip(groups, np.atleast_1d(axes), strict=True):

@@ -39,6 +39,12 @@ def about_output(text: str, *flags: str) -> Any:
     return Option(*flags, help=text, rich_help_panel="Output")
 
 
+def about_file(text: str) -> Any:
+    """An option that says how to read the file."""
+    return Option(help=text, rich_help_panel="Reading the file")
+
+
+Text = str | None
 File = Path | None
 Form = Annotated[
     Format | None, about_output("The default follows --output's suffix.", "--format")

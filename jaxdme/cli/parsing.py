@@ -1,16 +1,18 @@
 """From words on a command line to models, forces and noise. Nothing here is `eval`ed."""
 
 import ast
+import functools
 import inspect
 import operator
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 
 from .. import inference, methods, models, schedules
 from .._core.checks import suggest
+from .._core.trees import replaced
 from ..io import read_schedule
 from ..laws import Point
 from ..models.polygenic import MAX_LOCI
@@ -35,6 +37,7 @@ _SCHEDULES = (
     "Sinusoid",
     "Periodic",
     "Response",
+    "ByGroup",
     "read_schedule",
 )
 _NOISES = {
@@ -45,36 +48,40 @@ _NOISES = {
     "negative-binomial": inference.NegativeBinomialNoise,
     "student": inference.StudentNoise,
 }
+# For each column that labels the groups of a file, each group's entry in it.
+Levels = dict[str, dict] | None
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv"}
 
 
-def settings(words: Iterable[str]) -> dict[str, Any]:
+def settings(words: Iterable[str], levels: Levels = None) -> dict[str, Any]:
     """`name=value` pairs, as separate words or joined by commas."""
     found: dict[str, Any] = {}
-    for word in (part for text in words for part in _split_pairs(text)):
+    for word in (part for text in words for part in split_outside(text)):
         name, equals, text = (part.strip() for part in word.partition("="))
         if not equals:
             raise ValueError(f"Expected name=value, such as r=0.1, but got {word!r}.")
         if name in found:
             raise ValueError(f"{name} is given twice.")
-        found[name] = value(text)
+        found[name] = value(text, levels)
     return found
 
 
-def value(text: str) -> Any:
+def value(text: str, levels: Levels = None) -> Any:
     """A number, a list, a schedule written as in Python, or `file.py:name`."""
     if ".py:" in text:
         return from_python(text)
     try:
-        return _evaluate(ast.parse(text.strip(), mode="eval").body)
+        return _evaluate(ast.parse(text.strip(), mode="eval").body, levels)
     except (SyntaxError, ArithmeticError, RecursionError):
         fix = "Write a number, or a schedule such as Step(10, 1, 2)"
         raise ValueError(f"Cannot read {text!r}. {fix}.") from None
 
 
-def model_and_forces(name: str, words: Iterable[str]) -> tuple[Process, dict[str, Any]]:
+def model_and_forces(
+    name: str, words: Iterable[str], levels: Levels = None
+) -> tuple[Process, dict[str, Any]]:
     """The model, built from those settings that are its fields, and the other settings."""
-    given = settings(words)
+    given = settings(words, levels)
     known = MODELS | {kind.__name__.lower(): kind for kind in MODELS.values()}
     kind = from_python(name) if ".py:" in name else known.get(name.lower())
     if kind is None:
@@ -90,25 +97,39 @@ def model_and_forces(name: str, words: Iterable[str]) -> tuple[Process, dict[str
     return kind(**{k: given.pop(k) for k in fields if k in given}), given
 
 
-def initial(text: str | None) -> Any:
-    """A state, or the forces of a stationary law."""
+def initial(text: str | None, levels: Levels = None) -> Any:
+    """A state, a `ByGroup` of states, or the forces of a stationary law."""
     if text is None:
         return None
-    if "=" in text:
-        return settings([text])
-    start = value(text)
-    return start if ".py:" in text else Point(start)
+    if "=" in text and not text.lstrip().startswith("ByGroup("):
+        return settings([text], levels)
+    start = value(text, levels)
+    if ".py:" in text:
+        return start
+    if isinstance(start, schedules.ByGroup):
+        return replaced(start, entries=tuple(map(Point, start.entries)))
+    return Point(start)
+
+
+def levels_by_column(group: str | None, labels: tuple) -> Levels:
+    """For each of the columns that label the groups, each group's entry in it."""
+    names = [] if group is None else group.split("+")
+    return {
+        name: {a: a[i] if isinstance(a, tuple) else a for a in labels}
+        for i, name in enumerate(names)
+    }
 
 
 def noise(text: str) -> Any:
     """`exact`, or a kind of noise with each of its fields after a colon."""
-    name, _, field = text.lower().partition(":")
+    name, _, field = text.partition(":")
+    name = name.lower()
     if name == "exact":
         return None
     if name not in _NOISES:
         raise _unknown("noise", name, ["exact", *_NOISES])
     fields = inspect.signature(_NOISES[name]).parameters.values()
-    given = [value(part) for part in field.split(":") if field]
+    given = [value(part) for part in split_outside(field, ":") if field]
     needed = [a.name for a in fields if a.default is a.empty]
     if len(given) < len(needed):
         example = ":".join([name, "10", "4"][: len(needed) + 1])
@@ -138,6 +159,7 @@ def method(
         "dme": lambda: methods.DME(closure or "observables", degree, **tolerance),
         "grid": lambda: methods.FokkerPlanck(cells, **tolerance),
         "paths": lambda: methods.Ensemble(jax.random.key(seed), paths),
+        "matrices": lambda: methods.TransitionMatrices(cells),
         "chain": lambda: methods.BirthDeath(cells or 2000, **tolerance),
     }
     if name not in makers:
@@ -158,13 +180,13 @@ def _unknown(what: str, name: str, choices: Iterable, more: str = "") -> ValueEr
     return ValueError(f"There is no {what} {name!r}. {suggest(name, choices)}{more}")
 
 
-def _split_pairs(text: str) -> list[str]:
-    """Split at the commas that are outside brackets and quotes."""
+def split_outside(text: str, separator: str = ",") -> list[str]:
+    """Split at the separators that are outside brackets and quotes."""
     parts = []
     depth = start = 0
-    for mark in re.finditer(r"""'[^']*'|"[^"]*"|[][(),]""", text):
+    for mark in re.finditer(r"""'[^']*'|"[^"]*"|[][(),:]""", text):
         depth += (mark[0] in "([") - (mark[0] in ")]")
-        if mark[0] == "," and depth == 0:
+        if mark[0] == separator and depth == 0:
             parts.append(text[start : mark.start()])
             start = mark.end()
     return [*parts, text[start:]]
@@ -178,8 +200,36 @@ def _file_option(node: ast.expr) -> Any:
         return _evaluate(node)
 
 
-def _evaluate(node: ast.expr) -> Any:
+def _by_group(values: ast.expr, keywords: list[ast.keyword], levels: Levels) -> Any:
+    """Labels from a file are text, and `by` names one of the columns of --group."""
+    given = None
+    if isinstance(values, ast.Dict):
+        if not all(isinstance(key, ast.Constant) for key in values.keys):
+            raise SyntaxError
+        labels = [str(cast(ast.Constant, key).value) for key in values.keys]
+        entries = [_evaluate(entry, levels) for entry in values.values]
+        given = dict(zip(labels, entries, strict=True))
+    by = None
+    match keywords:
+        case [
+            ast.keyword(
+                arg="by", value=ast.Constant(str() as column) | ast.Name(column)
+            )
+        ]:
+            if column not in (levels or {}):
+                raise ValueError(
+                    f"by={column!r} must be one of the columns of --group, as in "
+                    f"--group id+{column}, and cannot be used in --noise."
+                )
+            by = cast(dict, levels)[column]
+        case [_, *_]:
+            raise SyntaxError
+    return schedules.ByGroup(_evaluate(values, levels) if given is None else given, by)
+
+
+def _evaluate(node: ast.expr, levels: Levels = None) -> Any:
     """Numbers, lists, arithmetic and calls of schedules. All else is a SyntaxError."""
+    inner = functools.partial(_evaluate, levels=levels)
     match node:
         case ast.Constant(value=bool() as flag):
             return flag
@@ -188,22 +238,24 @@ def _evaluate(node: ast.expr) -> Any:
         case ast.Name(id="nan" | "inf" as word):
             return float(word)
         case ast.List(elts=items) | ast.Tuple(elts=items):
-            return [_evaluate(item) for item in items]
+            return [inner(item) for item in items]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return (-1.0 if isinstance(sign, ast.USub) else 1.0) * _evaluate(operand)
+            return (-1.0 if isinstance(sign, ast.USub) else 1.0) * inner(operand)
         case ast.BinOp(ast.List() as items, ast.Mult(), ast.Constant(int() as n)) if (
             n <= MAX_LOCI
         ):
-            return _evaluate(items) * n
+            return inner(items) * n
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             operate = getattr(operator, _OPERATORS[type(op)])
-            return operate(_evaluate(left), _evaluate(right))
+            return operate(inner(left), inner(right))
+        case ast.Call(func=ast.Name(id="ByGroup"), args=[values], keywords=keywords):
+            return _by_group(values, keywords, levels)
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
             if name not in _SCHEDULES:
                 raise _unknown("schedule", name, _SCHEDULES)
             is_file = name == "read_schedule"
             make = read_schedule if is_file else getattr(schedules, name)
-            read = _file_option if is_file else _evaluate
+            read = _file_option if is_file else inner
             named = {str(keyword.arg): read(keyword.value) for keyword in keywords}
             return make(*map(read, args), **named)
     raise SyntaxError

@@ -14,6 +14,7 @@ from .data import (
     TimeSeries,
 )
 from .design import optimise_schedule
+from .each import Scan, fit_each
 from .fitting import fit
 from .likelihood.evaluate import log_likelihood
 from .result import Fit, load
@@ -28,10 +29,12 @@ __all__ = [
     "NegativeBinomialNoise",
     "Noise",
     "PoissonNoise",
+    "Scan",
     "Snapshots",
     "StudentNoise",
     "TimeSeries",
     "fit",
+    "fit_each",
     "likelihood_ratio_test",
     "load",
     "log_likelihood",

@@ -27,10 +27,10 @@ from ..methods.defaults import method_for_design
 from ..methods.forcing import Forces, standard_forces, standard_model
 from ..methods.problem import Initial, standard_initial, standard_times
 from ..processes import Process
+from .optimise.naming import find_unknowns
 from .optimise.unknowns import (
     Bounds,
     Unknowns,
-    find_unknowns,
     follow,
     with_array_values,
 )

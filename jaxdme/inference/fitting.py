@@ -16,13 +16,14 @@ from ..methods.forcing import Forces
 from ..methods.problem import Initial
 from ..processes import Process
 from .likelihood.checks import require_density
-from .likelihood.setup import Data, standard_setup
+from .likelihood.setup import Data, Setup, standard_setup
 from .optimise.accuracy import by_a_method_that_works, checked
 from .optimise.curvature import Minimum
 from .optimise.diagnosis import diagnose
+from .optimise.naming import find_unknowns
 from .optimise.objective import Cost
 from .optimise.search import Result, Search
-from .optimise.unknowns import Bounds, find_unknowns, with_array_values
+from .optimise.unknowns import Bounds, with_array_values
 from .result import Fit, make_fit
 
 # Optima that differ by less in log-likelihood are taken as the same.
@@ -87,10 +88,7 @@ def fit(
     """
     require_positive(roughness, "roughness", or_zero=True)
     require_count(max_iterations, "max_iterations", 1, 10_000_000)
-    setup = standard_setup(model, forces, data, initial, method)
-    for part in ("forces", "initial"):
-        if eqx.is_array(getattr(setup, part)):
-            setup = setup._replace(**{part: model.parameters(getattr(setup, part))})
+    setup = with_named_forces(standard_setup(model, forces, data, initial, method))
     unknowns = find_unknowns(setup, free, by_label(bounds, "bounds"))
     # None stays None, so that a fit holds no device and can be copied or pickled.
     chosen = None if devices is None else standard_devices(devices)
@@ -127,6 +125,14 @@ def fit(
             f"{min(worse):.3g} or more in log-likelihood."
         )
     return make_fit(cost, best.point, covariance, warnings)
+
+
+def with_named_forces(setup: Setup) -> Setup:
+    """With any array α as a dict, so that `free` can name its entries."""
+    for part in ("forces", "initial"):
+        if eqx.is_array(given := getattr(setup, part)):
+            setup = setup._replace(**{part: setup.model.parameters(given)})
+    return setup
 
 
 def _other_starts(

@@ -1,6 +1,7 @@
 """What a fit found."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core.text import format_table, printable
+from .._core.trees import replaced
 from .._core.types import ArrayLike
 from ..methods import Method, Solution
 from ..methods.defaults import method_for_checking
@@ -16,9 +18,12 @@ from ..methods.forcing import require_model
 from ..methods.problem import OwnStationaryLaw
 from ..models import Model
 from ..processes import Process
+from ..schedules import ByGroup
+from ..schedules.grouped import as_given, for_any_group
 from . import storage
 from .analysis import bootstrap, intervals, residuals, risk, states
 from .analysis.bootstrap import Bootstrap
+from .analysis.laws import ForLaws, for_laws
 from .analysis.residuals import ResidualCheck
 from .data import Noise
 from .data.noise import standard_noise
@@ -56,20 +61,28 @@ class Fit:
     @property
     def model(self) -> Process:
         """The model, with its fitted fields."""
-        return self._setup.model
+        return as_given(self._setup.model)
 
     @property
     def forces(self) -> Any:
         """The forces, with their fitted values and schedules."""
-        return self._setup.forces
+        return as_given(self._setup.forces)
 
     @property
     def initial(self) -> Any:
         """The start, with any fitted values, as it can be passed to `solve`."""
         model, _, data, initial, _ = self._setup
-        if not isinstance(initial, OwnStationaryLaw):
-            return initial
-        return cast(Model, model).at(data.t[0]).stationary_family().law(initial.eta)
+        model = cast(Model, for_any_group(model))
+
+        def as_law(start: Any) -> Any:
+            if not isinstance(start, OwnStationaryLaw):
+                return start
+            return model.at(data.t[0]).stationary_family().law(start.eta)
+
+        initial = as_given(initial)
+        if isinstance(initial, ByGroup):
+            return replaced(initial, entries=tuple(map(as_law, initial.entries)))
+        return as_law(initial)
 
     @property
     def method(self) -> Method:
@@ -144,10 +157,13 @@ class Fit:
         return intervals.confidence_interval(self._estimate, name, level, kind)
 
     def schedule_band(
-        self, name: str, ts: ArrayLike, level: float = 0.95
+        self, name: str, ts: ArrayLike, level: float = 0.95, *, group: Any = None
     ) -> intervals.Band:
-        """A fitted parameter at the times `ts`, with a pointwise band by the delta method."""
-        return intervals.schedule_band(self._estimate, name, ts, level)
+        """A fitted parameter at the times `ts`, with a pointwise band by the delta method.
+
+        If it differs by group, name a level, as in `"r[north]"`, or give one `group`.
+        """
+        return intervals.schedule_band(self._estimate, name, ts, level, group)
 
     def bootstrap(
         self, key: PRNGKeyArray, replicates: int = 200, *, progress: bool = True
@@ -162,7 +178,7 @@ class Fit:
         gives bands. It takes the estimates as known. For `Snapshots`, `Moments`, or
         several series with no `group`, it is the law of a new population.
         """
-        return states.predict(self._setup, ts, group)
+        return states.predict(self._laws.setup_for(group), ts, group)
 
     def first_passage(
         self,
@@ -178,7 +194,12 @@ class Fit:
         The result also has `interval(level)`, from the uncertainty of the estimates.
         With several series, name one as `group`.
         """
-        return risk.after_the_data(self._estimate, ts, (below, above), group, method)
+        estimate = self._estimate
+        cost = dataclasses.replace(estimate.cost, setup=self._laws.accurate)
+        levels = below, above
+        return risk.after_the_data(
+            estimate._replace(cost=cost), ts, levels, group, method
+        )
 
     def filtered(self, group: Any = None) -> Solution:
         """`predict` at the times of one series."""
@@ -186,14 +207,14 @@ class Fit:
 
     def smoothed(self, group: Any = None) -> states.Smoothed:
         """The mean and variance of the state at the times of a series, given all of it."""
-        return states.smoothed(self._setup, group)
+        return states.smoothed(self._laws.accurate, group)
 
     def residuals(self) -> np.ndarray:
         """Each observation less its prediction from earlier ones, in standard deviations.
 
         They are in the order of the data, with NaN where there is none.
         """
-        return residuals.standardised(self._setup)
+        return residuals.standardised(self._laws.accurate)
 
     def check_residuals(self) -> ResidualCheck:
         """Whether the residuals have mean 0 and variance 1, and no autocorrelation."""
@@ -203,6 +224,10 @@ class Fit:
         """Write the fit and its data as JSON, for `load`. A file there is replaced."""
         report = self.log_likelihood, self.degrees_of_freedom, self.converged
         storage.store(path, *report, self.warnings, self._estimate)
+
+    @functools.cached_property
+    def _laws(self) -> ForLaws:
+        return for_laws(self._setup, self.log_likelihood)
 
     @property
     def _setup(self) -> Setup:

@@ -1,20 +1,24 @@
 """Made-up data from a model."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.types import ArrayLike
+from .._core.checks import require_count
+from .._core.types import ArrayLike, Series
 from ..methods import solve
 from ..methods.defaults import method_for_data
 from ..methods.forcing import Forces, require_model
 from ..methods.problem import Initial
 from ..processes import Process
+from ..schedules.grouped import as_given, grouped_in, is_grouped, map_grouped, matched
 from .data import Noise, TimeSeries
-from .data.noise import standard_noise
+from .data.noise import by_row, standard_noise
+from .data.series import Numbered, number_labels
 from .likelihood.setup import require_compatible
 
 
@@ -26,7 +30,7 @@ def simulate(
     initial: Initial = None,
     noise: Noise | None = None,
     *,
-    groups: int = 1,
+    groups: int | Sequence[Hashable] = 1,
     dt: ArrayLike | None = None,
 ) -> TimeSeries:
     """Simulate trajectories of dx = a dt + g dW, and observe each as y ~ p(y | x).
@@ -38,11 +42,12 @@ def simulate(
         key: A JAX random key.
         initial: As for `solve`.
         noise: p(y | x), or None for y = x. A field may have one value for each time.
-        groups: How many independent trajectories.
+        groups: How many independent trajectories, or a label for each. The model, the
+            forces, `initial` and the noise may then hold a `ByGroup`.
         dt: As for `Ensemble`.
 
     Returns:
-        The observations, with the groups labelled from 0.
+        The observations, with the groups labelled from 0 unless labels were given.
 
     Example:
         >>> problem = dme.OrnsteinUhlenbeck(1.0), {"mu": 0.0, "beta": 1.0}, [0, 1, 2]
@@ -52,10 +57,51 @@ def simulate(
     noise = standard_noise(noise)
     require_model(model)
     require_compatible(model, noise)
-    solution: Any = solve(model, forces, ts, initial, method_for_data(key, groups, dt))
-    x = solution.paths.T.ravel()
-    noise = jax.tree.map(lambda a: jnp.tile(a, groups) if a.ndim else a, noise)
+    is_count = isinstance(groups, int | np.integer | float)
+    if is_count:
+        require_count(groups, "groups", 1, 100_000_000)
+    labels = tuple(range(groups)) if is_count else number_labels(groups).labels
+    if not is_count and len(labels) != len(groups):
+        raise ValueError("Two of `groups` have the same label. Give each its own.")
+    times, paths = _paths((model, forces, initial), ts, key, labels, dt)
+    numbers = np.repeat(np.arange(len(labels)), len(times))
+
+    def tiled(field: Any) -> Any:
+        return (
+            field
+            if is_grouped(field) or not field.ndim
+            else jnp.tile(field, len(labels))
+        )
+
+    x = paths.ravel()
+    noise = jax.tree.map(tiled, noise, is_leaf=is_grouped)
     if noise is not None:
-        x = noise.sample(jax.random.fold_in(key, 2), x)
-    labels = np.repeat(np.arange(groups), len(solution.ts)) if groups > 1 else None
-    return TimeSeries(jnp.tile(solution.ts, groups), x, labels, noise)
+        own = by_row(matched(noise, labels, numbers))
+        x = own.sample(jax.random.fold_in(key, 2), x)
+    group = None if is_count and groups == 1 else Numbered(labels, numbers)
+    return TimeSeries(jnp.tile(times, len(labels)), x, group, noise)
+
+
+def _paths(
+    parts: tuple, ts: ArrayLike, key: PRNGKeyArray, labels: tuple, dt: Any
+) -> tuple[Series, Float[Array, "groups times"]]:
+    """`parts` are the model, the forces and the start. Groups that are alike go together."""
+
+    def run(parts: tuple, key: PRNGKeyArray, count: int) -> Any:
+        model, forces, initial = parts
+        return solve(model, forces, ts, initial, method_for_data(key, count, dt))
+
+    nodes = grouped_in(parts)
+    if not nodes:
+        solution = run(parts, key, len(labels))
+        return solution.ts, solution.paths.T
+    parts = as_given(parts)
+    levels = zip(*(node.levels_of(labels) for node in grouped_in(parts)), strict=True)
+    classes = number_labels(levels).numbers
+    solutions = []
+    for number, first in enumerate(np.unique(classes, return_index=True)[1]):
+        own = map_grouped(lambda node, first=first: node.of(labels[first]), parts)
+        count = int(np.sum(classes == number))
+        solutions.append(run(own, jax.random.fold_in(key, 3 + number), count))
+    paths = jnp.concatenate([solution.paths.T for solution in solutions])
+    return solutions[0].ts, paths[np.argsort(np.argsort(classes, kind="stable"))]

@@ -35,10 +35,15 @@ class Wanted(NamedTuple):
     others: bool = False  # whether every other column holds numbers too
     timed: bool = True  # whether one of the columns holds times
     header_values: bool = False  # whether the columns are named by numbers or dates
+    more_groups: Sequence[Column] = ()  # further parts of a label
 
     @property
     def names(self) -> list[str]:
-        return [a for a in (*self.numeric, self.group) if isinstance(a, str)]
+        return [
+            a
+            for a in (*self.numeric, self.group, *self.more_groups)
+            if isinstance(a, str)
+        ]
 
 
 def read_table(path: str | Path, wanted: Wanted, options: Format) -> Table:
@@ -87,7 +92,9 @@ def _assign_columns(table: Table, wanted: Wanted) -> None:
         plain = [r for r in table.rows if not is_marked(r) and _has_numbers(r)]
         rows = plain or table.rows
         filled = {i for row in rows for i, cell in enumerate(row.cells) if cell}
-        numeric += sorted(filled - {*numeric, table.group})
+        numeric += sorted(
+            filled - {*numeric, table.group, *map(table.find, wanted.more_groups)}
+        )
     if not numeric:
         raise ValueError(f"{table.path} has no column of numbers.")
     table.numeric = numeric
@@ -172,7 +179,11 @@ def _by_numbers(
     start = next(i for i in numeric if not _has_more_text(rows[i], texts))
     columns = [column for column in wanted.numeric if isinstance(column, int)]
     if wanted.others:
-        columns += [i for i in range(len(texts)) if i not in (*columns, wanted.group)]
+        columns += [
+            i
+            for i in range(len(texts))
+            if i not in (*columns, wanted.group, *wanted.more_groups)
+        ]
     table = Table(path, options, sheet, [], [], columns)
 
     above = [i for i in range(start) if any(rows[i].cells) and not is_marked(rows[i])]

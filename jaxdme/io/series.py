@@ -1,5 +1,7 @@
 """`read_series`: time series from a file, with a row for each time or each trajectory."""
 
+import collections
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +25,7 @@ def read_series(
     path: str | Path,
     time: Column | Sequence[float] | None = None,
     value: Columns | None = None,
-    group: Column | None = None,
+    group: Columns | None = None,
     noise: Noise | None = None,
     *,
     dt: float | None = None,
@@ -44,7 +46,8 @@ def read_series(
         time: The column of times or dates. If each row is one trajectory: a list with
             the time of each `value` column, or `"header"` if their names are the times.
         value: The column of observations, or a list of columns, one for each trajectory.
-        group: The column that says which trajectory a row belongs to.
+        group: The column that says which trajectory a row belongs to. With a list of
+            columns, each label is a tuple.
         noise: The observation noise.
         dt: The time between rows, if there is no time column.
         trials: The column of binomial trials, or one for each `value` column.
@@ -75,6 +78,8 @@ def read_series(
     require_positive(time_scale, "time_scale")
     # Whether each row is a trajectory, with its times across the columns.
     across = time == "header" if isinstance(time, Column | None) else True
+    named = _listed(group)
+    group = named[0] if named else None
     # If so, the first column holds labels unless told otherwise.
     label = 0 if across and group is None and not _listed(value) else group
     timed = not across and dt is None
@@ -85,21 +90,22 @@ def read_series(
         others=not _listed(value) or (timed and time is None),
         timed=timed,
         header_values=across and isinstance(time, str),
+        more_groups=named[1:],
     )
     table = read_table(path, wanted, format_of(options))
-    group_column = None if group is None else table.group
+    groups = [table.find(column) for column in named]
     values = [table.find(column) for column in _listed(value)]
 
     if across:
-        values, t = _times_across(table, time, values, group_column)
+        values, t = _times_across(table, time, values, groups)
         heading = ""
     else:
-        time_column, values = _choose_columns(table, time, values, group_column, dt)
+        time_column, values = _choose_columns(table, time, values, groups, dt)
         keep_data(table, time_column, values)
         heading = "" if time_column is None else table.name(time_column)
         t = None if time_column is None else table.times(time_column)[:, None]
     x = np.stack([table.numbers(column) for column in values], axis=1) * value_scale
-    rows = None if group_column is None else table.labels(group_column)
+    rows = _row_labels(table, groups)
     if t is None:
         require_positive(dt, "dt")
         t = (dt * _count_within(rows, len(x)))[:, None]
@@ -159,11 +165,11 @@ def _listed(columns: Any) -> list[Column]:
 
 
 def _choose_columns(
-    table: Table, time: Any, values: list[int], group: int | None, dt: float | None
+    table: Table, time: Any, values: list[int], groups: list[int], dt: float | None
 ) -> tuple[int | None, list[int]]:
     """Fill in columns that were not named, where the file leaves only one choice."""
     column = None if time is None else table.find(time)
-    spare = [i for i in range(table.width) if i not in (column, group, *values)]
+    spare = [i for i in range(table.width) if i not in (column, *groups, *values)]
     spare = [i for i in spare if any(table.text(i))]
     if len(spare) == (column is None and dt is None) + (not values):
         if column is None and dt is None:
@@ -191,10 +197,10 @@ def _warn_if_swapped(table: Table, time: int, values: list[int]) -> None:
 
 
 def _times_across(
-    table: Table, time: Any, values: list[int], group: int | None
+    table: Table, time: Any, values: list[int], groups: list[int]
 ) -> tuple[list[int], np.ndarray]:
     """Each row is a trajectory, and each column a time."""
-    values = values or [i for i in range(table.width) if i != (group or 0)]
+    values = values or [i for i in range(table.width) if i not in (groups or [0])]
     keep_trajectories(table)
     if isinstance(time, str):
         return values, table.header_values(values).times(0)[None, :]
@@ -215,10 +221,15 @@ def _count_within(groups: np.ndarray | None, length: int) -> np.ndarray:
     """The place of each row among those of its group, from 0."""
     if groups is None:
         return np.arange(length, dtype=float)
-    counts = np.zeros(length)
-    for label in set(groups):
-        counts[groups == label] = np.arange(np.sum(groups == label))
-    return counts
+    counters = collections.defaultdict(itertools.count)
+    return np.array([next(counters[label]) for label in groups], float)
+
+
+def _row_labels(table: Table, groups: list[int]) -> np.ndarray | None:
+    columns = [table.labels(column) for column in groups]
+    if len(columns) < 2:
+        return columns[0] if columns else None
+    return np.fromiter(zip(*columns, strict=True), object, len(columns[0]))
 
 
 def _labels(
@@ -239,4 +250,6 @@ def _labels(
             )
     if rows is None:
         return np.array(names * len(table.rows), object)
+    if isinstance(rows[0], tuple):
+        return np.fromiter(((*row, name) for row in rows for name in names), object)
     return np.array([f"{row}: {name}" for row in rows for name in names], object)

@@ -8,6 +8,7 @@ from .ensemble import Ensemble
 from .filter import Filter, FilterState, Observation
 from .first_passage import first_passage
 from .grid import BirthDeath, FokkerPlanck
+from .matrices import TransitionMatrices
 from .passage import FirstPassage
 from .solution import Solution
 from .solve import solve
@@ -27,6 +28,7 @@ __all__ = [
     "Point",
     "Samples",
     "Solution",
+    "TransitionMatrices",
     "compare",
     "first_passage",
     "solve",

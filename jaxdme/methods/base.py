@@ -31,6 +31,7 @@ class Method(eqx.Module):
             estimated to be this close in log density is scored by that, with no solve.
         has_continuous_states: False if states are whole numbers, with probabilities.
         is_checked_when_traced: Whether a likelihood under `jit` also runs `coarser`.
+        twin_ratio: The error of `coarser`, over this method's own.
 
     Example:
         >>> class Coarse(dme.extend.Method):
@@ -45,6 +46,7 @@ class Method(eqx.Module):
     expansion_tolerance: ClassVar[float] = 0.0
     has_continuous_states: ClassVar[bool] = True
     is_checked_when_traced: ClassVar[bool] = True
+    twin_ratio: ClassVar[float] = 4.0
 
     @abc.abstractmethod
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
@@ -69,7 +71,7 @@ class Method(eqx.Module):
         )
 
     def coarser(self, model: Process) -> "Method | None":
-        """A twin with four times the error, by which a likelihood checks itself."""
+        """A twin with `twin_ratio` times the error, by which a likelihood checks itself."""
         return None
 
     def finer(self, model: Process, excess: float) -> "Method | None":

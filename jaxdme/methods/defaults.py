@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._core.arrays import concrete_value, is_tracing
-from .._core.status import Status
+from .._core.status import Code, Status
 from .._core.trees import replaced
-from .._core.types import ArrayLike
+from .._core.types import ArrayLike, Flag
 from ..families.projection import Closure
 from ..models import Model, ScalarProcess
 from ..models.standard_families import default_family
@@ -23,6 +23,7 @@ from .dme.closures import possible_closures
 from .ensemble import DataEnsemble, Ensemble
 from .filter import Filter, FilterState
 from .grid import FokkerPlanck
+from .matrices import TransitionMatrices
 from .problem import Problem
 from .solution import Solution
 
@@ -142,6 +143,13 @@ def method_for_likelihood(model: Process, forces: Any, is_exact: bool) -> Method
     return DME("moments", rtol=1e-8 if _stays_in_family(model) else 1e-4)
 
 
+def is_beyond_doubt(model: Process, method: Method, in_family: bool) -> bool:
+    """Whether a default method is exact and cheap, so that no other need be considered."""
+    if isinstance(method, Automatic):
+        return not isinstance(method.for_gaps, FokkerPlanck)
+    return isinstance(method, DME) and not is_approximate(model, method, in_family)
+
+
 def method_for_checking(rough: bool = False) -> Method:
     return FokkerPlanck(_ROUGH_CELLS, rtol=_ROUGH_RTOL) if rough else FokkerPlanck()
 
@@ -152,6 +160,10 @@ def suited_to(model: Process, forces: Any, method: Method) -> Method:
     if has_none and _is_unconfined(model, forces):
         return replaced(method, family=default_family(interval_of(model)))
     return method
+
+
+def is_fault_of_the_input(status: Code) -> Flag:
+    return jnp.isin(status, jnp.array(_FAULTS_OF_THE_INPUT, jnp.int32))
 
 
 def fallback(model: Process, method: Method, status: Status | None) -> Method | None:
@@ -194,7 +206,7 @@ def method_for_gaps(method: Method) -> Method:
 
 def method_for_forecasts(method: Method) -> Method:
     """For the law at any time after an exact observation, the time itself included."""
-    if isinstance(method, Automatic | DME):
+    if isinstance(method, Automatic | DME | TransitionMatrices):
         return FokkerPlanck(_CELLS_FROM_A_POINT)
     return method
 

@@ -16,6 +16,7 @@ from ..processes.base import notice_new_code
 from ..processes.parameters import require_names, require_shape, to_forces
 from ..schedules import Schedule
 from ..schedules.base import Cursor, captured, labels_of, picked
+from ..schedules.grouped import for_row
 from ..schedules.timeline import Timeline
 
 Forces = Mapping[str, ArrayLike | Schedule] | ArrayLike | Schedule
@@ -114,3 +115,9 @@ class Forcing(Timeline):
             return jnp.stack(absorbs)
 
         return jax.vmap(at)(times)
+
+
+def forcing_for_row(model: Process, forces: Any, row: Any) -> Forcing:
+    """For the group that has this row of the data, with the data's own times."""
+    model, forces = for_row((model, forces), row)
+    return Forcing(model, forces, as_float(0.0))

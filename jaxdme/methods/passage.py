@@ -182,8 +182,11 @@ def passage_of(problem: Problem, exits: Exits, tolerance: Any) -> FirstPassage:
     ok = exits.status == 0
     relative = exits.relative_error
     return FirstPassage(
-        problem.ts,
-        *(jnp.where(ok, a, jnp.nan) for a in (below, above, density, exits.error)),
+        ts=problem.ts,
+        below=jnp.where(ok, below, jnp.nan),
+        above=jnp.where(ok, above, jnp.nan),
+        density=jnp.where(ok, density, jnp.nan),
+        probability_error=jnp.where(ok, exits.error, jnp.nan),
         converged=ok if relative is None else ok & (relative <= tolerance),
         levels=levels,
         status=exits.status,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from .._core.arrays import is_traced
@@ -54,13 +53,13 @@ def how_to_refine(
             f"It could refine itself no further than {method!r}. To accept this error, "
             "give it a larger `tolerance`."
         )
-    is_single = not is_traced(method) and not np.ndim(jax.tree.leaves(method)[0])
+    is_single = not is_traced(method) and not np.ndim(getattr(method, "rtol", 0))
     finer = None
     if is_single:
         finer = method.finer(model, excess if np.isfinite(excess) else 1)
     if finer is None:
         return (
-            "Give the method a smaller `rtol` and more `cells` (if it has them), or a "
+            "Give the method a smaller `rtol` and more `cells` or `nodes` (if it has them), or a "
             "larger `tolerance`."
         )
     return f"Use method={finer!r}, or give it a larger `tolerance`."

@@ -4,6 +4,7 @@ from ._densities import densities, heatmap
 from ._fits import fit, fitted_schedule
 from ._forces import effective_forces, schedule
 from ._risk import first_passage
+from ._scans import manhattan
 from ._solutions import average, error, moments
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "fit",
     "fitted_schedule",
     "heatmap",
+    "manhattan",
     "moments",
     "schedule",
 ]

@@ -6,10 +6,13 @@ import numpy as np
 
 from .._core.types import ArrayLike
 from ..inference import Fit, Moments, TimeSeries
-from ..inference.analysis.intervals import normal_quantile
+from ..inference.analysis.intervals import normal_quantile, parameter_of
 from ..inference.analysis.states import times_of
 from ..inference.data.rows import states_of
+from ..methods import solve
+from ..schedules.grouped import grouped_in, map_grouped
 from ._axes import draw_band, get_axes, literal
+from .groups import MOST_CURVES, kinds_of_group
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +29,8 @@ def fit(
     """Plot the data, on the scale of the state, with the fitted law's mean and band.
 
     For one noisy series that is the smoothed state, and with `until` a forecast follows.
-    Otherwise it is the law of a new population; an exact series has only the forecast.
+    Otherwise it is the law of a new population, for each kind of group. An exact series
+    has only the forecast.
 
     Args:
         result: A fit.
@@ -54,7 +58,7 @@ def fit(
     shown = np.asarray(getattr(data, "weights", np.ones(len(t)))) > 0
     single = isinstance(data, TimeSeries) and len(data.labels) == 1
     if isinstance(data, TimeSeries) and group is not None:
-        shown = data.group == group
+        shown = np.array([label == group for label in data.group])
         single = True
     label = "data" if group is None else literal(group)
     alpha = 1 if single else 0.3
@@ -84,8 +88,21 @@ def fit(
             last = times_of(data, group)[-1]
             draw_prediction(np.linspace(last, until, 60), "forecast")
     else:
-        last = until or np.nanmax(t)
-        draw_prediction(np.linspace(np.nanmin(t), last, 200), "populations")
+        ts = np.linspace(np.nanmin(t), until or np.nanmax(t), 200)
+        kinds = kinds_of_group(result)
+        if len(kinds) > MOST_CURVES:
+            raise ValueError(
+                f"There are {len(kinds):,} kinds of group, too many for one picture. Plot "
+                "one `group` at a time."
+            )
+        if not kinds:
+            draw_prediction(ts, "populations")
+        for name, one in kinds.items():
+            parts = result.model, result.forces, result.initial
+            model, forces, initial = map_grouped(lambda a, one=one: a.of(one), parts)
+            law = solve(model, forces, ts, initial)
+            low, high = law.quantile(np.array([1 - level, 1 + level]) / 2).T
+            draw(ts, law.mean, low, high, literal(name))
     ax.set(xlabel="time", ylabel="state")
     ax.legend()
     return ax
@@ -103,7 +120,8 @@ def fitted_schedule(
 
     Args:
         result: A fit.
-        name: The parameter.
+        name: The parameter. If it differs by group, each level is drawn, or one that is
+            named as in `"r[north]"`.
         ts: The times to evaluate it at. The default spans the data.
         level: The confidence level of the band.
         ax: The axes to draw on. The default is those of a new figure.
@@ -121,9 +139,13 @@ def fitted_schedule(
     """
     ax = get_axes(ax)
     span = np.linspace(np.nanmin(result.data.t), np.nanmax(result.data.t), 400)
-    band = result.schedule_band(name, span if ts is None else ts, level)
-    (line,) = ax.plot(band.ts, band.value, label=f"fitted, {level:.0%} band")
-    draw_band(ax, line, band.low, band.high)
+    names = {name: "fitted"}
+    if nodes := grouped_in(parameter_of(result, name) if "[" not in name else None):
+        names = {f"{name}[{a}]": literal(a) for a in nodes[0].names}
+    for own, label in names.items():
+        band = result.schedule_band(own, span if ts is None else ts, level)
+        (line,) = ax.plot(band.ts, band.value, label=f"{label}, {level:.0%} band")
+        draw_band(ax, line, band.low, band.high)
     ax.set(xlabel="time", ylabel=literal(name))
     ax.legend()
     return ax

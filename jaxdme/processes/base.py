@@ -13,12 +13,13 @@ from jaxtyping import Array
 
 from .._core.arrays import as_float
 from .._core.checks import suggest
-from .._core.own_code import notice_changes
+from .._core.own_code import is_users, notice_changes
 from .._core.precision import float_type
 from .._core.status import Code
 from .._core.types import Flag, Points, Scalar, State, States, Values, Vector
 from ..laws import Law, law_of
 from ..schedules.base import schedules_in
+from ..schedules.grouped import for_any_group
 from .domain import End, EndBehaviour, Interval, as_interval
 from .parameters import Parameterised
 from .splitting import Part, Splitting
@@ -226,4 +227,5 @@ def notice_new_code(process: Process) -> None:
         values = [np.asarray(now.domain), *now.user_functions(x)]
         return [jnp.asarray(value, float_type()) for value in values]
 
-    notice_changes(process, everything)
+    if is_users(process):
+        notice_changes(for_any_group(process), everything)

@@ -14,8 +14,9 @@ from .._core.labels import columns_by_label
 from .._core.status import Code, Status, fail_unless
 from .._core.types import ArrayLike, Scalar, Vector
 from ..quadrature.coordinate import POSITIVE, Coordinate
-from ..schedules import Schedule
+from ..schedules import ByGroup, Schedule
 from ..schedules.base import schedules_in
+from ..schedules.grouped import as_given
 from ..schedules.timeline import Timeline
 
 ForcesLike = ArrayLike | Mapping[str, Any]
@@ -131,14 +132,21 @@ def parameter_status(model: Parameterised, alpha: Vector) -> Code:
 
 def require_valid_fields(model: Parameterised) -> None:
     for name, value in numeric_fields(model).items():
-        if not isinstance(value, Schedule):
-            require_signs(model, {name: value})
-        elif name not in model.noise_fields:
-            raise ValueError(
-                f"{name} cannot follow a schedule, because it may change the shape "
-                "of the law. Make it a force, or list it in `noise_fields` if it "
-                "only scales the noise."
-            )
+        _require_valid_field(model, name, as_given(value))
+
+
+def _require_valid_field(model: Parameterised, name: str, value: Any) -> None:
+    if isinstance(value, ByGroup):
+        for entry in value.entries:
+            _require_valid_field(model, name, as_field(entry, name))
+    elif not isinstance(value, Schedule):
+        require_signs(model, {name: value})
+    elif name not in model.noise_fields:
+        raise ValueError(
+            f"{name} cannot follow a schedule, because it may change the shape "
+            "of the law. Make it a force, or list it in `noise_fields` if it "
+            "only scales the noise."
+        )
 
 
 def require_signs(model: Parameterised, values: Mapping[str, Any]) -> None:

@@ -1,12 +1,14 @@
 """Quantities that change in time."""
 
 from .base import Schedule
+from .by_group import ByGroup
 from .function import Function
 from .periodic import Periodic, Sinusoid
 from .piecewise import PiecewiseConstant, PiecewiseLinear, Spline, Step
 from .response import Response
 
 __all__ = [
+    "ByGroup",
     "Function",
     "Periodic",
     "PiecewiseConstant",

@@ -302,3 +302,39 @@ def test_the_risk_after_a_fit_of_an_sde(run, tmp_path):
     found = {name: np.ravel(a)[-1] for name, a in json.loads(out).items()}
     assert code == 0 and found["below"] == pytest.approx(0.406637, rel=2e-3)
     assert 0.2 < found["low"] < 0.3 and 0.55 < found["high"] < 0.65
+
+
+def test_scan_of_a_sync_file(run, tmp_path):
+    (tmp_path / "a.sync").write_text(
+        "=2L\t10\tA\t50:40:0:0:0:0\t48:44:0:0:0:0\t51:41:0:0:0:0\t52:39:0:0:0:0\n"
+        "$X$\t7\tA\t70:20:0:0:0:0\t10:80:0:0:0:0\t72:21:0:0:0:0\t15:77:0:0:0:0\n"
+    )
+    line = "scan wright-fisher a.sync size=300 --times 0,20,0,20 --replicates a,a,b,b"
+    code, _, err = run(f"{line} --output a.csv --plot a.svg")
+    assert code == 0 and "all converged" in err
+    first, second = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert [first[a] for a in ("chromosome", "position", "allele")] == [
+        "'=2L",
+        "10",
+        "T",
+    ]
+    rise = np.log(157 / 25) - np.log(41 / 142)
+    assert float(second["s"]) == pytest.approx(rise / 20, rel=0.05)
+    assert float(second["p_value"]) < 1e-8 and float(first["p_value"]) > 0.5
+    assert "$X$" in (tmp_path / "a.svg").read_text()
+
+
+def test_scan_and_fit_of_a_table_with_treatments(run, tmp_path):
+    x = np.random.default_rng(0).normal([[0], [0], [2], [2]], 1, (4, 9))
+    rows = [f"{'ab'[g // 2]},{g},{t},{x[g, t]}" for g, t in np.ndindex(x.shape)]
+    (tmp_path / "a.csv").write_text("\n".join(["food,id,t,x", *rows]))
+    means = x[:, 1:].reshape(2, -1).mean(axis=1)
+    common = "ou a.csv beta=20 sigma=6 --free mu --time t --value x --format json"
+    code, out, _ = run(f"fit {common} mu=ByGroup(0.5,by=food) --group id+food")
+    assert code == 0
+    assert json.loads(out)["estimates"]["mu[b]"] == pytest.approx(means[1], abs=1e-3)
+    code, out, _ = run(f"scan {common} mu=0.5 --group food --replicates id")
+    assert code == 0 and json.loads(out)["food"] == ["a", "b"]
+    np.testing.assert_allclose(json.loads(out)["mu"], means, atol=0.01)
+    code, _, err = run(f"fit {common} mu=ByGroup(0.5,by=food) --group id")
+    assert code != 0 and "--group id+food" in err

@@ -134,6 +134,7 @@ def test_a_price_stays_at_zero_whatever_the_power_of_its_noise(method):
         assert abs(solution.mean[-1] - 1) < share * np.sqrt(solution.variance[-1])
 
 
+@pytest.mark.optimise
 def test_paths_are_reflected_by_a_noise_that_vanishes_slowly():
     """Under a drift of −1, x^(1 − 2·power) settles into a gamma law of shape 1."""
     for power, start in ((0.1, 1.0), (0.25, 0.0)):

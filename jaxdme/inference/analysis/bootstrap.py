@@ -17,9 +17,11 @@ from ...laws import Point
 from ...methods import solve
 from ...methods.defaults import method_for_data
 from ..data import Moments, Snapshots
+from ..data.noise import by_row
 from ..data.rows import Rows, distinct_times, in_data_order, rows_of
 from ..likelihood.sampling_laws import sampling_law
-from ..likelihood.setup import Setup
+from ..likelihood.setup import Setup, of_group
+from ..optimise.accuracy import is_accurate, methods_to_try
 from ..optimise.curvature import Minimum
 from ..optimise.estimate import Estimate
 from ..optimise.jump_times import find_jumps
@@ -69,7 +71,11 @@ def run(fit: Estimate, key: PRNGKeyArray, replicates: int, progress: bool) -> Bo
         for subkey in jax.random.split(key, replicates):
             data = raise_on_failure(*_replicate(setup, subkey))
             cost = dataclasses.replace(fit.cost, setup=setup._replace(data=data))
-            again = _fitted_again(cost, fit.point)
+            again = fit.point
+            for own in methods_to_try(cost, is_new_data=True):
+                again = _fitted_again(own, fit.point)
+                if is_accurate(own, again.raw, again.converged):
+                    break
             if again.converged:
                 found.append(cost.unknowns.by_name(cost.unknowns.to_values(again.raw)))
             bar.update()
@@ -115,7 +121,7 @@ def _replicate(setup: Setup, key: PRNGKeyArray) -> tuple[Any, Code]:
     process_key, noise_key = jax.random.split(key)
     simulated = _populations if isinstance(data, Snapshots) else _series
     x, status = simulated(setup, process_key)
-    x = x if data.noise is None else data.noise.sample(noise_key, x)
+    x = x if data.noise is None else by_row(data.noise).sample(noise_key, x)
     return replaced(data, x=jnp.where(jnp.isnan(data.x), jnp.nan, x)), status
 
 
@@ -141,9 +147,10 @@ def _populations(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
 
 
 def _series(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
-    model, forces, data, initial, _ = setup
+    data = setup.data
 
     def one(rows: Rows, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
+        model, forces, _, initial, _ = of_group(setup, rows.place[0])
         exact = data.noise is None
         first = rows.t[0] if exact or data.start is None else data.start
         start = Point(rows.x[0]) if exact else initial

@@ -1,5 +1,6 @@
 """Confidence intervals and bands."""
 
+import dataclasses
 from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -12,11 +13,15 @@ from ..._core.arrays import as_float
 from ..._core.checks import suggest
 from ...processes.parameters import numeric_fields
 from ...schedules import Schedule
+from ...schedules.grouped import for_row, grouped_in
+from ..optimise.accuracy import is_accurate, methods_to_try
 from ..optimise.estimate import Estimate
 from ..optimise.jump_intervals import jump_interval
 from ..optimise.jump_times import Profile, find_jumps, smooth_entries
-from ..optimise.optimiser import refit_part
+from ..optimise.objective import Cost
+from ..optimise.optimiser import refit, refit_part
 from ..optimise.regression import Regression
+from .states import row_of
 
 # A profile is followed this far in a logarithm or a logit. On a linear scale it is followed
 # for this many units, or this many standard errors if that is more.
@@ -79,12 +84,32 @@ def _profile_interval(
     ends = []
     for side in (-1, 1):
         raw = fit.point.raw.copy()
-        raw[index] = _profile(fit, index, side, z)
+        for own in methods_to_try(cost):
+            end = _profile(_by_other_method(fit, own), index, side, z)
+            raw[index] = end.value
+            if is_accurate(own, end.raw, not end.is_blocked):
+                break
         ends.append(float(fit.cost.unknowns.to_values(raw)[index]))
     return ends[0], ends[1]
 
 
-def _profile(fit: Estimate, index: int, side: int, z: float) -> float:
+def _by_other_method(fit: Estimate, cost: Cost) -> Estimate:
+    if cost is fit.cost:
+        return fit
+    point = fit.point
+    best = refit(cost, point.raw, point.units, point.hessian, _TOLERANCE)
+    return Estimate(
+        cost, dataclasses.replace(best, hessian=point.hessian), fit.covariance
+    )
+
+
+class _End(NamedTuple):
+    value: float  # unconstrained
+    raw: np.ndarray  # the last point that was tried
+    is_blocked: bool  # whether the method failed just beyond
+
+
+def _profile(fit: Estimate, index: int, side: int, z: float) -> _End:
     """Where the root of twice the loss in log-likelihood reaches z, on one side."""
     point = fit.point
     sd = np.sqrt(fit.covariance[index, index])
@@ -109,16 +134,18 @@ def _profile(fit: Estimate, index: int, side: int, z: float) -> float:
     inner = inner_loss = 0.0
     outer = outer_loss = np.inf
     rest = point.raw[others]
+    last = point.raw
     longest = np.inf if linear and np.isfinite(sd) else 2 * point.units[index]
     distance = min(z * sd, longest)
     for _ in range(_MOST_TRIALS):
         along_trend = rest + trend * side * (distance - inner)
         loss, found = root_loss(distance, [along_trend, rest])
+        last = np.insert(found, index, point.raw[index] + side * distance)
         if abs(loss - z) < _NEAR_ENOUGH:
-            break
+            return _End(last[index], last, False)
         if loss < z:
             if distance >= furthest:
-                return side * np.inf
+                return _End(side * np.inf, last, False)
             if inner:
                 trend = side * (found - rest) / (distance - inner)
             inner = distance
@@ -135,14 +162,43 @@ def _profile(fit: Estimate, index: int, side: int, z: float) -> float:
             rise = outer_loss - inner_loss
             share = (z - inner_loss) / rise if np.isfinite(rise) else 0.5
             distance = inner + np.clip(share, 0.05, 0.95) * (outer - inner)
-    return point.raw[index] + side * distance
+    return _End(point.raw[index] + side * distance, last, not np.isfinite(outer_loss))
 
 
-def schedule_band(fit: Estimate, name: str, ts: Any, level: float) -> Band:
+def parameter_of(setup: Any, name: str) -> Any:
+    """A force or a field of the model; or all the forces, if they are one schedule."""
+    fields = numeric_fields(setup.model)
+    if name in fields:
+        return fields[name]
+    return setup.forces.get(name) if isinstance(setup.forces, Mapping) else setup.forces
+
+
+def _parameter_and_row(setup: Any, name: str, group: Any) -> tuple[str, int]:
+    """Without any level in its name; and a row of the data that is in that level."""
+    name, _, level = name.removesuffix("]").partition("[")
+    nodes = grouped_in(parameter_of(setup, name))
+    if group is not None:
+        return name, row_of(setup.data, group)
+    if not nodes:
+        if level:
+            raise ValueError(f"{name} does not differ by group, so it has no level.")
+        return name, 0
+    levels = [str(a) for names in nodes[0].names for a in names]
+    if level not in levels:
+        raise ValueError(
+            f"{name} differs by group. Name a level, as in '{name}[{levels[0]}]', or give "
+            "one `group`."
+        )
+    return name, int(np.argmax(np.asarray(nodes[0].places) == levels.index(level)))
+
+
+def schedule_band(fit: Estimate, name: str, ts: Any, level: float, group: Any) -> Band:
     times = as_float(ts, "ts")
+    name, row = _parameter_and_row(fit.cost.setup, name, group)
 
     def curve(raw: jax.Array) -> jax.Array:
         setup = fit.cost.unknowns.decode(raw, fit.cost.setup)
+        setup = for_row(setup, row)
         named = setup.forces
         if not isinstance(named, Mapping):
             named = setup.model.parameters(named(times))

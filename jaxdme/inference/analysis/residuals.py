@@ -81,7 +81,7 @@ def _residuals(setup: Setup) -> tuple[Column, Code]:
     rows = rows_of(data)
     if data.noise is None:
         gaps = gaps_of(data)
-        laws, statuses = spread_from(setup, gaps.t0, gaps.x0, gaps.t1)
+        laws, statuses = spread_from(setup, gaps.t0, gaps.x0, gaps.t1, gaps.row)
         scores = _score(gaps.x1, None, *jax.vmap(lambda law: law.moments())(laws))
         scores = jnp.insert(scores.reshape(len(rows.t), -1), 0, jnp.nan, axis=1)
         return in_data_order(data, rows, scores), earliest_failure(statuses)

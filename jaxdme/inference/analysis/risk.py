@@ -23,7 +23,7 @@ from ...laws import Point
 from ...methods import FirstPassage, Method, first_passage
 from ...methods.problem import standard_times
 from ..data.rows import is_exact_series
-from ..likelihood.setup import Setup
+from ..likelihood.setup import Setup, differs_by_group, of_group
 from ..optimise.estimate import Estimate
 from . import states
 from .intervals import normal_quantile
@@ -147,6 +147,8 @@ def after_the_data(
             start = Point(state)
         else:
             start = states.predict(setup, [last], group).final
+        if differs_by_group(setup):
+            setup = of_group(setup, states.row_of(setup.data, group))
         problem = setup.model, setup.forces, whole, start
         passage = first_passage(*problem, *levels, method, throw=throw)
         names = "ts", "below", "above", "density", "probability_error"

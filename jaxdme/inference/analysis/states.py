@@ -22,7 +22,7 @@ from ..data import TimeSeries
 from ..data.rows import Rows, members_of, rows_of
 from ..data.series import Column
 from ..likelihood.filtering import run_filter
-from ..likelihood.setup import Data, Setup
+from ..likelihood.setup import Data, Setup, differs_by_group, of_group
 from ..likelihood.transitions import law_after
 
 
@@ -57,6 +57,11 @@ def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
     if isinstance(data, TimeSeries) and (group is not None or len(data.labels) == 1):
         rows = _seen_rows(data, group)
         first = _first_time(data, rows)
+        setup = of_group(setup, rows.place[0])
+    elif differs_by_group(setup):
+        raise ValueError(
+            "The groups of this fit differ, so say which one to predict with `group`."
+        )
     else:
         first = float(np.nanmin(data.t) if data.start is None else data.start)
     if times[0] < first:
@@ -80,6 +85,13 @@ def smoothed(setup: Setup, group: Any) -> Smoothed:
     (mean, variance), status = _smooth(setup, rows)
     result = Smoothed(as_float(times), mean[places], variance[places])
     return raise_on_failure(result, status)
+
+
+def row_of(data: Data, group: Any) -> int:
+    """A row of the data that is in this group."""
+    if not isinstance(data, TimeSeries):
+        raise TypeError(f"{data!r} has no groups. Leave `group` out.")
+    return int(members_of(data)[_index(data, group), 0])
 
 
 def _index(data: TimeSeries, group: Any) -> int:
@@ -131,15 +143,21 @@ def _filtered(setup: Setup, rows: Rows, places: Any) -> tuple[Law, Any]:
 
 def _from_last_value(setup: Setup, rows: Rows, times: np.ndarray) -> tuple[Law, Any]:
     last = np.searchsorted(rows.t, times, side="right") - 1
-    laws, statuses = spread_from(setup, rows.t[last], rows.x[last], times)
+    laws, statuses = spread_from(
+        setup, rows.t[last], rows.x[last], times, rows.place[last]
+    )
     return laws, earliest_failure(statuses)
 
 
 @eqx.filter_jit
-def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any) -> tuple[Law, Any]:
+def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> tuple[Law, Any]:
     """The law at each `t1` of a state that was `x0` at `t0`, each by a solve of its own."""
     method = method_for_forecasts(setup.method)
-    return jax.lax.map(lambda gap: law_after(setup, method, *gap), (t0, x0, t1))
+
+    def one(gap: tuple) -> tuple[Law, Any]:
+        return law_after(of_group(setup, gap[0]), method, *gap[1:])
+
+    return jax.lax.map(one, (rows, t0, x0, t1))
 
 
 @eqx.filter_jit

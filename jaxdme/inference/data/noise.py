@@ -17,6 +17,7 @@ from ..._core.precision import float_type
 from ..._core.trees import replaced
 from ..._core.types import ArrayLike, Scalar, Values
 from ...methods import Observation
+from ...schedules.grouped import as_given, is_grouped, map_grouped
 
 # Above this count, two terms of Stirling's series are good to float32's rounding.
 _STIRLING_FROM = 20
@@ -96,7 +97,7 @@ def standard_noise(noise: Any) -> Noise | None:
     fields = {
         name: noise_field(value, name)
         if name in noise.positive
-        else as_float(value, name)
+        else (value if is_grouped(value) else as_float(value, name))
         for name, value in fields_of(noise).items()
     }
     return replaced(noise, **fields)
@@ -106,7 +107,18 @@ def observation_of(noise: Noise, y: Scalar) -> Observation:
     return Observation(lambda x: noise.log_prob(y, x), noise.terms(y))
 
 
-def noise_field(value: ArrayLike, name: str, or_zero: bool = False) -> Values:
+def by_row(noise: Any) -> Any:
+    """`noise`, with a field that differs by group spread over the rows."""
+    return map_grouped(lambda field: field.kinds[0][field.places], noise)
+
+
+def noise_field(value: Any, name: str, or_zero: bool = False) -> Any:
+    if is_grouped(value):
+        for entry in as_given(value).entries:
+            if np.ndim(entry) or callable(entry):
+                raise ValueError(f"{name} must be one number for each group.")
+            require_positive(entry, name, or_zero=or_zero)
+        return value
     array = as_float(value, name)
     if array.ndim > 1:
         raise ValueError(
@@ -120,8 +132,14 @@ def noise_field(value: ArrayLike, name: str, or_zero: bool = False) -> Values:
     return array
 
 
+def _times_log(count: Values, x: Values) -> Values:
+    """count · log x, which is 0 for no count. Many counts share one logarithm of each x."""
+    logs = jnp.log(jnp.where(x == 0, 1, x))
+    return jnp.where(count > 0, jnp.where(x == 0, -jnp.inf, count * logs), 0)
+
+
 def _log_poisson(y: Values, mean: Values) -> Values:
-    plain = y * jnp.log(jnp.where(y > 0, mean, 1)) - mean - gammaln(y + 1)
+    plain = _times_log(y, mean) - mean - gammaln(y + 1)
     if float_type() == np.float64:
         return plain
     # For a large count those terms cancel, so Stirling's series takes them together.
@@ -274,8 +292,9 @@ class BinomialNoise(Noise):
             misses = _log_poisson(failures, self.trials * (1 - x))
             return hits + misses - _log_poisson(self.trials, self.trials)
         ways = gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(failures + 1)
-        hits = y * jnp.log(jnp.where(y > 0, x, 1))
-        return ways + hits + failures * jnp.log1p(-jnp.where(failures > 0, x, 0))
+        logs = jnp.log1p(-jnp.where(x == 1, 0, x))
+        misses = jnp.where(x == 1, -jnp.inf, failures * logs)
+        return ways + _times_log(y, x) + jnp.where(failures > 0, misses, 0)
 
     def sample(self, key: PRNGKeyArray, x: Values) -> Values:
         return jax.random.binomial(key, self.trials, x).astype(float_type())

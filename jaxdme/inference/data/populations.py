@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import as_float, as_scalar, concrete_value, is_traced
+from ..._core.arrays import as_constant, as_float, as_scalar, concrete_value, is_traced
 from ..._core.checks import require_positive
 from ..._core.labels import warn_if_reordered
 from ..._core.types import ArrayLike, Scalar
@@ -39,7 +39,7 @@ class _Independent(eqx.Module):
             )
         distinct, slots = np.unique(np.append(first, times), return_inverse=True)
         self._ts = as_float(distinct)
-        self._slots = jnp.asarray(slots[1:], jnp.int32)
+        self._slots = as_constant(slots[1:].astype(np.int32))
 
 
 class Snapshots(_Independent):

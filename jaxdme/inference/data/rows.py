@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.arrays import is_traced, rounded_up
 from ..._core.trees import replaced
 from ..._core.types import ArrayLike, Series
+from ...schedules.grouped import is_grouped, of_rows
+from .noise import by_row
 from .populations import Moments, Snapshots
 from .series import Column, TimeSeries
 
@@ -49,7 +52,10 @@ def rows_of(data: TimeSeries) -> Rows:
 
 def noise_at(data: TimeSeries | Snapshots, rows: Any) -> Any:
     """The noise, with an entry for each of `rows` in every field."""
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, data.x.shape)[rows], data.noise)
+    xp = jnp if is_traced((data, rows)) or isinstance(data.x, jax.Array) else np
+    return jax.tree.map(
+        lambda a: xp.broadcast_to(a, data.x.shape)[rows], by_row(data.noise)
+    )
 
 
 def in_data_order(data: TimeSeries, rows: Rows, values: Float[Array, "G L"]) -> Column:
@@ -63,9 +69,52 @@ def members_of(data: TimeSeries) -> Int[np.ndarray, "G L"]:
     return np.asarray(data._members)
 
 
+def device_members(data: TimeSeries) -> Int[Array, "G L"]:
+    """The same, for compiled code."""
+    return jnp.asarray(data._members)
+
+
 def with_members(data: TimeSeries, members: ArrayLike) -> TimeSeries:
     """Only these groups, and no labels, on which compiled code should not depend."""
     return replaced(data, _members=members, _labels=type(data._labels)(()))
+
+
+def padded(data: TimeSeries, members: np.ndarray) -> TimeSeries:
+    """`with_members`, and with further rows that no group has, up to a round number."""
+    count = len(data.t)
+    extra = 0, rounded_up(count) - count
+
+    def longer(a: Any) -> Any:
+        return np.pad(a, extra, "edge") if not is_grouped(a) and np.ndim(a) else a
+
+    noise = of_rows(data.noise, np.pad(np.arange(count), extra, "edge"))
+    noise = jax.tree.map(longer, noise, is_leaf=is_grouped)
+    data = replaced(data, t=longer(data.t), x=longer(data.x), noise=noise)
+    return with_members(data, members)
+
+
+def with_labels(data: TimeSeries, labels: tuple) -> TimeSeries:
+    return replaced(data, _labels=type(data._labels)(labels))
+
+
+def subset(data: TimeSeries, groups: np.ndarray) -> tuple[TimeSeries, np.ndarray]:
+    """Only these groups, with their numbers as labels; and the rows that they had."""
+    members = members_of(data)[groups]
+    members = members[:, : (members >= 0).sum(axis=1).max()]
+    rows = members[members >= 0]
+    renumbered = np.where(
+        members >= 0, np.cumsum(members >= 0).reshape(members.shape) - 1, -1
+    )
+
+    def part(a: Any) -> Any:
+        if is_grouped(a):
+            return of_rows(a, rows)
+        return np.asarray(a)[rows] if np.ndim(a) else a
+
+    noise = jax.tree.map(part, data.noise, is_leaf=is_grouped)
+    labels = type(data._labels)(tuple(groups.tolist()))
+    fields = {"t": part(data.t), "x": part(data.x), "noise": noise, "_labels": labels}
+    return replaced(data, **fields, _members=renumbered.astype(np.int32)), rows
 
 
 def runs_of(data: TimeSeries, length: int) -> np.ndarray:
@@ -84,7 +133,13 @@ def distinct_times(data: Snapshots | Moments) -> tuple[Series, Int[Array, " n"]]
 
 def states_of(data: TimeSeries | Snapshots) -> Column:
     """The state that each observation suggests."""
-    return data.x if data.noise is None else data.noise.state_for(data.x)
+    if data.noise is None:
+        return data.x
+    if is_traced((data.x, data.noise)):
+        return by_row(data.noise).state_for(data.x)
+    # NumPy compiles nothing for a new length.
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        return by_row(jax.device_get(data.noise)).state_for(jax.device_get(data.x))
 
 
 def is_exact_series(data: Any) -> bool:

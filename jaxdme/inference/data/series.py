@@ -1,18 +1,19 @@
 """Trajectories that are observed in time, and the checks that all data share."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import as_float, as_scalar, concrete_value, is_traced
-from ..._core.labels import warn_if_reordered
+from ..._core.arrays import as_constant, as_float, as_scalar, concrete_value, is_traced
+from ..._core.labels import columns_of, is_table, warn_if_reordered
 from ..._core.types import ArrayLike, Scalar
 from ...methods.problem import standard_times
-from .noise import Noise, fields_of, standard_noise
+from ...schedules.grouped import grouped_in, matched
+from .noise import Noise, by_row, fields_of, standard_noise
 
 Column = Float[Array, " n"]
 MAX_PADDED_ROWS = 50_000_000
@@ -48,9 +49,11 @@ def require_finite(data: Any, column: str) -> None:
 def check_values(data: Any) -> None:
     """That each `x` is possible under the noise. NumPy does it, so nothing compiles."""
     require_finite(data, "x")
-    noise = data.noise
-    if noise is None:
+    if data.noise is None:
         return
+    if grouped_in(data.noise) and not isinstance(data, TimeSeries):
+        raise TypeError(no_groups_in(data))
+    noise = by_row(data.noise)
     for name, field in fields_of(noise).items():
         if field.ndim:
             as_column(field, name, len(data.x))
@@ -66,6 +69,28 @@ def check_values(data: Any) -> None:
         )
 
 
+class Numbered(NamedTuple):
+    """A `group` whose labels are told apart already, as a reader of a large file gives it."""
+
+    labels: tuple
+    numbers: np.ndarray
+
+
+class Locus(NamedTuple):
+    """The label of a series from `read_sync`. `allele` is the base that is counted."""
+
+    chromosome: str
+    position: int
+    allele: str
+
+
+class Replicate(NamedTuple):
+    """The label of one population at a locus. `fit_each` fits a locus's together."""
+
+    locus: Locus
+    replicate: Any
+
+
 class _Labels(eqx.Module):
     values: tuple = eqx.field(static=True)
 
@@ -79,6 +104,7 @@ class TimeSeries(eqx.Module):
         t: The time of each observation, increasing within a group.
         x: The observed values. NaN marks a missing one.
         group: A label for each observation that says which trajectory it is from.
+            A data frame of several columns gives labels that are tuples.
         noise: How observations differ from the state. None means not at all.
         start: The time of the initial state. The default is each group's first
             observation.
@@ -108,10 +134,10 @@ class TimeSeries(eqx.Module):
         self.t = as_column(standard_times(t, "t"), "t")
         self.x = as_column(x, "x", len(self.t))
         self.start = None if start is None else as_scalar(start, "start")
-        self.noise = standard_noise(noise)
         labels, members = _group_rows(group, len(self.t))
+        self.noise = matched(standard_noise(noise), labels, _groups_of(members))
         self._labels = _Labels(labels)
-        self._members = jnp.asarray(members)
+        self._members = as_constant(members)
         check_values(self)
         if not is_traced((self.t, self.x, self.start)):
             self._check_times(members)
@@ -124,10 +150,7 @@ class TimeSeries(eqx.Module):
     @property
     def group(self) -> np.ndarray:
         """The label of each observation."""
-        members = np.asarray(self._members)
-        codes = np.empty(len(self.t), int)
-        codes[members[members >= 0]] = np.nonzero(members >= 0)[0]
-        return np.array(self.labels, object)[codes]
+        return np.fromiter(self.labels, object, len(self.labels))[group_numbers(self)]
 
     def __repr__(self) -> str:
         noise = "exact" if self.noise is None else type(self.noise).__name__
@@ -139,7 +162,9 @@ class TimeSeries(eqx.Module):
         x = np.asarray(self.x)
         if np.isnan(x).all():
             raise ValueError("Every value of x is missing, so there is nothing to fit.")
-        for label, rows in zip(self.labels, members, strict=True):
+        for group in _suspect_groups(self, members)[:1]:
+            label = self.labels[group]
+            rows = members[group]
             rows = rows[(rows >= 0) & ~np.isnan(x[rows])]
             where = "" if len(members) == 1 else f" in group {label!r}"
             if not np.isfinite(t[rows]).all():
@@ -169,27 +194,84 @@ class TimeSeries(eqx.Module):
                 )
 
 
+def group_numbers(data: TimeSeries) -> np.ndarray:
+    """For each row, the place of its group among the labels."""
+    return _groups_of(np.asarray(data._members))
+
+
+def _groups_of(members: np.ndarray) -> np.ndarray:
+    is_row = members >= 0
+    groups = np.empty(is_row.sum(), int)
+    groups[members[is_row]] = np.nonzero(is_row)[0]
+    return groups
+
+
+def no_groups_in(data: Any) -> str:
+    return (
+        f"ByGroup needs a TimeSeries with `group`, and {data!r} has no groups. Use a "
+        "plain value."
+    )
+
+
+def _suspect_groups(data: TimeSeries, members: np.ndarray) -> np.ndarray:
+    """Those with a fault in their times."""
+    is_seen = (members >= 0) & ~np.isnan(np.asarray(data.x)[members])
+    groups = np.nonzero(is_seen)[0]
+    t = np.asarray(data.t)[members[is_seen]]
+    is_faulty = ~np.isfinite(t)
+    with np.errstate(invalid="ignore"):
+        gaps = np.diff(t)
+    is_early = gaps <= 0 if data.noise is None else gaps < 0
+    is_faulty[1:] |= is_early & (np.diff(groups) == 0)
+    if data.start is not None:
+        is_faulty |= t < float(data.start)
+    return groups[is_faulty]
+
+
 def _group_rows(group: Any, length: int) -> tuple[tuple, np.ndarray]:
     if group is None:
         return (None,), np.arange(length, dtype=np.int32)[None, :]
-    labels = np.asarray(group)
-    if labels.shape != (length,):
+    labels, numbers = group if isinstance(group, Numbered) else _numbered(group, length)
+    sizes = np.bincount(numbers)
+    if len(sizes) * sizes.max() > MAX_PADDED_ROWS:
+        raise ValueError(
+            f"{len(sizes):,} groups, each padded to the longest of {sizes.max():,} rows, are "
+            f"over the limit of {MAX_PADDED_ROWS:,}. Check `group`, or fit the longest apart."
+        )
+    members = np.full((len(sizes), sizes.max()), -1, np.int32)
+    members[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(
+        numbers, kind="stable"
+    )
+    return labels, members
+
+
+def _numbered(group: Any, length: int) -> Numbered:
+    if is_table(group):
+        group = list(zip(*columns_of(group), strict=True))
+    is_tuples = isinstance(group, list | tuple) and all(
+        isinstance(a, tuple) for a in group
+    )
+    column = np.fromiter(group, object, len(group)) if is_tuples else np.asarray(group)
+    if column.shape != (length,):
         raise ValueError(
             f"group must be one label for each of the {length} times, but it has shape "
-            f"{labels.shape}."
+            f"{column.shape}."
         )
-    rows: dict[Any, list[int]] = {}
-    for i, label in enumerate(labels.tolist()):
-        if label is None or str(label) in ("nan", "<NA>", "NaT"):
-            raise ValueError(f"group[{i}] is missing. Label that row, or remove it.")
-        rows.setdefault(label, []).append(i)
-    longest = max(map(len, rows.values()))
-    if len(rows) * longest > MAX_PADDED_ROWS:
-        raise ValueError(
-            f"{len(rows):,} groups, each padded to the longest of {longest:,} rows, are over "
-            f"the limit of {MAX_PADDED_ROWS:,}. Check `group`, or fit the longest apart."
-        )
-    members = np.full((len(rows), longest), -1, np.int32)
-    for row, indices in zip(members, rows.values(), strict=True):
-        row[: len(indices)] = indices
-    return tuple(rows), members
+    if column.dtype.kind in "iub":  # None of these can be missing.
+        distinct, firsts, numbers = np.unique(column, True, True)
+        order = np.argsort(firsts)
+        return Numbered(tuple(distinct[order].tolist()), np.argsort(order)[numbers])
+    found = number_labels(column.tolist())
+    for number, label in enumerate(found.labels):
+        parts = label if isinstance(label, tuple) else (label,)
+        if any(a is None or str(a) in ("nan", "<NA>", "NaT") for a in parts):
+            row = np.argmax(found.numbers == number)
+            raise ValueError(f"group[{row}] is missing. Label that row, or remove it.")
+    return found
+
+
+def number_labels(labels: Iterable) -> Numbered:
+    """The distinct labels in order of first appearance, and the place of each among them."""
+    places: dict[Any, int] = {}
+    numbers = np.array([places.setdefault(a, len(places)) for a in labels], int)
+    return Numbered(tuple(places), numbers)

@@ -4,17 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_float, is_traced
+from ..._core.arrays import is_traced
 from ..._core.status import SolveError, Status
 from ...laws import Point
-from ...methods.forcing import Forcing
+from ...methods.forcing import forcing_for_row
 from ...processes import Process
 from ...processes.base import describe_domain
 from ...schedules.base import schedules_in
+from ...schedules.grouped import for_any_group
 from ..data import Moments, Snapshots, TimeSeries
 from ..data.rows import distinct_times, runs_of
 from ..data.series import name_row
@@ -50,7 +52,7 @@ def require_density(setup: Any) -> None:
     absorbs = np.asarray(absorbs)
     stranded = rows[(on_end & ~absorbs)[rows].any(axis=1)]
     _refuse(data, stranded, "is on a boundary that does not absorb")
-    if earlier is not None and _ends_are_fixed(model, forces):
+    if earlier is not None and _ends_are_fixed(*for_any_group((model, forces))):
         absorbed = (on_end & absorbs)[earlier].any(axis=1)
         escaped = rows[absorbed & (x[rows] != x[earlier])]
         _refuse(data, escaped, "follows a value on a boundary that absorbs")
@@ -91,7 +93,11 @@ def _ends_absorb(
     model: Process, forces: Any, times: Float[Array, " n"]
 ) -> Bool[Array, "n 2"]:
     """Whether each end absorbs at each time, or just before it."""
-    forcing = Forcing(model, forces, as_float(0.0))
-    return forcing.ends_absorb(times) | forcing.ends_absorb(
-        jnp.nextafter(times, -jnp.inf)
-    )
+
+    def at(row: Any, t: Any) -> Bool[Array, " 2"]:
+        forcing = forcing_for_row(model, forces, row)
+        return forcing.ends_absorb(jnp.stack([t, jnp.nextafter(t, -jnp.inf)])).any(
+            axis=0
+        )
+
+    return jax.vmap(at)(jnp.arange(len(times)), times)

@@ -3,10 +3,12 @@
 import logging
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._core.arrays import is_tracing
@@ -20,23 +22,30 @@ from ..._core.status import (
     warn_when,
 )
 from ..._core.trees import stop_gradients
-from ..._core.types import Scalar
-from ...methods import Method
-from ...methods.defaults import fallback
+from ..._core.types import Flag, Scalar
+from ...methods import FokkerPlanck, Method, TransitionMatrices
+from ...methods.defaults import fallback, is_fault_of_the_input
 from ...methods.failures import describe_failure
 from ...methods.forcing import Forces
 from ...methods.problem import Initial
 from ...methods.refinement import excess_after, how_to_refine, refined
 from ...processes import Process
 from ..data import Moments, Snapshots
+from ..matrices.passes import by_matrices
+from ..matrices.plan import Plan, is_affordable, planned
 from .checks import require_density
 from .filtering import noisy_series
 from .sampling_laws import moments, snapshots
-from .setup import Data, Outcome, Setup, standard_setup
+from .setup import Data, Outcome, Setup, differs_by_group, standard_setup
 from .transitions import exact_series
 
 # A log-likelihood may have this many times the error that the method allows a mean.
 _LOOSER = 10
+# DME is off if its log-likelihood is this far from an accurate one.
+DME_OFF = 0.5
+# Transition matrices that were chosen by default may grow to this many times the nodes,
+# unless the other choice is the grid, which costs far more.
+_MOST_GROWTH = 3
 
 
 def log_likelihood(
@@ -78,11 +87,12 @@ def log_likelihood(
     if throw is not False:
         require_density(setup)
     if is_tracing(setup):
-        outcome = evaluate(setup)
-        if throw is not False and setup.method.is_checked_when_traced:
-            _warn_if_coarse(setup, outcome)
+        outcome = _when_traced(setup, throw is not False)
         return require_success(setup, outcome) if throw else outcome.value
     outcome, excess, setup = accurately(setup, throw is not False)
+    if (other := next_default(setup.method)) and not _will_do(outcome.status, excess):
+        setup = setup._replace(method=other)
+        outcome, excess, setup = accurately(setup, throw is not False)
     if method is None and outcome.status:
         other = fallback(setup.model, setup.method, Status(int(outcome.status)))
         if other is not None:
@@ -99,13 +109,64 @@ def log_likelihood(
     return value
 
 
+def next_default(method: Method) -> Method | None:
+    """What transition matrices give way to, if they were chosen by default."""
+    return method.otherwise if isinstance(method, TransitionMatrices) else None
+
+
+def allowed_difference(method: Method) -> Any:
+    """Between a log-likelihood and that of the method's twin."""
+    return _LOOSER * method.allowed_error() * (method.twin_ratio - 1)
+
+
+def _will_do(status: Code, excess: Any) -> Flag:
+    return ((status == 0) & (excess <= 1)) | is_fault_of_the_input(status)
+
+
+def _when_traced(setup: Setup, may_warn: bool) -> Outcome:
+    if other := next_default(setup.method):
+        twin = setup._replace(method=setup.method.coarser(setup.model))
+        allowed = allowed_difference(setup.method)
+        setups = planned(setup), planned(twin), setup._replace(method=other)
+        return _by_matrices_or_other(*setups, allowed, may_warn)
+    outcome = evaluate(setup)
+    if may_warn and setup.method.is_checked_when_traced:
+        _warn_if_coarse(setup, outcome)
+    return outcome
+
+
+@eqx.filter_jit
+def _by_matrices_or_other(
+    setup: Setup, twin: Setup, other: Setup, allowed: float, may_warn: bool
+) -> Outcome:
+    """Compiled code cannot add nodes, so it turns to the other method where it must."""
+    outcome = evaluate_planned(setup)
+    difference = evaluate_planned(stop_gradients(twin)).value - outcome.value
+    will_do = _will_do(outcome.status, jnp.abs(lax.stop_gradient(difference)) / allowed)
+    # Inside the branch, so that a derivative that does not take it keeps no room for it.
+    by_other = jax.checkpoint(lambda: _when_traced(other, may_warn), prevent_cse=False)
+    return lax.cond(will_do, lambda: outcome, by_other)
+
+
+def is_worth_trying(setup: Setup, first: Method) -> bool:
+    """Whether a refinement of the method `first` is better than giving way to another."""
+    method = setup.method
+    if not isinstance(method, TransitionMatrices) or method.otherwise is None:
+        return True
+    is_a_grid = isinstance(method.otherwise, FokkerPlanck)
+    limit = np.inf if is_a_grid else _MOST_GROWTH * cast(Any, first).nodes
+    return method is first or (method.nodes <= limit and is_affordable(setup, method))
+
+
 def accurately(setup: Setup, may_warn: bool) -> tuple[Outcome, float, Setup]:
     """The outcome, its error over the tolerance, and the setup as it was refined."""
     if not (may_warn or setup.method.may_refine):
         return evaluate(setup), 0, setup
 
-    def attempt(method: Method) -> tuple[Outcome, float]:
+    def attempt(method: Method) -> tuple[Any, float]:
         own = setup._replace(method=method)
+        if not is_worth_trying(own, setup.method):
+            return None, np.nan  # The first always is, and stands.
         outcome = evaluate(own)
 
         def estimate() -> Any:
@@ -122,7 +183,9 @@ def estimated_error(setup: Setup, value: Any, compute: Callable[[Setup], Any]) -
     coarser = setup.method.coarser(setup.model)
     if coarser is None:
         return 0.0
-    return abs(compute(setup._replace(method=coarser)) - value) / 3
+    return abs(compute(setup._replace(method=coarser)) - value) / (
+        setup.method.twin_ratio - 1
+    )
 
 
 def excess_error(setup: Setup, value: Any, compute: Callable[[Setup], Any]) -> Any:
@@ -144,8 +207,11 @@ def too_coarse(setup: Setup, excess: float, has_tried: bool) -> str:
 
 def _warn_if_coarse(setup: Setup, outcome: Outcome) -> None:
     if setup.method.coarser(setup.model) is not None:
-        fixed, value = stop_gradients((setup, outcome.value))
-        excess = excess_error(fixed, value, lambda own: evaluate(own).value)
+
+        def compute(own: Setup) -> Scalar:
+            return evaluate_planned(stop_gradients(planned(own))).value
+
+        excess = lax.stop_gradient(excess_error(setup, outcome.value, compute))
         warn_when(
             (outcome.status == 0) & (excess > 1),
             "The grid's own estimate of the error in the log-likelihood is above its "
@@ -156,6 +222,8 @@ def _warn_if_coarse(setup: Setup, outcome: Outcome) -> None:
 
 def require_success(setup: Setup, outcome: Outcome) -> Scalar:
     def explain(status: Status) -> str:
+        if differs_by_group(setup):
+            return f"At t = {float(outcome.reached):g}, in one of the groups:"
         model, forces, data, initial, _ = setup
         first = jnp.nanmin(data.t) if data.start is None else data.start
         problem = model, forces, first[None], initial
@@ -164,21 +232,31 @@ def require_success(setup: Setup, outcome: Outcome) -> Scalar:
     return raise_on_failure(outcome.value, outcome.status, explain)
 
 
-@eqx.filter_jit
 def evaluate(setup: Setup) -> Outcome:
     """The log-likelihood, by the route for this kind of data. A failure gives −inf."""
-    if isinstance(setup.data, Moments):
+    return evaluate_planned(planned(setup))
+
+
+@eqx.filter_jit
+def evaluate_planned(setup: Setup) -> Outcome:
+    def run(setup: Setup) -> tuple[Outcome, Code]:
+        outcome = by_its_route(setup)
+        return outcome, outcome.status
+
+    return contain_failure(run, setup)
+
+
+def by_its_route(setup: Setup) -> Outcome:
+    """After a failure its derivatives may be NaN."""
+    if isinstance(setup.method, Plan):
+        route = by_matrices
+    elif isinstance(setup.data, Moments):
         route = moments
     elif isinstance(setup.data, Snapshots):
         route = snapshots
     else:
         route = exact_series if setup.data.noise is None else noisy_series
-
-    def run(setup: Setup) -> tuple[Outcome, Code]:
-        value, status, reached = route(setup)
-        finite = fail_unless(jnp.isfinite(value), Status.BAD_DATA)
-        status = first_failure(status, finite)
-        value = jnp.where(status == 0, value, -jnp.inf)
-        return Outcome(value, status, lax.stop_gradient(reached)), status
-
-    return contain_failure(run, setup)
+    value, status, reached = route(setup)
+    status = first_failure(status, fail_unless(jnp.isfinite(value), Status.BAD_DATA))
+    value = jnp.where(status == 0, value, -jnp.inf)
+    return Outcome(value, status, lax.stop_gradient(reached))

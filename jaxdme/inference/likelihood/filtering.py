@@ -14,7 +14,7 @@ from ...methods import Filter, FilterState, Observation
 from ...methods.problem import make_problem
 from ..data.noise import observation_of
 from ..data.rows import Rows, rows_of
-from .setup import Outcome, Setup, combined, data_cover
+from .setup import Outcome, Setup, combined, data_cover, of_group
 
 # Each gap's derivative keeps a record of its steps. Beyond this many rows, it is cheaper
 # to redo them.
@@ -52,7 +52,7 @@ def run_filter(
     `tilts` multiply each row's law by exp(a·dx + b·dx²), with dx the distance from its
     mean, to first order. The gradient in them gives moments of the smoothed state.
     """
-    model, forces, data, initial, method = setup
+    model, forces, data, initial, method = of_group(setup, rows.place[0])
     first = rows.t[0] if data.start is None else data.start
     ts = jnp.append(first, rows.t)
     problem = make_problem(model, forces, ts, initial, data_cover(model, data))

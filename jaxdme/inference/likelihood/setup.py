@@ -1,16 +1,20 @@
 """The arguments that every likelihood shares, checked and in standard form."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._core.own_code import notice_changes
+from ..._core.own_code import is_users, notice_changes
 from ..._core.status import Code
+from ..._core.trees import replaced
 from ..._core.types import Scalar
-from ...methods import Method
+from ...laws import Law, Point
+from ...methods import Method, TransitionMatrices
 from ...methods.base import standard_method
 from ...methods.defaults import (
+    is_beyond_doubt,
     method_for_exact_series,
     method_for_likelihood,
     suited_to,
@@ -19,8 +23,13 @@ from ...methods.forcing import Forces, standard_forces, standard_model
 from ...methods.problem import Initial, standard_initial
 from ...processes import Process, has_one_variable
 from ...processes.base import describe_domain
-from ..data import Moments, Noise, Snapshots, TimeSeries
+from ...processes.parameters import require_names
+from ...schedules import ByGroup
+from ...schedules.grouped import as_given, for_any_group, for_row, grouped_in, matched
+from ..data import GaussianNoise, Moments, Noise, Snapshots, TimeSeries
 from ..data.rows import is_exact_series, states_of
+from ..data.series import group_numbers, no_groups_in
+from ..matrices.plan import as_chosen, as_default
 from .checks import require_inside
 
 Data = TimeSeries | Snapshots | Moments
@@ -54,6 +63,19 @@ def standard_setup(
     model: Process, forces: Forces, data: Data, initial: Initial, method: Method | None
 ) -> Setup:
     """From the arguments of a call."""
+    setup = setup_without_method(model, forces, data, initial)
+    used = (
+        method_for_likelihood(setup.model, setup.forces, is_exact_series(data))
+        if method is None
+        else suited_to(setup.model, setup.forces, standard_method(method))
+    )
+    setup = with_method(setup, used, chosen=method is not None)
+    return with_best_default(setup) if method is None else setup
+
+
+def setup_without_method(
+    model: Process, forces: Forces, data: Data, initial: Initial
+) -> Setup:
     model = standard_model(model)
     if not isinstance(data, Data):
         raise TypeError(
@@ -62,21 +84,95 @@ def standard_setup(
     if not isinstance(data, Moments):
         require_compatible(model, data.noise)
         require_inside(model, data)
+    forces, initial = (_by_name(model, a) for a in (forces, initial))
     forces = standard_forces(model, forces)
-    used = (
-        method_for_likelihood(model, forces, is_exact_series(data))
-        if method is None
-        else suited_to(model, forces, standard_method(method))
-    )
-    setup = Setup(model, forces, data, standard_initial(model, initial), used)
-    return with_method(setup, used, chosen=method is not None)
+    initial = _standard_start(model, initial)
+    model, forces, initial = for_groups_of(data, (model, forces, initial))
+    return Setup(model, forces, data, initial, cast(Method, None))
+
+
+def _by_name(model: Process, value: Any) -> Any:
+    """A `ByGroup` of dicts of forces, as a dict with a `ByGroup` for each force."""
+    if not isinstance(value, ByGroup):
+        return value
+    if not any(isinstance(entry, dict) for entry in value.entries):
+        return value
+    if not all(isinstance(entry, dict) for entry in value.entries):
+        raise ValueError("If one value of a ByGroup is a dict of forces, all must be.")
+    for entry in value.entries:
+        require_names(model, entry)
+    return {
+        name: replaced(value, entries=tuple(entry[name] for entry in value.entries))
+        for name in value.entries[0]
+    }
+
+
+def _standard_start(model: Process, initial: Any) -> Any:
+    initial = as_given(initial)
+    if not isinstance(initial, ByGroup):
+        return standard_initial(model, initial)
+    if any(eqx.is_array(a) and a.ndim == 0 for a in initial.entries):
+        raise TypeError(
+            "To start each group at one state, give ByGroup a Point for each."
+        )
+    model = for_any_group(model)
+    entries = tuple(standard_initial(model, a) for a in initial.entries)
+    return replaced(initial, entries=entries)
+
+
+def for_groups_of(data: Data, tree: Any) -> Any:
+    """`tree`, with each `ByGroup` matched to the groups of `data`."""
+    if not grouped_in(tree):
+        return tree
+    if not isinstance(data, TimeSeries) or data.labels == (None,):
+        raise TypeError(no_groups_in(data))
+    return matched(tree, data.labels, group_numbers(data))
+
+
+def of_group(setup: Setup, row: Any) -> Setup:
+    """With the model, the forces and the start of the group that has this row."""
+    model, forces, initial = for_row((setup.model, setup.forces, setup.initial), row)
+    return setup._replace(model=model, forces=forces, initial=initial)
+
+
+def differs_by_group(setup: Setup) -> bool:
+    return bool(grouped_in((setup.model, setup.forces, setup.initial)))
 
 
 def with_method(setup: Setup, method: Method, chosen: bool = True) -> Setup:
     """`setup` with a method that the user has `chosen`, or else with a default one."""
+    if isinstance(method, TransitionMatrices):
+        return setup._replace(method=_with_matrices(setup, method))
     if is_exact_series(setup.data):
-        method = method_for_exact_series(setup.model, setup.forces, method, chosen)
+        model, forces = for_any_group(setup[:2])
+        method = method_for_exact_series(model, forces, method, chosen)
     return setup._replace(method=method)
+
+
+def _with_matrices(setup: Setup, method: TransitionMatrices) -> Method:
+    if method.otherwise is None:
+        return as_chosen(setup, method)
+    # A fit's own default, perhaps for other data.
+    other = with_method(setup, method.otherwise, False).method
+    try:
+        return replaced(as_chosen(setup, method), otherwise=other)
+    except (TypeError, ValueError):
+        return with_best_default(setup._replace(method=other)).method
+
+
+def with_best_default(setup: Setup) -> Setup:
+    """With transition matrices in front of a default method, where they would do better."""
+    if is_beyond_doubt(for_any_group(setup.model), setup.method, stays_normal(setup)):
+        return setup
+    return setup._replace(method=as_default(setup, setup.method))
+
+
+def stays_normal(setup: Setup) -> bool:
+    """Whether neither the start nor an observation can take a law out of its family."""
+    noise = getattr(setup.data, "noise", None)
+    initial = for_any_group(setup.initial)
+    is_normal = noise is None or isinstance(noise, GaussianNoise)
+    return is_normal and (isinstance(initial, Point) or not isinstance(initial, Law))
 
 
 def require_compatible(model: Process, noise: Noise | None) -> None:
@@ -91,7 +187,9 @@ def require_compatible(model: Process, noise: Noise | None) -> None:
             f"{type(noise).__name__} needs states in [{low:g}, {high:g}], but "
             f"{name} lives on {describe_domain(model)}. Choose another noise."
         )
-    notice_changes(noise, lambda own: own.log_prob(jnp.ones(()), jnp.ones(())))
+    if is_users(noise):
+        one = jnp.ones(())
+        notice_changes(for_any_group(noise), lambda own: own.log_prob(one, one))
 
 
 def data_cover(model: Any, data: TimeSeries | Snapshots) -> jax.Array:

@@ -26,10 +26,11 @@ from ...methods.forcing import Forcing
 from ...methods.problem import make_problem
 from ...processes import Process, coefficients_of, interval_of, parameter_status
 from ...schedules.base import schedules_in
+from ...schedules.grouped import grouped_in
 from ..data import TimeSeries
-from ..data.rows import rows_of
+from ..data.rows import device_members, rows_of, with_members
 from .bridge import bridge_log_density
-from .setup import Outcome, Setup, combined
+from .setup import Outcome, Setup, combined, of_group
 
 # The spacing of the floats may be this share of a gap's standard deviation.
 _COARSEST_SPACING = 0.02
@@ -50,6 +51,7 @@ class Gap(NamedTuple):
     x0: Scalar
     x1: Scalar
     used: Flag
+    row: Any  # of the second
 
 
 def gaps_of(data: TimeSeries) -> Gap:
@@ -60,7 +62,7 @@ def gaps_of(data: TimeSeries) -> Gap:
     used = rows.seen[:, 1:].ravel()
     source = jnp.where(used, jnp.arange(len(used)), jnp.argmax(used))
     t0, t1, x0, x1 = (part.ravel()[source] for part in parts)
-    return Gap(t0, t1, x0, x1, used)
+    return Gap(t0, t1, x0, x1, used, rows.place[:, 1:].ravel()[source])
 
 
 class Quick(NamedTuple):
@@ -72,6 +74,23 @@ class Quick(NamedTuple):
 
 
 def exact_series(setup: Setup) -> Outcome:
+    if not grouped_in((setup.model, setup.forces)):
+        return _with_shared_forces(setup)
+
+    def one(members: Any) -> Outcome:
+        own = of_group(setup, jnp.maximum(members[0], 0))
+        data = with_members(setup.data, members[None])
+        return _with_shared_forces(own._replace(data=data))
+
+    # A group with no gap has no term, and no gap to copy either. It repeats another.
+    members = device_members(setup.data)
+    has_gap = jnp.sum((members >= 0) & ~jnp.isnan(setup.data.x[members]), axis=1) > 1
+    members = jnp.where(has_gap[:, None], members, members[jnp.argmax(has_gap)][None])
+    parts = lax.map(one, members)
+    return combined(jax.tree.map(lambda a: jnp.where(has_gap, a, 0), parts))
+
+
+def _with_shared_forces(setup: Setup) -> Outcome:
     gaps = gaps_of(setup.data)
     interval = interval_of(setup.model)
     valid = (

@@ -1,38 +1,144 @@
 """Finding a method that can do a fit, and checking that method at the optimum."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from ..._core.quick import QuickAtFirst
 from ..._core.status import SolveError, Status
-from ...laws import Law, Point
-from ...methods import Method
+from ..._core.trees import replaced
+from ...methods import FokkerPlanck, Method, TransitionMatrices
 from ...methods.defaults import fallback, is_approximate, method_for_checking
 from ...methods.refinement import refined
-from ..data import GaussianNoise
-from ..likelihood.evaluate import estimated_error, evaluate, excess_error, too_coarse
-from ..likelihood.setup import Setup
+from ...schedules.grouped import for_any_group
+from ..likelihood.evaluate import (
+    DME_OFF,
+    allowed_difference,
+    estimated_error,
+    evaluate,
+    evaluate_planned,
+    excess_error,
+    is_worth_trying,
+    next_default,
+    too_coarse,
+)
+from ..likelihood.setup import Setup, stays_normal
+from ..matrices.plan import as_default
+from ..matrices.sizing import sized
 from .diagnosis import refusal_at
 from .objective import Cost
+from .regression import Regression
 from .search import Result
 
 # The optima of a cost from a start, with or without the further starts of a whole search.
 Searcher = Callable[[Cost, np.ndarray, bool], list[Result]]
 
-# DME is off if its log-likelihood is this far from the grid's.
-_DME_OFF = 0.5
+# Two methods this close in log-likelihood agree.
 _AGREED = 0.1
+# An optimum whose error is within this many tolerances is the start for more nodes.
+_NEARLY_RIGHT = 1000
+# An end of an interval, or a replicate, may have this many times a fit's error.
+_LOOSER_AFTERWARDS = 5
 # For up to this many observations, a check takes longer to optimise than to run.
 _FEW_ROWS = 500
-_evaluate_once = QuickAtFirst(evaluate)
+_evaluate_once = QuickAtFirst(evaluate_planned)
+
+
+def by_default_matrices(
+    search: Searcher, cost: Cost, first: np.ndarray
+) -> tuple[Cost, list[Result]]:
+    """Optima that pass the matrices' check. With none, the cost is of the next default."""
+    other = next_default(cost.setup.method)
+    if other is None:
+        return cost, []
+    if any(item.path[0] == "data" for item in cost.unknowns.items):
+        # The nodes must suit the noise, which the data know better than a guess does.
+        units = cost.unknowns.units(first, 1.0)
+        start = Regression(cost.unknowns, cost.setup).quick_start(first, units)
+        cost = _sized_at(cost, first if start is None else start.raw, other)
+    original = method = cost.setup.method
+    raw = first
+    last: tuple[Cost, list[Result]] = cost, []
+    while next_default(method) and is_worth_trying(
+        cost.setup._replace(method=method), original
+    ):
+        own = _with_method(cost, method)
+        # A twin overstates the error, so more nodes may show the last optimum to be right.
+        if raw is not first and _agree(own, last[0], raw):
+            return last
+        results = search(own, raw, raw is first)
+        last = own, results
+        best = min((a.point for a in results), key=lambda a: a.value, default=None)
+        excess = np.inf
+        if best is not None and (best.converged or best.refused is None):
+            excess = excess_at(own, best.raw)
+        if excess <= 1:
+            return last
+        refused = first if best is None else (None if best.converged else best.refused)
+        if (
+            refused is not None
+            and refusal_at(own, refused)[1] is not Status.GRID_TOO_COARSE
+        ):
+            break
+        raw = best.raw if best is not None and excess < _NEARLY_RIGHT else first
+        method = method.finer(cost.setup.model, excess)
+        if method is None:
+            break
+    return _with_method(cost, other), []
+
+
+def _agree(finer: Cost, cost: Cost, raw: np.ndarray) -> bool:
+    """Whether the finer one is accurate at `raw`, and the other has its value there."""
+    allowed = allowed_difference(cost.setup.method)
+    difference = abs(finer(raw)[0] - cost(raw)[0])
+    return difference < allowed / 2 and excess_at(finer, raw) < 0.5
+
+
+def methods_to_try(cost: Cost, is_new_data: bool = False) -> Iterator[Cost]:
+    """For work after a fit. Matrices were checked only at its optimum, and for its data."""
+    method = cost.setup.method
+    if not isinstance(method, TransitionMatrices):
+        yield cost
+        return
+    first: Any = method
+    if is_new_data:
+        first = sized(cost.setup, replaced(method, domain=None))
+    if first is not None:
+        yield _with_method(cost, first) if is_new_data else cost
+        if finer := first.finer(cost.setup.model, 1):
+            yield _with_method(cost, finer)
+    yield _with_method(cost, method.otherwise or FokkerPlanck())
+
+
+def is_accurate(cost: Cost, raw: np.ndarray, has_arrived: bool) -> bool:
+    """Whether to keep what one of `methods_to_try` found at `raw`."""
+    if not isinstance(cost.setup.method, TransitionMatrices):
+        return True
+    return has_arrived and excess_at(cost, raw) < _LOOSER_AFTERWARDS
+
+
+def _sized_at(cost: Cost, raw: np.ndarray, other: Method) -> Cost:
+    return _with_method(cost, as_default(cost.unknowns.decode(raw, cost.setup), other))
+
+
+def excess_at(cost: Cost, raw: np.ndarray) -> float:
+    """The method's own estimate of its error there, over its tolerance."""
+
+    def value(setup: Setup) -> float:
+        return _with_method(cost, setup.method)(raw)[0]
+
+    return float(excess_error(cost.setup, cost(raw)[0], value))
 
 
 def by_a_method_that_works(
     search: Searcher, cost: Cost, first: np.ndarray, is_default: bool
 ) -> tuple[Cost, list[Result]]:
     """A default method gives way to another if it refuses the start, or blocks the way."""
+    cost, results = by_default_matrices(search, cost, first)
+    if results:
+        return cost, results
     results = search(cost, first, True)
     best = min(results, key=lambda result: result.point.value, default=None)
     refused = first if best is None else best.point.refused
@@ -55,6 +161,8 @@ def checked(
     search: Searcher, cost: Cost, best: Result, is_default: bool
 ) -> tuple[Cost, Result, list[str]]:
     """The cost and the optimum after any refinement, and what is left to warn of."""
+    if next_default(cost.setup.method):  # They have been checked.
+        return cost, best, []
     latest = best
 
     def attempt(method: Method) -> tuple[tuple[Cost, Result], float]:
@@ -65,11 +173,7 @@ def checked(
             if not (found := search(own, latest.point.raw, False)):
                 return (cost, best), np.nan
             latest = found[0]
-
-        def value(setup: Setup) -> float:
-            return _with_method(own, setup.method)(latest.point.raw)[0]
-
-        return (own, latest), float(excess_error(own.setup, latest.point.value, value))
+        return (own, latest), excess_at(own, latest.point.raw)
 
     has_tried = cost.setup.method.may_refine
     (cost, best), excess, _ = refined(attempt, cost.setup.method, cost.setup.model)
@@ -84,10 +188,8 @@ def _with_method(cost: Cost, method: Method) -> Cost:
 
 
 def _may_be_off(setup: Setup) -> bool:
-    noise = getattr(setup.data, "noise", None)
-    is_normal = noise is None or isinstance(noise, GaussianNoise)
-    is_normal &= isinstance(setup.initial, Point) or not isinstance(setup.initial, Law)
-    return is_approximate(setup.model, setup.method, is_normal)
+    model = for_any_group(setup.model)
+    return is_approximate(model, setup.method, stays_normal(setup))
 
 
 def _difference_from_grid(cost: Cost, raw: np.ndarray) -> list[str]:
@@ -103,13 +205,13 @@ def _difference_from_grid(cost: Cost, raw: np.ndarray) -> list[str]:
         rough, float(outcome.value), lambda a: float(compute(a).value)
     )
     # A rough grid will do, unless it fails or its own error could change the verdict.
-    if not abs(abs(own - float(outcome.value)) - _DME_OFF) > 2 * error:
+    if not abs(abs(own - float(outcome.value)) - DME_OFF) > 2 * error:
         outcome = evaluate(setup._replace(method=method_for_checking()))
     if outcome.status:
         why = Status(int(outcome.status)).message
         return [f"DME's log-likelihood could not be checked on a grid: {why}"]
     difference = own - float(outcome.value)
-    if abs(difference) <= _DME_OFF:
+    if abs(difference) <= DME_OFF:
         return []
     return [
         "DME is a poor approximation here: at these estimates its log-likelihood is "

@@ -17,6 +17,8 @@ from .scales import Around, Objective
 
 # Above this many unknowns the curvature costs more than it saves.
 MOST_FOR_CURVATURE = 200
+# Or above this many, if most belong to one group each. The matrices are dense.
+_MOST_IF_SPARSE = 4000
 # Up to this many, a Hessian costs no more gradients than a few steps do.
 FEW_UNKNOWNS = 10
 # The standard error, in units, that is assumed until a Hessian has been measured.
@@ -41,6 +43,8 @@ _LARGEST_CHANGE = 0.5
 # Such a move, or one that fails, is reversed and shortened by this, a number of times.
 _RETREAT = -5
 _MOST_RETREATS = 8
+# Moves that are announced together.
+_AT_ONCE = 24
 
 
 @dataclasses.dataclass
@@ -110,27 +114,88 @@ def measure_hessian(
     objective: Objective, point: Minimum, basis: np.ndarray
 ) -> np.ndarray:
     """By differences along each column of `basis`, central ones for few unknowns."""
+    if is_sparse(objective):
+        return _by_owners(objective, point)
+    moves = np.array([_short(direction, point.units) for direction in basis.T])
+    moves, changes = _changes(objective, point, moves, len(basis) <= FEW_UNKNOWNS)
+    inverse = np.linalg.inv(moves)
+    in_basis = changes @ moves.T
+    return inverse @ ((in_basis + in_basis.T) / 2) @ inverse.T
+
+
+def gradients_for_hessian(objective: Objective) -> int:
+    """How many unknowns a Hessian costs as much as."""
+    owner, turn = objective.scales[-2:]
+    return int(np.sum(owner < 0)) + len(np.unique(turn[owner >= 0]))
+
+
+def is_sparse(objective: Objective) -> bool:
+    size = len(objective.scales.owner)
+    return size > FEW_UNKNOWNS and 2 * gradients_for_hessian(objective) <= size
+
+
+def has_curvature(objective: Objective) -> bool:
+    """Whether a Hessian is worth its cost."""
+    if not is_sparse(objective):
+        return len(objective.scales.owner) <= MOST_FOR_CURVATURE
+    is_small = len(objective.scales.owner) <= _MOST_IF_SPARSE
+    return is_small and gradients_for_hessian(objective) <= MOST_FOR_CURVATURE
+
+
+def _by_owners(objective: Objective, point: Minimum) -> np.ndarray:
+    """Each shared unknown moves alone, and one unknown of every owner moves at once."""
+    owner, turn = objective.scales[-2:]
+    errors = point.units * _ASSUMED_ERROR
+    if point.hessian is not None:
+        errors = point.conditional_errors()
+    steps = np.minimum(_MOVE_IN_ERRORS * errors, _MOVE_IN_UNITS * point.units)
+    steps *= by_precision(1, _FLOAT32_FACTOR)
+    keys = np.where(owner < 0, -1 - np.arange(len(owner)), turn)
+    batch = np.unique(keys, return_inverse=True)[1]
+    moves = np.where(batch == np.arange(batch.max() + 1)[:, None], steps, 0)
+    moves, changes = _changes(objective, point, moves, True)
+    rows = changes[batch] / moves[batch, np.arange(len(owner))][:, None]
+    is_known = (owner[:, None] < 0) | (owner[:, None] == owner[None, :])
+    rows = np.where(is_known, rows, 0)
+    return (rows + rows.T) / np.maximum(is_known.astype(int) + is_known.T, 1)
+
+
+def _short(direction: np.ndarray, units: np.ndarray) -> np.ndarray:
+    in_units = np.max(np.abs(direction) / units)
+    move = direction * min(_MOVE_IN_ERRORS, _MOVE_IN_UNITS / in_units)
+    return move * by_precision(1, _FLOAT32_FACTOR)
+
+
+def _changes(
+    objective: Objective, point: Minimum, moves: np.ndarray, is_central: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moves that could be made, and the change of the gradient over each."""
     around = Around(objective, point.raw)
-    moves = np.zeros(basis.shape)
-    changes = np.zeros(basis.shape)
-    for i, direction in enumerate(basis.T):
-        in_units = np.max(np.abs(direction) / point.units)
-        move = direction * min(_MOVE_IN_ERRORS, _MOVE_IN_UNITS / in_units)
-        move *= by_precision(1, _FLOAT32_FACTOR)
+    moves = moves.copy()
+    changes = np.zeros(moves.shape)
+    for i, move in enumerate(moves):
+        if i % _AT_ONCE == 0:
+            coming = moves[i : i + _AT_ONCE]
+            around.expect([*coming, *(-coming if is_central else ())])
         gradient = point.gradient
         for _ in range(_MOST_RETREATS):
             value, gradient = around(move)
             changes[i] = gradient - point.gradient
-            if np.isfinite(value) and abs(changes[i] @ move) < _LARGEST_CHANGE:
+            is_local = abs(changes[i] @ move) < _LARGEST_CHANGE * _owners_moved(
+                objective, move
+            )
+            if np.isfinite(value) and is_local:
                 break
             move = move / _RETREAT
         else:
             move = move * _RETREAT  # the one that was tried last
         moves[i] = move
-        if len(basis) <= FEW_UNKNOWNS:
+        if is_central:
             value, opposite = around(-move)
             if np.isfinite(value):
                 changes[i] = (gradient - opposite) / 2
-    inverse = np.linalg.inv(moves)
-    in_basis = changes @ moves.T
-    return inverse @ ((in_basis + in_basis.T) / 2) @ inverse.T
+    return moves, changes
+
+
+def _owners_moved(objective: Objective, move: np.ndarray) -> int:
+    return int(np.count_nonzero(move)) if is_sparse(objective) else 1

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.precision import float_type
 from ..._core.status import FLOAT64_HINT, SolveError, Status
 from ..likelihood.evaluate import require_success
-from .curvature import MOST_FOR_CURVATURE, Minimum, whitening
+from .curvature import Minimum, has_curvature, whitening
 from .limits import Limit
 from .objective import Cost
 from .search import Result
@@ -53,7 +53,7 @@ def diagnose(
         reason = _why_it_stopped(cost, point, max_iterations)
         warnings.append(reason + _vanishing_noise(cost, point))
     if point.hessian is None:
-        if point.converged or size > MOST_FOR_CURVATURE:
+        if point.converged or not has_curvature(cost):
             warnings.append(f"Standard errors are not computed for {size} unknowns.")
         return np.diag(np.full(size, np.inf)), warnings
 

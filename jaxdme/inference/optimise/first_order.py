@@ -36,7 +36,7 @@ def descend(
     units = _units(objective, start)
     held = as_float(objective.filled(np.zeros(len(units))))
     places = np.flatnonzero(objective.moving)
-    fixed = (as_float(units), held, places, objective.whole.arguments())
+    fixed = (as_float(units), held, places, objective.whole.arguments)
     position = as_float(start.raw / units)
     state = optimiser.init(position)
     best = Minimum(start.raw, start.value, start.gradient, start.units)

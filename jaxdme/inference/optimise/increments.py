@@ -32,6 +32,7 @@ class Increments(NamedTuple):
     t1: np.ndarray
     x0: np.ndarray
     x1: np.ndarray
+    row: np.ndarray  # a row of the data, in the same group
     noise_sd: float | None = None  # the observation noise that goes with this reading
 
 
@@ -60,7 +61,8 @@ def _of_series(data: TimeSeries, domain: tuple[float, float]) -> list[Increments
         # A state that stays on an end has been absorbed, and says nothing more.
         absorbed = np.isin(x0, domain) & (x0 == x1)
         used = (t1 > t0) & np.isfinite(x0 + x1) & ~absorbed
-        return Increments(t0[used], t1[used], x0[used], x1[used], noise_sd)
+        rows = runs[used, 0]
+        return Increments(t0[used], t1[used], x0[used], x1[used], rows, noise_sd)
 
     if data.noise is None:
         return [read(1, 1, None)]
@@ -128,7 +130,8 @@ def _between_laws(
     sd = np.sqrt(variance)[:, None]
     x0 = _inside((mean[:-1, None] + sd[:-1] * before).ravel(), domain)
     x1 = _inside((mean[1:, None] + sd[1:] * after).ravel(), domain)
-    return Increments(np.repeat(times[:-1], 4), np.repeat(times[1:], 4), x0, x1)
+    rows = np.zeros(len(x0), int)
+    return Increments(np.repeat(times[:-1], 4), np.repeat(times[1:], 4), x0, x1, rows)
 
 
 def _inside(x: np.ndarray, domain: tuple[float, float]) -> np.ndarray:
@@ -145,5 +148,5 @@ def _thinned(reading: Increments) -> Increments:
     if count <= _MOST_CHANGES:
         return reading
     kept = np.linspace(0, count - 1, _MOST_CHANGES).astype(int)
-    t0, t1, x0, x1 = (column[kept] for column in reading[:4])
-    return Increments(t0, t1, x0, x1, reading.noise_sd)
+    t0, t1, x0, x1, rows = (column[kept] for column in reading[:5])
+    return Increments(t0, t1, x0, x1, rows, reading.noise_sd)

@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -10,24 +13,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core.arrays import as_argument
-from ..._core.devices import Devices, map_blocks, standard_devices, worker_count
+from ..._core.devices import (
+    Devices,
+    as_on_this_thread,
+    map_blocks,
+    standard_devices,
+    worker_count,
+)
 from ..._core.precision import float_type
+from ..._core.quick import light_options
 from ..._core.types import Scalar
+from ...methods import TransitionMatrices
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
-from ..data import TimeSeries
-from ..data.rows import members_of, with_members
-from ..likelihood.evaluate import evaluate
-from ..likelihood.setup import Outcome, Setup
+from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
+from ..likelihood.evaluate import by_its_route
+from ..likelihood.setup import Outcome, Setup, differs_by_group
+from .owners import owners_of
 from .scales import Objective, Scales
+from .shares import for_compiling, shares_of, with_share
 from .unknowns import Unknowns, follow
 
 # A search compares a few points and then goes on from one, so the latest are kept.
-_REMEMBERED = 8
-# Groups at a time: few enough to stay in a CPU's cache; elsewhere, enough to fill the device.
-_GROUPS_ON_A_CPU = 8
-_GROUPS_ELSEWHERE = 4096
+_REMEMBERED = 64
+# An evaluation that takes fewer seconds than this is not worth another thread.
+_QUICK = 4e-3
 # The roughness of a schedule without knots is summed over this many times.
 _ROUGHNESS_TIMES = 257
+# Hashes of the programs that have been compiled, for which a thread would be a waste.
+_programs_met: set[int] = set()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,22 +67,60 @@ class Cost:
             for item in self.unknowns.items
             for _ in range(item.size)
         ]
-        return Scales._make(np.array(flags).T)
+        return Scales._make((*np.array(flags).T, *owners_of(self.unknowns, self.setup)))
 
     def attempt(self, raw: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
         """The value, the likelihood's outcome, and the gradient."""
         key = raw.tobytes()
         if key not in self._last:
-            self._last[key] = self._summed(raw, self._shares)
-            if len(self._last) > _REMEMBERED:
-                del self._last[next(iter(self._last))]
+            start = time.perf_counter()
+            self._remember(key, self._summed(raw, self._shares))
+            self._seconds[:] = [time.perf_counter() - start]
         return self._last[key]
+
+    def expect(self, points: list[np.ndarray]) -> None:
+        """Evaluate on all the cores at once, if one evaluation uses only one."""
+        devices = standard_devices(self.devices)
+        is_slow = sum(self._seconds) > _QUICK
+        if self._shares or len(devices) > 1 or not is_slow:
+            return
+        new = [raw for raw in points[:_REMEMBERED] if raw.tobytes() not in self._last]
+        run = as_on_this_thread(lambda raw: self._summed(raw, []))
+        with ThreadPoolExecutor(worker_count(devices)) as pool:
+            for raw, result in zip(new, pool.map(run, new), strict=True):
+                self._remember(raw.tobytes(), result)
+
+    def compile_meanwhile(self, raw: np.ndarray) -> Callable[[], Any]:
+        """Evaluate in another thread, while this one does other work. The result waits."""
+        if self._shares:
+            return lambda: None
+        fixed, arrays = self._flat
+        program = hash((fixed, *map(np.shape, arrays)))
+        if program in _programs_met:
+            return lambda: None
+        _programs_met.add(program)
+        # Tracing holds Python's lock, so only the compiler gains from the thread.
+        _compiled(self._is_light).lower(*self._flat, raw.astype(float_type()))
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(as_on_this_thread(self.attempt), raw)
+        pool.shutdown(wait=False)
+        return future.result
+
+    def _remember(self, key: bytes, result: tuple) -> None:
+        self._last[key] = result
+        if len(self._last) > _REMEMBERED:
+            del self._last[next(iter(self._last))]
+
+    @functools.cached_property
+    def _seconds(self) -> list[float]:
+        """Of the latest evaluation."""
+        return []
 
     def _summed(self, raw: np.ndarray, shares: list) -> tuple[tuple[Any, Outcome], Any]:
         raw = raw.astype(float_type())
         if not shares:
-            return _unpacked(np.asarray(_of_all(*self._flat, raw)))
-        unknowns, setup, roughness = self.arguments()
+            return _unpacked(np.asarray(_compiled(self._is_light)(*self._flat, raw)))
+        unknowns, setup, roughness = self.arguments
         if roughness is not None:
             roughness = as_argument(roughness / len(self._shares))
         results = map_blocks(
@@ -78,6 +129,7 @@ class Cost:
             shares,
             standard_devices(self.devices),
             warm=bool(self._last),
+            is_light=self._is_light,
         )
         rows = np.stack(list(results))
         total = rows.sum(axis=0)
@@ -86,48 +138,38 @@ class Cost:
 
     def of_a_few_groups(self) -> Objective | None:
         """A cheap likeness, if there are many groups."""
-        return _Sampled(self) if len(self._shares) >= 4 else None
+        is_alike = not differs_by_group(self.setup)
+        has_many = is_alike and not self._is_light and len(self._shares) >= 4
+        return _Sampled(self) if has_many else None
+
+    @property
+    def _is_light(self) -> bool:
+        return isinstance(self.setup.method, TransitionMatrices)
 
     @functools.cached_property
     def _last(self) -> dict:
         return {}
 
     @functools.cached_property
-    def _shares(self) -> list[np.ndarray]:
-        """The groups' rows, in parts of one shape for the cores or devices to take."""
-        data = self.setup.data
-        devices = standard_devices(self.devices)
-        if not isinstance(data, TimeSeries):
-            return []
-        members = members_of(data)
-        if data.noise is None:
-            # An exact series is vectorised already, and every part needs a transition.
-            seen = (members >= 0) & ~np.isnan(np.asarray(data.x)[members])
-            members = members[(seen.sum(axis=1) > 1) & (len(devices) > 1)]
-        if len(members) < 2:
-            return []
-        at_once = (
-            _GROUPS_ON_A_CPU if devices[0].platform == "cpu" else _GROUPS_ELSEWHERE
-        )
-        workers = worker_count(devices)
-        count = min(workers * -(-len(members) // (workers * at_once)), len(members))
-        padding = (0, -len(members) % count), (0, 0)
-        padded = np.pad(members, padding, constant_values=-1)
-        return [padded[i::count] for i in range(count)]
+    def _shares(self) -> list:
+        return shares_of(self.arguments[1], standard_devices(self.devices))
 
     @functools.cached_property
     def _flat(self) -> tuple[tuple, list]:
         """Split once, since filtering at every call costs as much as a cheap likelihood."""
-        leaves, structure = jax.tree.flatten(self.arguments())
+        leaves, structure = jax.tree.flatten(self.arguments)
         arrays, static = eqx.partition(leaves, eqx.is_array)
-        return (structure, tuple(static)), jax.tree.map(jnp.asarray, arrays)
+        return (structure, tuple(static)), jax.device_put(arrays)
 
+    @functools.cached_property
     def arguments(self) -> tuple:
-        setup = self.setup
-        if isinstance(setup.data, TimeSeries):
-            setup = setup._replace(
-                data=with_members(setup.data, members_of(setup.data))
-            )
+        """Those of `cost_of`, after the first."""
+        # An unknown with an entry for each row would have to grow with the data.
+        items = self.unknowns.items
+        may_pad = not any(
+            a.path[0] == "data" and a.shape and not a.levels for a in items
+        )
+        setup = without_names(for_compiling(self.setup, may_pad))
         roughness = as_argument(self.roughness) if self.roughness else None
         return self.unknowns, setup, roughness
 
@@ -151,21 +193,28 @@ class _Sampled:
         value, gradient = _finite(self.whole._summed(raw, shares[:1]))
         return value * len(shares), gradient * len(shares)
 
+    def expect(self, points: list[np.ndarray]) -> None:
+        pass
+
     @property
     def scales(self) -> Scales:
         return self.whole.scales
 
 
-@jax.jit(static_argnums=0)
+@functools.cache
+def _compiled(is_light: bool) -> Any:
+    options = light_options() if is_light else None
+    return jax.jit(_of_all, static_argnums=0, compiler_options=options)
+
+
 def _of_all(fixed: tuple, arrays: list, raw: Any) -> jax.Array:
     structure, static = fixed
     return _packed(raw, *structure.unflatten(eqx.combine(arrays, list(static))))
 
 
-def _of_share(shared: tuple, members: Any) -> jax.Array:
+def _of_share(shared: tuple, share: Any) -> jax.Array:
     raw, unknowns, setup, roughness = shared
-    setup = setup._replace(data=with_members(setup.data, members))
-    return _packed(raw, unknowns, setup, roughness)
+    return _packed(raw, unknowns, with_share(setup, share), roughness)
 
 
 def _packed(raw: Any, *arguments: Any) -> jax.Array:
@@ -192,7 +241,7 @@ def cost_of(
     raw: Any, unknowns: Unknowns, setup: Setup, roughness: Any
 ) -> tuple[Scalar, Outcome]:
     setup = unknowns.decode(raw, setup)
-    outcome = evaluate(setup)
+    outcome = by_its_route(setup)
     penalty = 0 if roughness is None else roughness * roughness_of(unknowns, setup)
     return penalty - outcome.value, outcome
 
@@ -203,17 +252,31 @@ def roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:
     for path in dict.fromkeys(item.path[:2] for item in unknowns.items):
         whole = path[0] == "forces" and not isinstance(setup.forces, dict)
         schedule = follow(setup, path[:1] if whole else path)
-        if isinstance(schedule, Step):
-            total += jnp.sum((schedule.after - schedule.before) ** 2)
-        elif isinstance(schedule, PiecewiseConstant):
-            total += jnp.sum(jnp.diff(schedule.values, axis=0) ** 2)
-        elif isinstance(schedule, PiecewiseLinear | Spline):
-            total += _squared_slope(schedule.times, schedule.values)
-        elif isinstance(schedule, Schedule):
-            t = setup.data.t
-            times = jnp.linspace(jnp.nanmin(t), jnp.nanmax(t), _ROUGHNESS_TIMES)
-            total += _squared_slope(times, schedule(times))
+        total += _roughness(schedule, setup.data.t)
     return total
+
+
+def _roughness(schedule: Any, t: Any) -> Any:
+    if isinstance(schedule, Grouped):
+        each = eqx.filter_vmap(
+            lambda own: jnp.asarray(_roughness(own, t), float_type())
+        )
+        return sum(jnp.sum(each(kind)) for kind in schedule.kinds)
+    if isinstance(schedule, Step):
+        return jnp.sum((schedule.after - schedule.before) ** 2)
+    if isinstance(schedule, PiecewiseConstant):
+        return jnp.sum(jnp.diff(schedule.values, axis=0) ** 2)
+    if isinstance(schedule, PiecewiseLinear | Spline):
+        return _squared_slope(schedule.times, schedule.values)
+    if not isinstance(schedule, Schedule):
+        return 0.0
+    times = jnp.linspace(jnp.nanmin(t), jnp.nanmax(t), _ROUGHNESS_TIMES)
+    inner = grouped_in(schedule)
+    if not inner:
+        return _squared_slope(times, schedule(times))
+    # Such as a response to each group's own covariate: the mean over the data's rows.
+    rows = jnp.arange(len(inner[0].places))
+    return jnp.mean(jax.vmap(lambda row: _roughness(for_row(schedule, row), t))(rows))
 
 
 def _squared_slope(times: Any, values: Any) -> Scalar:

@@ -22,8 +22,10 @@ import numpy as np
 from ..._core.precision import by_precision, float_type
 from .curvature import (
     FEW_UNKNOWNS,
-    MOST_FOR_CURVATURE,
     Minimum,
+    gradients_for_hessian,
+    has_curvature,
+    is_sparse,
     update_curvature,
     whitening,
 )
@@ -97,20 +99,22 @@ def minimise(
         point.converged = size == 0
         return
     few = size <= FEW_UNKNOWNS
+    cost = gradients_for_hessian(objective) if is_sparse(objective) else size
     first_units = point.units
     first_iteration = point.iterations
 
     def end_of_round() -> int:
-        return min(max_iterations, point.iterations + _ROUND + 2 * size)
+        return min(max_iterations, point.iterations + _ROUND + 2 * cost)
 
     basis = None if point.hessian is None else point.basis()
-    if not few or basis is not None:
+    is_cheap = few or (is_sparse(objective) and has_curvature(objective))
+    if not is_cheap or basis is not None:
         # Here a Hessian costs more gradients than it saves, until the end is near.
-        limit = end_of_round() if few else max_iterations
+        limit = end_of_round() if is_cheap else max_iterations
         # With few unknowns, stopping short would cost a second Hessian.
         enough = gain_tolerance() * (1 / MARGIN if few else MARGIN)
         point.converged = _lbfgs(objective, point, basis, enough, limit, report)
-        if size > MOST_FOR_CURVATURE:
+        if not has_curvature(objective):
             point.hessian = None
             return
     tolerance = gain_tolerance() * (1 if few else size)
@@ -170,6 +174,12 @@ def refit_part(
     block = part.block(hessian)
     found = refit(part, start[moving], units[moving], block, tolerance, max_iterations)
     return found.value, part.filled(found.raw)
+
+
+def compile_for(size: int) -> None:
+    """Compile the steps for this many unknowns, while something else is being compiled."""
+    zeros = np.zeros(size, float_type())
+    _direction(False, zeros, _fresh_state(zeros), zeros)
 
 
 def _optax_lbfgs(scaled: bool) -> Any:

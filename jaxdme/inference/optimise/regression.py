@@ -14,12 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import as_float
+from ..._core.arrays import rounded_up
 from ..._core.precision import by_precision, float_type
 from ..._core.types import Scalar
-from ...methods.forcing import Forcing
+from ...methods.forcing import forcing_for_row
 from ...processes import coefficients_of, has_one_variable, interval_of
 from ...schedules import Function, Sinusoid
 from ..likelihood.setup import Setup
@@ -218,14 +218,19 @@ class Regression:
         room = min(np.median(np.abs(change)), (high - low) / 4)
         inner = np.clip(reading.x0, low + room, high - room)
         middle = (reading.t0 + reading.t1) / 2
+        # All the readings, and those of similar data, share one compiled program.
+        size = rounded_up(max(len(a.t0) for a in self._readings))
+        extra = 0, size - len(gap)
         points = np.array([middle, reading.x0, inner], float_type())
+        points = np.pad(points, ((0, 0), extra), "edge")
+        rows = np.pad(reading.row, extra, "edge").astype(np.int32)
         places = self.unknowns.places_of(self._dynamic.items)
         dynamics = _Dynamics(self.setup.model, self.setup.forces)
 
         def linearise(values: np.ndarray) -> _Linearised | None:
             own = values[places].astype(float_type())
-            table = _coefficients(own, self._dynamic, dynamics, points)
-            table = np.asarray(table, float)
+            table = _coefficients(own, self._dynamic, dynamics, points, rows)
+            table = np.asarray(table, float)[..., : len(gap)]
             drift, log_variance = table[0]
             sd = np.sqrt(np.exp(log_variance) * gap)
             slopes = np.zeros((2, len(gap), len(values)))
@@ -248,7 +253,7 @@ class Regression:
         places = {a.path: self.unknowns.slice_of(a) for a in self.unknowns.items}
         for path, place in places.items():
             owner = follow(self.setup, path[:-1])
-            if path == ("data", "noise", "sd") and reading.noise_sd:
+            if path[:3] == ("data", "noise", "sd") and reading.noise_sd:
                 values[place] = reading.noise_sd
             elif path == ("initial", "x"):
                 values[place] = np.mean(reading.x0[reading.t0 == reading.t0.min()])
@@ -281,19 +286,19 @@ def _coefficients(
     unknowns: Unknowns,
     dynamics: _Dynamics,
     points: Float[np.ndarray, "3 n"],
+    rows: Int[np.ndarray, " n"],
 ) -> Float[Array, "1+p 2 n"]:
     """The drift and log g² at each point, then their slopes in each unknown."""
 
     def table(values: Any) -> Float[Array, "2 n"]:
         placed = unknowns.place(dynamics, values)
-        forcing = Forcing(placed.model, placed.forces, as_float(0.0))
 
-        def at(t: Scalar, x: Scalar, inner: Scalar) -> Float[Array, " 2"]:
-            model, alpha = forcing.at(t)
+        def at(t: Scalar, x: Scalar, inner: Scalar, row: Any) -> Float[Array, " 2"]:
+            model, alpha = forcing_for_row(placed.model, placed.forces, row).at(t)
             drift, _ = coefficients_of(model, alpha, interval_of(model).inside(x))
             return jnp.stack([drift, jnp.log(coefficients_of(model, alpha, inner)[1])])
 
-        return jax.vmap(at, out_axes=1)(*points)
+        return jax.vmap(at, out_axes=1)(points[0], points[1], points[2], rows)
 
     slopes = jnp.moveaxis(jax.jacfwd(table)(values), -1, 0)
     return jnp.concatenate([table(values)[None], slopes])
@@ -334,10 +339,14 @@ def _least_squares(
     columns: np.ndarray, target: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and their standard errors if the target has unit noise."""
-    sizes = np.sqrt(np.sum(columns**2, axis=0))
+    # The triangle of a QR factorisation holds all that matters of the many rows.
+    count = columns.shape[1]
+    triangle = np.linalg.qr(np.column_stack([columns, target]), mode="r")
+    sizes = np.sqrt(np.sum(triangle[:, :count] ** 2, axis=0))
     sizes = np.where(sizes > 0, sizes, 1)
-    inverse = np.linalg.pinv(columns / sizes, by_precision(1e-12, 1e-5))
-    return inverse @ target / sizes, np.sqrt(np.sum(inverse**2, axis=1)) / sizes
+    inverse = np.linalg.pinv(triangle[:, :count] / sizes, by_precision(1e-12, 1e-5))
+    errors = np.sqrt(np.sum(inverse**2, axis=1))
+    return inverse @ triangle[:, count] / sizes, errors / sizes
 
 
 def _noise_factors(

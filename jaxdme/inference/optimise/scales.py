@@ -21,6 +21,9 @@ class Scales(NamedTuple):
     has_high: np.ndarray
     # Whether the drift is linear in the unknown, so that its ridges are straight.
     straight: np.ndarray
+    # The Hessian is zero between two owners, but for −1. See `owners_of`.
+    owner: np.ndarray
+    turn: np.ndarray
 
     @property
     def linear(self) -> np.ndarray:
@@ -33,6 +36,10 @@ class Objective(Protocol):
 
     def __call__(self, raw: np.ndarray, /) -> tuple[float, np.ndarray]:
         """The value, which is infinite on failure, and the gradient."""
+        ...
+
+    def expect(self, points: list[np.ndarray], /) -> None:
+        """A hint that these points will be asked for next."""
         ...
 
     @property
@@ -50,6 +57,9 @@ class Restricted:
     def __call__(self, part: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.whole(self.filled(part))
         return value, gradient[self.moving]
+
+    def expect(self, points: list[np.ndarray]) -> None:
+        self.whole.expect([self.filled(part) for part in points])
 
     @property
     def scales(self) -> Scales:
@@ -90,6 +100,9 @@ class Around:
         raw, slopes = self.raw_after(move)
         value, gradient = self.objective(raw)
         return value, gradient * slopes
+
+    def expect(self, moves: list[np.ndarray]) -> None:
+        self.objective.expect([self.raw_after(move)[0] for move in moves])
 
     def raw_after(self, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point that `move` leads to, and its slopes in the move."""

@@ -1,4 +1,4 @@
-"""From the names in `free` to one unconstrained vector, and back."""
+"""The arrays that a fit estimates, as one unconstrained vector."""
 
 import dataclasses
 import math
@@ -14,13 +14,7 @@ from jaxtyping import Array, Float
 from ..._core.arrays import as_argument
 from ..._core.checks import suggest
 from ..._core.precision import float_type
-from ...laws import Law, Point
-from ...methods.problem import OwnStationaryLaw
-from ...processes import Process, has_one_variable
-from ...processes.parameters import numeric_fields
-from ...quadrature.coordinate import LINE, POSITIVE, Coordinate
-from ...schedules import Schedule
-from ..data.noise import fields_of
+from ...quadrature.coordinate import Coordinate
 
 Path = tuple[str | int, ...]
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -35,6 +29,11 @@ class Unknown:
     path: Path
     shape: tuple[int, ...]
     range: Coordinate
+    # In a `ByGroup`: the levels along the first axis; their places in the array at `path`;
+    # and how much of `label` goes before a level's name.
+    levels: tuple[str, ...] = ()
+    places: tuple[int, ...] = ()
+    split: int = 0
 
     @property
     def size(self) -> int:
@@ -45,9 +44,23 @@ class Unknown:
         return self.path[-1] in ("time", "times", "jumps")
 
     def labels(self) -> list[str]:
-        if not self.shape:
-            return [self.label]
-        return [f"{self.label}{list(index)}" for index in np.ndindex(self.shape)]
+        if not self.levels:
+            return _numbered(self.label, self.shape)
+        own = (self.with_level(self.label, level) for level in self.levels)
+        return [a for label in own for a in _numbered(label, self.shape[1:])]
+
+    def with_level(self, label: str, level: str) -> str:
+        return f"{label[: self.split]}[{level}]{label[self.split :]}"
+
+    def read(self, tree: Any) -> Any:
+        whole = follow(tree, self.path)
+        return whole[np.array(self.places)] if self.levels else whole
+
+
+def _numbered(label: str, shape: tuple[int, ...]) -> list[str]:
+    return (
+        [f"{label}{list(index)}" for index in np.ndindex(shape)] if shape else [label]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +117,7 @@ class Unknowns:
     def encode(self, tree: Any) -> np.ndarray:
         parts = []
         for item in self.items:
-            value = np.asarray(follow(tree, item.path), float).ravel()
+            value = np.asarray(item.read(tree), float).ravel()
             outside = ~((value > item.range.low) & (value < item.range.high))
             if outside.any():
                 raise ValueError(
@@ -134,23 +147,38 @@ class Unknowns:
         return self.replace(tree, _parts(self, jnp.asarray(flat, float_type())))
 
     def replace(self, tree: Any, values: list) -> Any:
+        arrays: dict[Path, Any] = {}
+        for item, value in zip(self.items, values, strict=True):
+            whole = arrays.get(item.path, follow(tree, item.path))
+            if item.levels and item.places != tuple(range(len(whole))):
+                value = jnp.asarray(whole).at[np.array(item.places)].set(value)
+            arrays[item.path] = value
         return eqx.tree_at(
-            lambda t: [follow(t, a.path) for a in self.items], tree, values
+            lambda t: [follow(t, path) for path in arrays], tree, list(arrays.values())
         )
 
     def by_name(self, flat: np.ndarray) -> dict[str, Any]:
         """Entries for the names in `free`, and for each field of a schedule among them."""
-        fields: dict[str, list[tuple[str, np.ndarray]]] = {}
-        for item, part in zip(self.items, self.slices(), strict=True):
+        fields: dict[str, dict[int, np.ndarray]] = {}
+        for i, (item, part) in enumerate(zip(self.items, self.slices(), strict=True)):
             value = flat[part].reshape(item.shape)
-            fields.setdefault(item.name, []).append((item.label, value))
+            fields.setdefault(item.name, {})[i] = value
+            if not item.levels:
+                fields.setdefault(item.label, {})[i] = value
+            elif len(item.levels) == 1 and item.name[item.split :].startswith("["):
+                fields[item.name][i] = value[0]
+            for level, own in zip(
+                item.levels, value if item.levels else (), strict=True
+            ):
+                for label in (item.label[: item.split], item.label):
+                    fields.setdefault(item.with_level(label, level), {})[i] = own
         named = {}
         for name, parts in fields.items():
-            if len(parts) == 1:
-                named[name] = parts[0][1]
-            else:
-                named[name] = np.concatenate([value.ravel() for _, value in parts])
-                named |= dict(parts)
+            first, *others = parts.values()
+            whole = [first, *others]
+            named[name] = (
+                np.concatenate([a.ravel() for a in whole]) if others else first
+            )
         return {k: float(v) if v.ndim == 0 else v for k, v in named.items()}
 
 
@@ -186,145 +214,6 @@ def follow(tree: Any, path: Path) -> Any:
     return tree
 
 
-def find_unknowns(
-    tree: Any, free: Iterable[str] | str | None, bounds: Bounds | None
-) -> Unknowns:
-    """`tree` has a model, forces, an initial state and perhaps data."""
-    roots = _roots(tree)
-    if free is None:
-        free = list(tree.forces) if isinstance(tree.forces, Mapping) else ["forces"]
-    names = [free] if isinstance(free, str) else list(free)
-    if not names:
-        raise ValueError(f"free is empty. Name some of {', '.join(roots)}.")
-    items = [item for name in names for item in _expand(tree, roots, name)]
-    paths = [item.path for item in items]
-    for item in items:
-        if paths.count(item.path) > 1:
-            raise ValueError(f"{item.label} is named twice in free. Remove one.")
-    for name, (low, high) in (bounds or {}).items():
-        chosen = [i for i, a in enumerate(items) if name in (a.name, a.label)]
-        if not chosen:
-            raise ValueError(
-                f"bounds names {name!r}, which is not free. {suggest(name, names)}"
-            )
-        for i in chosen:
-            own = items[i].range
-            start = own.low if low is None else max(own.low, float(low))
-            stop = own.high if high is None else min(own.high, float(high))
-            if not start < stop:
-                raise ValueError(
-                    f"The bounds {(low, high)} leave {name} no allowed value."
-                )
-            items[i] = dataclasses.replace(items[i], range=Coordinate(start, stop))
-    return Unknowns(tuple(items))
-
-
-def _roots(tree: Any) -> dict[str, tuple[Path, Coordinate]]:
-    """Everything that `free` can name, where it is, and the range of its values."""
-    model: Process = tree.model
-    ranges = model.parameter_ranges()
-    roots: dict[str, tuple[Path, Coordinate]] = {}
-    if (noise := getattr(getattr(tree, "data", None), "noise", None)) is not None:
-        for name in fields_of(noise).keys() - noise.fixed:
-            allowed = POSITIVE if name in noise.positive else LINE
-            roots[name] = roots[f"noise.{name}"] = ("data", "noise", name), allowed
-    for name in numeric_fields(model):
-        roots[name] = ("model", name), ranges.get(name, LINE)
-    for prefix, part in (("", "forces"), ("initial.", "initial")):
-        given = getattr(tree, part)
-        if isinstance(given, Mapping):
-            for name in given:
-                roots[prefix + name] = (part, name), ranges.get(name, LINE)
-        elif isinstance(given, Point):
-            domain = (
-                Coordinate(*map(float, model.domain))
-                if has_one_variable(model)
-                else LINE
-            )
-            roots["initial"] = roots["initial.x"] = (part, "x"), domain
-        elif given is not None and not isinstance(given, Law | OwnStationaryLaw):
-            roots[part] = (part,), LINE
-    return roots
-
-
-def _expand(tree: Any, roots: dict, name: str) -> list[Unknown]:
-    if name == "initial" and isinstance(tree.initial, Mapping):
-        parts = [
-            a for key in tree.initial for a in _expand(tree, roots, f"initial.{key}")
-        ]
-        return [dataclasses.replace(item, name=name) for item in parts]
-    prefixes = [root for root in roots if f"{name}.".startswith(f"{root}.")]
-    root = max(prefixes, key=len, default=None)
-    if root is None:
-        raise ValueError(
-            f"free names {name!r}, which is unknown. {suggest(name, roots)}"
-        )
-    base, allowed = roots[root]
-    path = base
-    for key in name[len(root) :].split(".")[1:]:
-        node = follow(tree, path)
-        choices = _children(node)
-        if key not in choices:
-            problem = suggest(key, choices) if choices else "It is a plain number."
-            raise ValueError(
-                f"free names {name!r}, but there is no {key!r} there. {problem}"
-            )
-        path += (int(key) if key.isdigit() else key,)
-    items = []
-    for leaf in _leaves(follow(tree, path), path):
-        label = ".".join([root, *map(str, leaf[len(base) :])])
-        shape = np.shape(follow(tree, leaf))
-        own = _range(tree, base, leaf, allowed)
-        items.append(Unknown(name, label, leaf, shape, own))
-    if not items:
-        raise ValueError(
-            f"{name} has no numbers to estimate. A Function needs an Equinox module with "
-            "array fields for that."
-        )
-    return items
-
-
-def _children(node: Any) -> list[str]:
-    if dataclasses.is_dataclass(node):
-        return [
-            f.name
-            for f in dataclasses.fields(node)
-            if not f.metadata.get("static") and f.name != "_snapshot"
-        ]
-    return [str(i) for i in range(len(node))] if isinstance(node, tuple | list) else []
-
-
-def _leaves(node: Any, path: Path) -> list[Path]:
-    """The arrays that freeing `node` frees. A schedule keeps its times and period."""
-    if eqx.is_inexact_array(node) or isinstance(node, float | int):
-        return [path]
-    if isinstance(node, Schedule):
-        keys = _children(node) if node.adjustable is None else node.adjustable
-        return [p for key in keys for p in _leaves(getattr(node, key), (*path, key))]
-    if isinstance(node, tuple) and any(isinstance(part, Schedule) for part in node):
-        return [p for i, part in enumerate(node) for p in _leaves(part, (*path, i))]
-    flat = jax.tree_util.tree_leaves_with_path(node)
-    return [
-        path + tuple(map(_key, keys)) for keys, a in flat if eqx.is_inexact_array(a)
-    ]
-
-
-def _key(entry: Any) -> str | int:
-    return next(getattr(entry, k) for k in ("name", "idx", "key") if hasattr(entry, k))
-
-
-def _range(tree: Any, base: Path, leaf: Path, allowed: Coordinate) -> Coordinate:
-    """A parameter's range also holds for the levels of its schedule, not other fields."""
-    if leaf[-1] == "period":
-        return POSITIVE
-    for depth in range(len(base), len(leaf)):
-        node = follow(tree, leaf[:depth])
-        if leaf[depth] not in getattr(node, "levels", ()):
-            return LINE
-    return allowed
-
-
 def with_array_values(unknowns: Unknowns, tree: Any) -> Any:
     """A user's model may hold Python floats, which `jit` would treat as constants."""
-    arrays = [as_argument(follow(tree, item.path)) for item in unknowns.items]
-    return unknowns.replace(tree, arrays)
+    return unknowns.replace(tree, [as_argument(a.read(tree)) for a in unknowns.items])

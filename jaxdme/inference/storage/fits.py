@@ -11,7 +11,6 @@ from typing import Any
 from ..._core.checks import require_positive
 from ..._core.text import printable
 from ...methods import DME
-from ...methods.defaults import Automatic
 from ...methods.forcing import labelled_forces
 from ..data.rows import is_exact_series
 from ..likelihood.evaluate import evaluate
@@ -19,6 +18,7 @@ from ..likelihood.setup import Setup, standard_setup, with_method
 from ..optimise.estimate import Estimate
 from ..optimise.objective import Cost
 from .document import damaged, read_document, write_document
+from .kinds import behind_the_default
 from .nodes import CodeNeededError, decode, encode, read
 from .optimum import read_optimum, read_unknowns
 from .sizes import require_consistent, unusual_work
@@ -64,6 +64,11 @@ def store(
     unknowns = [
         {"name": a.name, "label": a.label, "path": a.path, "shape": a.shape}
         | {"range": encode(dataclasses.astuple(a.range))}
+        | (
+            {"levels": a.levels, "places": a.places, "split": a.split}
+            if a.levels
+            else {}
+        )
         for a in fit.cost.unknowns.items
     ]
     content = {
@@ -181,8 +186,4 @@ def _setup(content: dict, given: Mapping[str, Any]) -> Setup:
 
 
 def _as_stored(setup: Setup) -> Setup:
-    """A file holds the method that stands behind the default for an exact series."""
-    method = setup.method
-    return (
-        setup._replace(method=method.method) if isinstance(method, Automatic) else setup
-    )
+    return setup._replace(method=behind_the_default(setup.method))

@@ -12,9 +12,11 @@ import numpy as np
 
 from ... import methods, models, schedules
 from ..._core.arrays import as_float
+from ..._core.trees import replaced
 from ...families.many.base import JointLaw
 from ...families.scalar_law import ScalarLaw
 from ...laws import Point, Samples, WeightedStates
+from ...methods.defaults import Automatic
 from ...methods.dme.corrected import CorrectedLaw
 from ...methods.grid.birth_death import CountLaw
 from ...methods.grid.law import GridLaw
@@ -22,6 +24,7 @@ from ...methods.grid.mesh_law import MeshLaw
 from ...methods.problem import OwnStationaryLaw
 from ...models.standard_families import Beta, GammaLogNormal
 from ...schedules.base import OPERATIONS, Arithmetic, is_schedule
+from ...schedules.grouped import Grouped, as_given
 from ..data import (
     Moments,
     NegativeBinomialNoise,
@@ -32,12 +35,16 @@ from ..data import (
 )
 from .slots import (
     ARRAY,
+    FIELD,
     FLAG,
     FUNCTION,
     INTEGER,
     LABEL,
+    LATER_FIELD,
     LATER_MODEL,
     LATER_NUMBERS,
+    LAW,
+    METHOD,
     MODEL,
     NOISE,
     NOTHING,
@@ -48,6 +55,7 @@ from .slots import (
     VARYING,
     Slot,
     list_of,
+    slot,
 )
 
 
@@ -101,6 +109,44 @@ def _label(value: Any) -> Any:
     return tuple(map(_label, value)) if isinstance(value, list) else value
 
 
+class _ForEveryLevel(dict):
+    """The code of a `ByGroup` that was given one value, which serves every saved level."""
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[""]
+
+
+def _entries(node: Any) -> dict:
+    node = as_given(node)
+    if node.names is None:
+        return _ForEveryLevel({"": node.entries[0]})
+    return dict(zip(map(_key, node.names), node.entries, strict=True))
+
+
+def _key(level: Any) -> str:
+    """Text that is the same for a label and for its saved copy."""
+    if isinstance(level, tuple):
+        return repr([_key(part) for part in level])
+    return repr(level.item() if isinstance(level, np.generic) else level)
+
+
+def _by_group(levels: list, values: dict, by: list | None) -> Any:
+    named = dict(zip(map(_label, levels), values.values(), strict=True))
+    return schedules.ByGroup(named, None if by is None else dict(map(_label, by)))
+
+
+def _matrices(otherwise: Any, is_free: Any, **settings: Any) -> Any:
+    if isinstance(otherwise, methods.TransitionMatrices):
+        raise ValueError("its transition matrices give way to others")
+    method = methods.TransitionMatrices(**settings)
+    return replaced(method, otherwise=otherwise, is_free=bool(is_free))
+
+
+def behind_the_default(method: Any) -> Any:
+    """A file holds the method that stands behind the default for an exact series."""
+    return method.method if isinstance(method, Automatic) else method
+
+
 _OPTIONAL_NUMBERS = NUMBERS | NOTHING
 _OPTIONAL_COUNT = INTEGER | NOTHING
 
@@ -108,7 +154,7 @@ KINDS = {
     "OrnsteinUhlenbeck": _kind(models.OrnsteinUhlenbeck, sigma=VARYING),
     "Island": _kind(models.Island, gamma=VARYING),
     "CoxIngersollRoss": _kind(models.CoxIngersollRoss, sigma=VARYING),
-    "WrightFisher": _kind(models.WrightFisher, size=VARYING, dominance=LATER_NUMBERS),
+    "WrightFisher": _kind(models.WrightFisher, size=VARYING, dominance=LATER_FIELD),
     "GeometricBrownian": _kind(models.GeometricBrownian),
     "Logistic": _kind(models.Logistic),
     "Beta": _on_domain(Beta),
@@ -144,6 +190,14 @@ KINDS = {
         left=VARYING,
         right=VARYING,
     ),
+    "ByGroup": _kind(
+        (schedules.ByGroup, Grouped),
+        _by_group,
+        {"levels": lambda a: as_given(a).names, "values": _entries},
+        levels=list_of(LABEL),
+        values=slot("a dict", "dict", VARYING | LAW),
+        by=list_of(LABEL) | NOTHING,
+    ),
     "TimeSeries": _kind(
         TimeSeries,
         _series,
@@ -170,14 +224,14 @@ KINDS = {
         count=_OPTIONAL_NUMBERS,
         start=_OPTIONAL_NUMBERS,
     ),
-    "PoissonNoise": _kind(noise.PoissonNoise, detection=NUMBERS),
-    "GaussianNoise": _kind(noise.GaussianNoise, sd=NUMBERS),
-    "LogNormalNoise": _kind(noise.LogNormalNoise, sd=NUMBERS),
-    "BinomialNoise": _kind(noise.BinomialNoise, trials=NUMBERS),
+    "PoissonNoise": _kind(noise.PoissonNoise, detection=FIELD),
+    "GaussianNoise": _kind(noise.GaussianNoise, sd=FIELD),
+    "LogNormalNoise": _kind(noise.LogNormalNoise, sd=FIELD),
+    "BinomialNoise": _kind(noise.BinomialNoise, trials=FIELD),
     "NegativeBinomialNoise": _kind(
-        NegativeBinomialNoise, dispersion=NUMBERS, detection=NUMBERS
+        NegativeBinomialNoise, dispersion=FIELD, detection=FIELD
     ),
-    "StudentNoise": _kind(StudentNoise, sd=NUMBERS, df=NUMBERS),
+    "StudentNoise": _kind(StudentNoise, sd=FIELD, df=FIELD),
     "DME": _kind(
         methods.DME,
         closure=TEXT,
@@ -195,6 +249,18 @@ KINDS = {
         tolerance=LATER_NUMBERS,
         rtol=NUMBERS,
         max_steps=_OPTIONAL_COUNT,
+    ),
+    "TransitionMatrices": _kind(
+        methods.TransitionMatrices,
+        _matrices,
+        {"otherwise": lambda m: behind_the_default(m.otherwise)},
+        nodes=INTEGER,
+        domain=ARRAY,
+        spacing=TEXT,
+        substeps=INTEGER,
+        tolerance=_OPTIONAL_NUMBERS,
+        otherwise=METHOD | NOTHING,
+        is_free=FLAG,
     ),
     "BirthDeath": _kind(
         methods.BirthDeath,

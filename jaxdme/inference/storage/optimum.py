@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ...quadrature.coordinate import Coordinate
+from ...schedules.grouped import Grouped
 from ..likelihood.setup import Setup
 from ..optimise.curvature import Minimum
 from ..optimise.unknowns import Unknown, Unknowns, follow
@@ -53,7 +54,8 @@ def read_unknowns(content: dict, setup: Setup, size: int) -> Unknowns:
     if not isinstance(nodes, list):
         raise ValueError("its unknowns are not a list")
     items = tuple(_unknown(node, setup) for node in nodes)
-    if len({item.path for item in items}) < len(items):
+    taken = [(a.path, place) for a in items for place in a.places or [None]]
+    if len(set(taken)) < len(taken):
         raise ValueError("it has an unknown twice")
     if sum(item.size for item in items) != size:
         raise ValueError("its unknowns do not match its optimum")
@@ -68,12 +70,28 @@ def _unknown(node: Any, setup: Setup) -> Unknown:
     path = tuple(read(node, "path", list_of(TEXT | INTEGER), "an unknown"))
     shape = decode_shape(entry(node, "shape", "an unknown"), "an unknown")
     value = _stored_at(setup, path)
+    levels: Any = _levels(node, setup, path) if "levels" in node else ()
+    if levels and np.ndim(value):
+        value = value[np.array(levels[1])]
     if not eqx.is_inexact_array(value) or np.shape(value) != shape:
         raise ValueError(f"it has no array of the stated shape at {path}")
     ends = read(node, "range", list_of(NUMBER), "an unknown")
     if len(ends) != 2 or not float(ends[0]) < float(ends[1]):
         raise ValueError(f"the range of {label} is not (low, high)")
-    return Unknown(name, label, path, shape, Coordinate(*map(float, ends)))
+    return Unknown(name, label, path, shape, Coordinate(*map(float, ends)), *levels)
+
+
+def _levels(node: dict, setup: Setup, path: tuple) -> tuple[tuple, tuple, int]:
+    """For an unknown in a `ByGroup`."""
+    levels = tuple(read(node, "levels", list_of(TEXT), "an unknown"))
+    places = tuple(read(node, "places", list_of(INTEGER), "an unknown"))
+    owners = [_stored_at(setup, path[:depth]) for depth in range(1, len(path))]
+    is_inside = any(isinstance(owner, Grouped) for owner in owners)
+    if not (is_inside and levels and len(levels) == len(places) and min(places) >= 0):
+        raise ValueError("the levels of an unknown do not match its ByGroup")
+    if max(map(len, levels)) > _LONGEST_LABEL:
+        raise ValueError("an unknown's name is too long")
+    return levels, places, read(node, "split", INTEGER, "an unknown")
 
 
 def _stored_at(setup: Setup, path: tuple) -> Any:

@@ -14,6 +14,7 @@ from ...methods.grid.law import GridLaw
 from ...models import Diffusion
 from ...processes import Process, has_one_variable
 from ...schedules import (
+    ByGroup,
     Function,
     Periodic,
     PiecewiseConstant,
@@ -39,6 +40,7 @@ _MOST_COEFFICIENTS = 64
 # Up to about ten times each default, a likelihood is cheap enough to compute unasked.
 _USUAL_SETTINGS = {
     "nodes": 1_000,
+    "substeps": 64,
     "cells": 5_000,
     "largest": 20_000,
     "paths": 100_000,
@@ -56,10 +58,11 @@ def require_consistent(setup: Setup) -> None:
     model, forces, _, initial, method = setup
     _check_model(model)
     _check_forces(model, forces, "forces")
-    if isinstance(initial, dict | Schedule | np.ndarray):
-        _check_forces(model, initial, "initial")
-    elif type(initial) in NAMES:
-        _check_law(model, initial)
+    for start in initial.entries if isinstance(initial, ByGroup) else [initial]:
+        if isinstance(start, dict | Schedule | np.ndarray):
+            _check_forces(model, start, "initial")
+        elif type(start) in NAMES:
+            _check_law(model, start)
     for name in ("rtol", "tolerance", "dt"):
         if (value := _setting(method, name)) is not None and np.size(value) != 1:
             raise ValueError(f"the method's {name} is not one number")
@@ -165,6 +168,8 @@ def _parts(schedule: Any) -> list:
     """The schedules and operands that `schedule` is made from."""
     if isinstance(schedule, Arithmetic):
         return list(schedule.parts)
+    if isinstance(schedule, ByGroup):
+        return list(schedule.entries)
     if isinstance(schedule, Response):
         return [schedule.parts]
     if isinstance(schedule, Periodic):

@@ -73,12 +73,15 @@ NUMBER = slot("a number", "integer float")
 ARRAY = slot("an array", "array")
 NUMBERS = slot("numbers", "integer float array")
 LATER_NUMBERS = dataclasses.replace(NUMBERS, optional=True)
+# A field that is one number may differ by group, though it follows no schedule.
+FIELD = slot("numbers", "integer float array ByGroup")
+LATER_FIELD = dataclasses.replace(FIELD, optional=True)
 # A label that was a tuple is stored as a list.
 LABEL = slot("a label", "boolean integer float text date datetime list")
 SCHEDULE = slot(
     "a schedule",
     "Step PiecewiseConstant PiecewiseLinear Spline Sinusoid Periodic Function Response "
-    "Arithmetic own",
+    "Arithmetic ByGroup own",
     own=Schedule,
 )
 FUNCTION = SCHEDULE | slot("your own function", "own", own=Callable)
@@ -104,7 +107,11 @@ NOISE = slot(
     own=Noise,
 )
 DATA = slot("data", "TimeSeries Snapshots Moments")
-METHOD = slot("a method", "DME FokkerPlanck BirthDeath Ensemble own", own=Method)
+METHOD = slot(
+    "a method",
+    "DME FokkerPlanck TransitionMatrices BirthDeath Ensemble own",
+    own=Method,
+)
 
 
 def list_of(items: Slot) -> Slot:

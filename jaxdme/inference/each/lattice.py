@@ -1,0 +1,128 @@
+"""The maxima of many functions of one number, from values at points that they share.
+
+Each function is evaluated on a *window* of evenly spaced points. A polynomial through the
+seven around the highest gives its maximum, and one through five checks that. Otherwise the
+window moves, widens or narrows. Its points stay on a lattice, so few windows serve all.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# From the indices of some functions, and a row of points for each, to their values there.
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+WINDOW = 13
+_OFFSETS = np.arange(WINDOW) - WINDOW // 2
+# A window's centre is a multiple of this many spacings.
+_CENTRES = 4
+_MOST_ROUNDS = 60
+# The two polynomials must agree to this: in standard errors, in the value, and relatively
+# in the standard error.
+_AGREEMENT = 0.02, 0.003, 0.05
+# A function is level at a side if its last few values are this close to its highest.
+_LEVEL = 0.01
+_LAST_FEW = 4
+# That is believed if it falls by this much to the other side.
+_FALL = 1.0
+_NEWTON_STEPS = 8
+
+
+class Maxima(NamedTuple):
+    """With no maximum found, `value` is NaN."""
+
+    place: np.ndarray
+    value: np.ndarray
+    error: np.ndarray  # (−f″)^−½; infinite if the function stays level to a side
+    point: np.ndarray  # the best point that was evaluated
+    at_point: np.ndarray  # the value there
+
+
+def maximise(
+    evaluate: Evaluate, count: int, origin: float, spacing: float, widest: int
+) -> Maxima:
+    """A function that is still level after `widest` doublings of the spacing is constant."""
+    found = Maxima(*np.full((5, count), np.nan))
+    active = np.arange(count)
+    centres = np.zeros(count)  # in units of `spacing`
+    doublings = np.zeros(count, int)
+    for _ in range(_MOST_ROUNDS):
+        if not len(active):
+            break
+        steps = 2.0 ** doublings[:, None]
+        positions = centres[:, None] + steps * _OFFSETS
+        points = origin + spacing * positions
+        values = np.nan_to_num(evaluate(active, points), nan=-np.inf, neginf=-np.inf)
+        with np.errstate(all="ignore"):
+            verdict = _judged(values, doublings >= widest)
+        each = np.arange(len(active))
+        point = points[each, verdict.best]
+        gap = spacing * steps[:, 0]
+        rows = point + gap * verdict.shift, verdict.value, gap * verdict.error, point
+        for whole, part in zip(found, (*rows, values[each, verdict.best]), strict=True):
+            whole[active[verdict.is_done]] = part[verdict.is_done]
+        goes_on = ~verdict.is_done & np.isfinite(values).any(axis=1)
+        doublings = (doublings + verdict.doublings)[goes_on]
+        unit = _CENTRES * 2.0**doublings
+        centres = unit * np.round(positions[each, verdict.best][goes_on] / unit)
+        active = active[goes_on]
+    return found
+
+
+class _Verdict(NamedTuple):
+    is_done: np.ndarray
+    best: np.ndarray  # a place in the window
+    shift: np.ndarray  # from there to the maximum, in spacings
+    value: np.ndarray
+    error: np.ndarray  # in spacings
+    doublings: np.ndarray  # of the spacing, for the next window
+
+
+def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
+    best = np.argmax(values, axis=1)
+    top = values.max(axis=1)
+    falls = top[:, None] - values
+    is_near = falls < _LEVEL
+    sides = np.stack([is_near[:, :_LAST_FEW].all(1), is_near[:, -_LAST_FEW:].all(1)])
+    has_fallen = np.max(falls, axis=1, where=np.isfinite(falls), initial=0) > _FALL
+    is_level = sides.any(axis=0) & (has_fallen | is_widest)
+
+    middle = np.clip(best, 3, WINDOW - 4)
+    near = np.take_along_axis(-falls, middle[:, None] + np.arange(-3, 4), axis=1)
+    shift, rise, error = _peak(near)
+    rough = _peak(near[:, 1:-1])
+    differences = (rough[0] - shift) / error, rough[1] - rise, rough[2] / error - 1
+    agrees = np.all(np.abs(differences) < np.array(_AGREEMENT)[:, None], axis=0)
+    is_inside = best == middle
+    is_peak = is_inside & agrees & ~sides.any(axis=0)
+
+    # Of the points on a level stretch, the one nearest the rest stands for it.
+    first = np.argmax(is_near, axis=1)
+    last = WINDOW - 1 - np.argmax(is_near[:, ::-1], axis=1)
+    on_level = np.select([sides.all(axis=0), sides[0]], [WINDOW // 2, last], first)
+    is_at_edge = (best == 0) | (best == WINDOW - 1)
+    doublings = np.select([sides.any(axis=0), is_at_edge, is_inside], [2, 1, -1], 0)
+    return _Verdict(
+        is_peak | is_level,
+        np.where(sides.any(axis=0), on_level, best),
+        np.where(is_level, 0, shift),
+        np.where(is_level, top, top + rise),
+        np.where(is_level, np.inf, error),
+        doublings,
+    )
+
+
+def _peak(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The place, height and standard error of the interpolant's maximum near its middle."""
+    polynomial = np.polynomial.polynomial
+    offsets = np.arange(values.shape[1]) - values.shape[1] // 2
+    coefficients = np.linalg.inv(np.vander(offsets, increasing=True)) @ values.T
+    slope = polynomial.polyder(coefficients)
+    bend = polynomial.polyder(slope)
+    x = np.zeros(len(values))
+    for _ in range(_NEWTON_STEPS):
+        step = polynomial.polyval(x, slope, False) / polynomial.polyval(x, bend, False)
+        x = np.clip(x - step, -1, 1)
+    error = (-polynomial.polyval(x, bend, False)) ** -0.5
+    return x, polynomial.polyval(x, coefficients, False), error

@@ -1,0 +1,63 @@
+"""What `fit_each` found."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._core.optional import optional_import
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Scan:
+    """The result of `fit_each`. Every array has a first axis for the groups.
+
+    Attributes:
+        groups: The label of each fit: a group, or a level of `by`.
+        estimates: By the names in `free`. NaN where a fit failed.
+        standard_errors: From the observed information. One is infinite if the likelihood
+            stays level beyond the estimate, as when an allele is lost at once.
+        log_likelihood: At the estimates.
+        converged: Whether a maximum was found, and passed the method's check.
+        null_log_likelihood: The highest under `null`, or None if there is none.
+        p_value: Of the likelihood ratio, by the χ² law. NaN where a fit failed.
+        notes: For each fit, the reason for a failure or for caution, or "".
+    """
+
+    groups: np.ndarray
+    estimates: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    log_likelihood: np.ndarray
+    converged: np.ndarray
+    null_log_likelihood: np.ndarray | None
+    p_value: np.ndarray | None
+    notes: np.ndarray
+
+    def to_dict(self) -> dict[str, Any]:
+        """The columns of `to_dataframe`, by name."""
+        columns: dict[str, Any] = {"group": self.groups}
+        for name, values in self.estimates.items():
+            errors = self.standard_errors[name]
+            for index in np.ndindex(values.shape[1:]):
+                label = f"{name}{list(index)}" if index else name
+                columns[label] = values[:, *index]
+                columns[f"{label}_standard_error"] = errors[:, *index]
+        columns["log_likelihood"] = self.log_likelihood
+        if self.p_value is not None:
+            columns["p_value"] = self.p_value
+        return columns | {"converged": self.converged, "note": self.notes}
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each fit."""
+        return optional_import("pandas", "to_dataframe").DataFrame(self.to_dict())
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.estimates)
+        failed = int(np.sum(~self.converged))
+        state = (
+            f"{failed:,} did not converge; see `notes`" if failed else "all converged"
+        )
+        return f"Scan of {names} in {len(self.groups):,} groups: {state}"

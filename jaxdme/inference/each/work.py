@@ -1,0 +1,240 @@
+"""Dividing the groups of a scan into parts, and choosing how each part is fitted."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._core.devices import (
+    Devices,
+    as_on_this_thread,
+    worker_count,
+)
+from ..._core.status import SolveError, Status
+from ...methods import Method, TransitionMatrices
+from ...schedules.grouped import as_given, of_rows
+from ..data.rows import members_of, subset, with_labels
+from ..data.series import group_numbers
+from ..fitting import fit
+from ..likelihood.evaluate import log_likelihood
+from ..likelihood.setup import Setup
+from ..matrices.sizing import sized
+from ..optimise.unknowns import Bounds, Unknowns
+from .result import Scan
+from .together import fit_together
+
+# Rows that are arranged at a time, for noisy data and for exact data.
+_ROWS_AT_ONCE = 2**20, 2**16
+# Units that would need more nodes together are divided by their states.
+_MOST_NODES = 256
+# Units that fail the check are tried again with more nodes, this many times.
+_REFINEMENTS = 3
+_LEVEL = "The likelihood stays level beyond this estimate, which the data do not limit."
+_UNRESOLVED = "No maximum passed the check of the nodes. Use `fit` on this group alone."
+_NO_DATA = "There is no observation to fit."
+# The same for every group, so they are the caller's mistakes.
+_FAULTS_OF_THE_CALL = (
+    Status.BAD_TIMES,
+    Status.BAD_PARAMETERS,
+    Status.BAD_INITIAL,
+    Status.NOT_NORMALISABLE,
+    Status.NO_STATIONARY_LAW,
+)
+
+
+@dataclasses.dataclass
+class Work:
+    """A scan, and its results so far. A *unit* is the groups that share an estimate."""
+
+    setup: Setup
+    unknowns: Unknowns
+    method: Method | None
+    bounds: Bounds | None
+    nulls: np.ndarray | None
+    unit_of_group: np.ndarray
+    devices: Devices
+    report: Callable[[int], Any]
+
+    def __post_init__(self) -> None:
+        count = int(self.unit_of_group.max()) + 1
+        self.size = len(self.unknowns.labels())
+        self.estimates, self.errors = np.full((2, count, self.size), np.nan)
+        self.values, self.null_values = np.full((2, count), np.nan)
+        self.converged = np.zeros(count, bool)
+        self.notes = np.full(count, _NO_DATA, object)
+        self.order = np.argsort(self.unit_of_group, kind="stable")
+        self.firsts = np.searchsorted(
+            self.unit_of_group[self.order], np.arange(count + 1)
+        )
+
+    def run(self) -> None:
+        data = self.setup.data
+        members = members_of(data)
+        seen = ((members >= 0) & ~np.isnan(np.asarray(data.x))[members]).sum(axis=1)
+        terms = np.maximum(seen - (data.noise is None), 0)
+        units = np.flatnonzero(np.bincount(self.unit_of_group, terms))
+        self.report(len(self.values) - len(units))
+        is_shared = self.method is None or isinstance(self.method, TransitionMatrices)
+        if self.size > 1 or not is_shared or self.unknowns.items[0].is_time:
+            self._one_by_one(units)
+            return
+        rows = np.bincount(self.unit_of_group, (members >= 0).sum(axis=1))[units]
+        parts = np.cumsum(rows) // _ROWS_AT_ONCE[data.noise is None]
+        for part in np.split(units, np.flatnonzero(np.diff(parts)) + 1):
+            self._together(part)
+
+    def _part(self, units: np.ndarray) -> tuple[Setup, np.ndarray]:
+        """The setup for these units alone, and the place among them of each row's."""
+        sizes = self.firsts[units + 1] - self.firsts[units]
+        owner = np.repeat(np.arange(len(units)), sizes)
+        within = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+        data, rows = subset(
+            self.setup.data, self.order[self.firsts[units][owner] + within]
+        )
+        model, forces, initial = of_rows(self.setup[:2] + self.setup[3:4], rows)
+        return Setup(model, forces, data, initial, self.setup.method), owner[
+            group_numbers(data)
+        ]
+
+    def _together(self, units: np.ndarray) -> None:
+        if not len(units):
+            return
+        setup, unit_of_row = self._part(units)
+        given: Any = self.method or TransitionMatrices()
+        method = sized(setup, given)
+        if method is None or (
+            given.nodes is None and (method.nodes or 0) > _MOST_NODES
+        ):
+            self._divided(units, setup, unit_of_row)
+            return
+        null = None if self.nulls is None else float(self.nulls[0])
+        for attempt in range(1 + _REFINEMENTS * given.may_refine):
+            if attempt:
+                setup, unit_of_row = self._part(units)
+            setup = setup._replace(method=method)
+            found = fit_together(
+                setup, self.unknowns, unit_of_row, null, self.devices, self.report
+            )
+            units = self._keep(units, found)
+            for _ in range(2):  # Few are left, so compiling is most of the cost.
+                method = method and method.finer(setup.model, 1)
+            if not len(units) or method is None:
+                break
+        self.report(len(units))
+
+    def _divided(
+        self, units: np.ndarray, setup: Setup, unit_of_row: np.ndarray
+    ) -> None:
+        if len(units) == 1:
+            self._one_by_one(units)
+            return
+        highest = np.full(len(units), -np.inf)
+        np.fmax.at(highest, unit_of_row, setup.data.x)
+        for half in np.array_split(units[np.argsort(highest)], 2):
+            self._together(np.sort(half))
+
+    def _keep(self, units: np.ndarray, found: Any) -> np.ndarray:
+        first = Status(int(found.status[0]))
+        is_everywhere = len(units) == len(self.values) and (found.status == first).all()
+        if first in _FAULTS_OF_THE_CALL and is_everywhere:
+            raise SolveError(first.message, first)
+        is_good = found.status == 0
+        good = units[is_good]
+        self.estimates[good, 0] = found.estimate[is_good]
+        self.errors[good, 0] = found.standard_error[is_good]
+        self.values[good] = found.value[is_good]
+        self.null_values[good] = found.null_value[is_good]
+        self.converged[good] = True
+        self.notes[good] = ""
+        self.notes[good[np.isinf(found.standard_error[is_good])]] = _LEVEL
+        for code in np.unique(found.status[~is_good]):
+            is_coarse = code == Status.GRID_TOO_COARSE
+            note = _UNRESOLVED if is_coarse else Status(int(code)).message
+            self.notes[units[found.status == code]] = note
+        return units[~is_good]
+
+    def _one_by_one(self, units: np.ndarray) -> None:
+        def one(turn: int) -> None:
+            device = self.devices[turn % len(self.devices)]
+            with jax.default_device(device):
+                self._fit_alone(int(units[turn]), device)
+            self.report(1)
+
+        # The first compiles, which several threads must not do at once.
+        for turn in range(min(len(units), 1)):
+            one(turn)
+        workers = worker_count(self.devices)
+        with ThreadPoolExecutor(workers) as pool:
+            for first in range(1, len(units), 64 * workers):
+                turns = range(first, min(first + 64 * workers, len(units)))
+                list(pool.map(as_on_this_thread(one), turns))
+
+    def _fit_alone(self, unit: int, device: Any) -> None:
+        setup, _ = self._part(np.array([unit]))
+        groups = tuple(self.setup.data.labels[i] for i in setup.data.labels)
+        setup = setup._replace(data=with_labels(setup.data, groups))
+        names = list(dict.fromkeys(item.name for item in self.unknowns.items))
+        try:
+            result = self._fit(setup, names, device)
+            if self.nulls is not None:
+                self.null_values[unit] = self._under_the_null(setup, device)
+        except (SolveError, ValueError) as error:
+            self.notes[unit] = str(error)
+            return
+        table = result.to_dict()
+        self.estimates[unit] = table["estimate"]
+        self.errors[unit] = table["standard_error"]
+        self.values[unit] = result.log_likelihood
+        self.converged[unit] = result.converged
+        self.notes[unit] = " ".join(result.warnings)
+
+    def _fit(self, setup: Setup, names: list[str], device: Any) -> Any:
+        model, forces, initial = as_given((setup.model, setup.forces, setup.initial))
+        known = {
+            a.label for a in self.unknowns.items if a.name in names or a.label in names
+        }
+        bounds = {
+            k: v for k, v in (self.bounds or {}).items() if k in known | set(names)
+        }
+        problem = model, forces, setup.data, names, initial, self.method
+        return fit(*problem, bounds=bounds, progress=False, devices=[device])
+
+    def _under_the_null(self, setup: Setup, device: Any) -> float:
+        assert self.nulls is not None
+        start = self.unknowns.to_values(self.unknowns.encode(setup))
+        setup = self.unknowns.place(
+            setup, np.where(np.isnan(self.nulls), start, self.nulls)
+        )
+        pairs = zip(self.unknowns.items, self.unknowns.slices(), strict=True)
+        rest = [item.label for item, part in pairs if np.isnan(self.nulls[part]).all()]
+        if rest:
+            return self._fit(setup, rest, device).log_likelihood
+        model, forces, initial = as_given((setup.model, setup.forces, setup.initial))
+        return float(log_likelihood(model, forces, setup.data, initial, self.method))
+
+    def result(self, labels: np.ndarray) -> Scan:
+        from scipy import special
+
+        places = self.unknowns.by_name(np.arange(self.size))
+        places = {name: np.asarray(own, int) for name, own in places.items()}
+        null_values = p_value = None
+        if self.nulls is not None:
+            null_values = self.null_values
+            gain = np.maximum(self.values - null_values, 0)
+            freedom = int(np.sum(~np.isnan(self.nulls)))
+            p_value = np.where(
+                self.converged, special.chdtrc(freedom, 2 * gain), np.nan
+            )
+        return Scan(
+            labels,
+            {name: self.estimates[:, own] for name, own in places.items()},
+            {name: self.errors[:, own] for name, own in places.items()},
+            self.values,
+            self.converged,
+            null_values,
+            p_value,
+            self.notes,
+        )

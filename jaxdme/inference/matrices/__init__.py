@@ -1,0 +1,1 @@
+"""Likelihoods by transition matrices, which groups with the same dynamics share."""

@@ -1,0 +1,105 @@
+"""What the filter on matrices needs of the parameters: the starts, and each step's matrix."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.devices import numbers_at_once
+from ..._core.status import Status, fail_unless, first_failure
+from ..._core.trees import in_batches
+from ..._core.types import Scalar
+from ...methods.forcing import forcing_for_row
+from ...methods.matrices.nodes import Masses, Square
+from ...methods.matrices.steps import change_over, steps_through
+from ...methods.problem import make_problem
+from ...schedules.grouped import for_row
+from ..data import Snapshots
+from ..likelihood.setup import Outcome, Setup, combined
+from .layout import Blocks, Sources
+from .plan import Plan
+
+# A start may have this share of its mass beyond the nodes, or any if it is observed at once.
+_MOST_OUTSIDE = 1e-4
+# On a CPU, matrices with this many entries in all stay in the cache while they are squared.
+_IN_CACHE = 20_000
+
+
+class Moves(NamedTuple):
+    """The steps of one block."""
+
+    changes: Square | Float[Array, "steps n n"]  # P − I, for all the steps or for each
+    is_taken: Bool[Array, " steps"]
+    reaches: Int[Array, " steps"] | None  # as in `Steps`; None if each reaches the next
+    outcome: Outcome
+
+
+def starting_masses(
+    setup: Setup, starts: Sources, for_each: bool = False
+) -> tuple[Masses, Outcome]:
+    plan: Any = setup.method
+
+    def one(time: Scalar, row: Any) -> tuple[Masses, Outcome]:
+        model, forces, initial = for_row(
+            (setup.model, setup.forces, setup.initial), row
+        )
+        problem = make_problem(model, forces, time[None], initial)
+        masses, outside = plan.nodes.masses_of(problem.initial)
+        is_seen_at_once = setup.data.start is None and not problem.initial.is_discrete
+        is_seen_at_once &= not isinstance(setup.data, Snapshots)
+        is_covered = (outside < _MOST_OUTSIDE) | is_seen_at_once
+        status = fail_unless(is_covered, Status.GRID_TOO_SMALL)
+        return masses, Outcome(
+            jnp.zeros(()), first_failure(problem.status, status), time
+        )
+
+    masses, outcomes = _each(one, len(starts.row), *starts)
+    return masses, outcomes if for_each else combined(outcomes)
+
+
+def _each(function: Any, at_once: int, *arrays: Any) -> Any:
+    """A batch of one compiles faster without `vmap`."""
+    if len(arrays[0]) > 1:
+        return in_batches(function, at_once, *arrays, recompute=False)
+    return jax.tree.map(lambda a: a[None], function(*(a[0] for a in arrays)))
+
+
+def _matrices_at_once(plan: Plan) -> int:
+    room = _IN_CACHE if jax.default_backend() == "cpu" else numbers_at_once()
+    return max(room // len(plan.nodes.x) ** 2, 1)
+
+
+def shared_changes(setup: Setup) -> tuple[Float[Array, "k n n"], Outcome]:
+    plan: Any = setup.method
+
+    def one(length: Scalar, row: Any) -> tuple[Square, Outcome]:
+        forcing = forcing_for_row(setup.model, setup.forces, row)
+        change, status = change_over(plan.nodes, forcing, 0.0, length, None)
+        return change, Outcome(jnp.zeros(()), status, setup.data.t[row])
+
+    changes, outcomes = _each(one, _matrices_at_once(plan), *plan.layout.lengths)
+    return changes, combined(outcomes)
+
+
+def shared_moves(shared: Array, block: Blocks) -> Moves:
+    assert block.matrix is not None
+    changes = shared[0] if len(shared) == 1 else shared[block.matrix]
+    outcome = Outcome(jnp.zeros(()), jnp.int32(0), block.times[0])
+    return Moves(changes, block.matrix >= 0, None, outcome)
+
+
+def own_moves(setup: Setup, block: Blocks) -> Moves:
+    plan: Any = setup.method
+    forcing = forcing_for_row(setup.model, setup.forces, block.row)
+    steps, status = steps_through(forcing, block.times, plan.layout.breaks)
+    one = functools.partial(change_over, plan.nodes, forcing, is_twin=plan.is_twin)
+    changes, statuses = _each(one, _matrices_at_once(plan), *steps[:3])
+    if not forcing.tree.is_stepwise:
+        longest = forcing.tree.longest_step(block.times[-1] - block.times[0])
+        is_short = jnp.all(steps.end - steps.start <= longest)
+        status = first_failure(status, fail_unless(is_short, Status.GRID_TOO_COARSE))
+    made = combined(Outcome(jnp.zeros_like(steps.end), statuses, steps.start))
+    made = made._replace(status=first_failure(status, made.status))
+    return Moves(changes, jnp.ones(len(changes), bool), steps.reaches, made)

@@ -1,0 +1,246 @@
+"""The filter on transition matrices: a matrix product and a rescaling for each time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..._core.arrays import safe_divide
+from ..._core.devices import numbers_at_once
+from ..._core.precision import by_precision
+from ..._core.status import Code, Status, fail_unless, first_failure
+from ..._core.trees import in_batches
+from ..._core.types import Scalar
+from ...laws import Point
+from ...methods.matrices.exponential import product
+from ...methods.matrices.nodes import Masses
+from ...processes import interval_of
+from ...schedules.grouped import for_any_group, for_row
+from ..data import Snapshots
+from ..data.noise import by_row
+from ..data.rows import distinct_times, is_exact_series, noise_at
+from ..likelihood.setup import Outcome, Setup, combined
+from .layout import Blocks
+from .moves import Moves, own_moves, shared_changes, shared_moves, starting_masses
+
+# A likelihood is too sharp for the nodes if the others add less than this to the highest.
+_SHARP = 1.05
+# A total is not believed if its terms cancel by this factor, or if it is over this. The
+# weights are at most 1 on the nodes, and not much more between them.
+_CANCELLING = 30
+_LARGEST_TOTAL = 2
+
+
+class Weighed(NamedTuple):
+    """The probability of observations at each node, as `weights` times exp(`scale`)."""
+
+    weights: Masses
+    scale: Array
+    status: Code
+
+
+def by_matrices(setup: Setup) -> Outcome:
+    """`setup.method` is a `Plan`."""
+    plan: Any = setup.method
+    layout = plan.layout
+    none = Outcome(jnp.zeros(()), jnp.int32(0), layout.blocks.times[0, 0])
+    starts, started = (
+        (None, none)
+        if is_exact_series(setup.data)
+        else starting_masses(setup, layout.starts)
+    )
+    shared, made = (None, none) if layout.lengths is None else shared_changes(setup)
+
+    def one(block: Blocks) -> Outcome:
+        moves = (
+            own_moves(setup, block) if shared is None else shared_moves(shared, block)
+        )
+        if isinstance(setup.data, Snapshots):
+            scored = _snapshots(setup, block, moves, starts)
+        else:
+            scored = _total(series_terms(setup, block, moves, starts))
+        return _in_order(moves.outcome, scored)
+
+    count, steps, width = layout.blocks.seen.shape
+    if count == 1:
+        return _in_order(
+            started, made, one(jax.tree.map(lambda a: a[0], layout.blocks))
+        )
+    size = len(plan.nodes.x)
+    each = (steps + layout.breaks) * size * (width + size)
+    at_once = max(numbers_at_once() // each, 1)
+    return _in_order(started, made, combined(in_batches(one, at_once, layout.blocks)))
+
+
+def _in_order(*outcomes: Outcome) -> Outcome:
+    return combined(jax.tree.map(lambda *a: jnp.stack(a), *outcomes))
+
+
+def _total(terms: Outcome) -> Outcome:
+    return combined(jax.tree.map(jnp.ravel, terms))
+
+
+def _by_step(moves: Moves, by_time: Int[Array, "T W"]) -> Int[Array, "steps W"]:
+    if moves.reaches is None:
+        return by_time
+    return jnp.where(moves.reaches[:, None] >= 0, by_time[moves.reaches], -1)
+
+
+def _scan(moves: Moves, then: Any, first: Masses, each: Any) -> Any:
+    """`then(p, entry)` follows each step, and gives the new masses and what to keep.
+
+    The result is the last masses, and all that was kept.
+    """
+    is_shared = moves.changes.ndim == 2
+
+    def step(p: Masses, entry: tuple) -> tuple[Masses, Any]:
+        change, is_taken, rest = entry
+        moved = product(p, moves.changes if is_shared else change)
+        return then(p + jnp.where(is_taken, moved, 0), rest)
+
+    changes = None if is_shared else moves.changes
+    return lax.scan(step, first, (changes, moves.is_taken, each))
+
+
+def weigh(setup: Setup, rows: Int[Array, " k"]) -> Weighed:
+    plan: Any = setup.method
+    data = setup.data
+    if data.noise is None:
+        zeros = jnp.zeros(len(rows))
+        return Weighed(plan.points[1][rows], zeros, zeros.astype(jnp.int32))
+    x = interval_of(setup.model).inside(jnp.asarray(plan.nodes.x))
+
+    def one(noise: Any, y: Scalar) -> Weighed:
+        logs = jnp.where(plan.nodes.is_used, noise.log_prob(y, x), -jnp.inf)
+        scale = lax.stop_gradient(jnp.max(logs))
+        weights = jnp.exp(logs - scale)
+        status = first_failure(
+            fail_unless(noise.is_possible(y), Status.BAD_DATA),
+            fail_unless(jnp.sum(weights) > _SHARP, Status.GRID_TOO_COARSE),
+        )
+        return Weighed(weights, scale, status)
+
+    # A field that is one number stays so, and what depends on it is computed once.
+    noise = by_row(data.noise)
+    own = jax.tree.map(lambda a: a[rows] if a.ndim else a, noise)
+    axes = jax.tree.map(lambda a: 0 if a.ndim else None, noise)
+    return jax.vmap(one, (axes, 0))(own, data.x[rows])
+
+
+def _scored(weighed: Weighed, totals: Array, counts: Array, times: Array) -> Outcome:
+    """`totals` are the sums of mass times weight. One that is lost in the error may be negative."""
+    least = by_precision(1e-300, 1e-36)
+    is_sound = fail_unless(totals > least, Status.GRID_TOO_COARSE)
+    status = first_failure(weighed.status, is_sound)
+    is_used = counts > 0
+    sizes = jnp.where(is_used, jnp.maximum(jnp.abs(totals), least), 1)
+    values = jnp.where(is_used, counts * (jnp.log(sizes) + weighed.scale), 0)
+    return Outcome(values, jnp.where(is_used, status, 0), times)
+
+
+def rows_in(block: Blocks, moves: Moves) -> Int[Array, "steps W"]:
+    """Any row will do where there is no observation."""
+    seen = _by_step(moves, block.seen)
+    return jnp.where(seen >= 0, seen, block.row)
+
+
+def series_terms(
+    setup: Setup,
+    block: Blocks,
+    moves: Moves,
+    starts: Masses | None,
+    known_weights: Weighed | None = None,
+) -> Outcome:
+    """For each step and lane. `known_weights` are those of `rows_in`."""
+    rows = rows_in(block, moves)
+    flat = known_weights or weigh(setup, rows.ravel())
+    weighed: Weighed = jax.tree.map(
+        lambda a: a.reshape(*rows.shape, *a.shape[1:]), flat
+    )
+    is_seen = _by_step(moves, block.seen) >= 0
+    begins = _by_step(moves, block.begins)
+    times = setup.data.t[rows]
+    if starts is None:
+        totals = _exact_totals(setup, moves, weighed.weights, is_seen, rows)
+        return _scored(
+            weighed, totals, (is_seen & (begins < 0)).astype(times.dtype), times
+        )
+
+    is_known = jnp.zeros_like(is_seen)
+    has_point = isinstance(for_any_group(setup.initial), Point)
+    if has_point:
+        start = setup.data.start
+        is_known = is_seen & (begins >= 0 if start is None else times == start)
+    is_seen &= ~is_known
+    last, totals = _noisy_totals(moves, weighed.weights, is_seen, begins, starts)
+    terms = _scored(weighed, totals, is_seen.astype(times.dtype), times)
+    # The rescalings count as constants, so the last mass, which is 1, has the derivatives.
+    mass = jnp.where(jnp.any(is_seen, axis=0), jnp.sum(last, axis=1), 1)
+    rest = jnp.log(jnp.where(mass != 0, mass / lax.stop_gradient(mass), 1))
+    terms = terms._replace(value=terms.value + rest[None] / len(rows))
+    if not has_point:
+        return terms
+    known = _at_a_point(setup, rows.ravel(), is_known.ravel()).reshape(rows.shape)
+    return terms._replace(value=terms.value + known)
+
+
+def _exact_totals(
+    setup: Setup, moves: Moves, weights: Masses, is_seen: Array, rows: Array
+) -> Array:
+    def then(p: Masses, entry: tuple) -> tuple[Masses, Array]:
+        weights, is_seen, point = entry
+        return jnp.where(is_seen[:, None], point, p), jnp.sum(p * weights, axis=1)
+
+    plan: Any = setup.method
+    each = weights, is_seen, plan.points[0][rows]
+    return _scan(moves, then, jnp.zeros_like(weights[0]), each)[1]
+
+
+def _noisy_totals(
+    moves: Moves, weights: Masses, is_seen: Array, begins: Array, starts: Masses
+) -> tuple[Masses, Array]:
+    """The last masses, and each total. One that cannot be believed is made negative."""
+
+    def then(p: Masses, entry: tuple) -> tuple[Masses, Array]:
+        weights, is_seen, begins = entry
+        fresh = starts[:1] if len(starts) == 1 else starts[begins]
+        p = jnp.where(begins[:, None] >= 0, fresh, p)
+        joint = p * weights
+        total = lax.stop_gradient(jnp.sum(joint, axis=1))
+        size = lax.stop_gradient(jnp.sum(jnp.abs(joint), axis=1))
+        factor = safe_divide(1.0, total)
+        # A law that is too narrow for the nodes has large masses of both signs.
+        is_sound = (size < _CANCELLING * total) & (total < _LARGEST_TOTAL)
+        marked = jnp.where(is_sound, total, -jnp.minimum(jnp.abs(total), 1))
+        return jnp.where(is_seen[:, None], joint * factor[:, None], p), marked
+
+    return _scan(moves, then, jnp.zeros_like(weights[0]), (weights, is_seen, begins))
+
+
+def _at_a_point(setup: Setup, rows: Int[Array, " k"], is_used: Array) -> Array:
+    """Observations of a start that is one state, which need no nodes."""
+
+    def one(noise: Any, row: Any) -> Scalar:
+        x = interval_of(setup.model).inside(for_row(setup.initial, row).x)
+        return noise.log_prob(setup.data.x[row], x)
+
+    rows = jnp.where(is_used, rows, rows[jnp.argmax(is_used)])
+    return jnp.where(is_used, jax.vmap(one)(noise_at(setup.data, rows), rows), 0)
+
+
+def _snapshots(setup: Setup, block: Blocks, moves: Moves, starts: Any) -> Outcome:
+    data = setup.data
+    plan: Any = setup.method
+    _, laws = _scan(moves, lambda p, _: (p, p), starts[0], None)
+    reads = plan.layout.reads
+    if moves.reaches is not None:
+        reads = jnp.searchsorted(lax.cummax(moves.reaches), reads)
+    is_used = ~jnp.isnan(data.x) & (data.weights > 0)
+    if data.noise is None and isinstance(setup.initial, Point):
+        is_used &= distinct_times(data)[1] > 0  # A known start says nothing.
+    rows = jnp.where(is_used, jnp.arange(len(is_used)), jnp.argmax(is_used))
+    weighed = weigh(setup, rows)
+    totals = jnp.sum(laws[reads] * weighed.weights, axis=1)
+    return _total(_scored(weighed, totals, jnp.where(is_used, data.weights, 0), data.t))

@@ -1,0 +1,221 @@
+"""`read_sync`: pooled allele counts, in PoPoolation2's synchronised format."""
+
+import gzip
+import io
+import itertools
+import re
+import sys
+import zlib
+from collections.abc import Hashable, Iterator, Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from .._core.checks import suggest
+from ..inference import BinomialNoise, TimeSeries
+from ..inference.data.series import (
+    MAX_PADDED_ROWS,
+    Locus,
+    Numbered,
+    Replicate,
+    number_labels,
+)
+
+# The first four of a sample's six counts. The others are unknown bases and deletions.
+_BASES = "ATCG"
+_SAMPLE = re.compile(r"(?:[0-9]{1,9}:){5}[0-9]{1,9}")
+# What tools write for a sample that is masked.
+_MASKED = re.compile(r"(?<!\S)(?:\.:\.:\.:\.:\.:\.|-)(?!\S)")
+_ALLELES = ("minor", "reference")
+_LINES_AT_ONCE = 20_000
+_LONGEST_LINE = 1_000_000
+
+
+def read_sync(
+    path: str | Path,
+    times: Sequence[float],
+    replicates: Sequence[Hashable] | None = None,
+    *,
+    allele: Literal["minor", "reference"] = "minor",
+) -> TimeSeries:
+    """Read a sync file, plain or gzipped, as binomial counts of one allele at each locus.
+
+    A line is a chromosome, a position, a reference base, and for each sample the counts
+    `A:T:C:G:N:deletions`. Only a locus's two commonest bases count as trials. A sample
+    with no read of either is missing.
+
+    Args:
+        path: The file.
+        times: The time of each sample, in the order of the columns.
+        replicates: The population of each sample. By default there is one.
+        allele: Which to count: the "minor" one at the earliest time, or the "reference"
+            (the commonest other base is then the second allele).
+
+    Returns:
+        The counts. A group is labelled `(chromosome, position, allele)`, or with several
+        populations by that and the replicate. `fit_each` fits a locus's together.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("flies.sync").write_text("2L 5002 A 70:10:0:0:0:0 40:45:1:0:0:0\\n")
+        >>> data = dme.read_sync("flies.sync", times=[0, 60])
+        >>> data.labels[0], data.x.tolist(), data.noise.trials.tolist()
+        (Locus(chromosome='2L', position=5002, allele='T'), [10.0, 45.0], [80.0, 85.0])
+    """
+    if allele not in _ALLELES:
+        raise ValueError(f"Unknown allele {allele!r}. {suggest(allele, _ALLELES)}")
+    t, (names, population) = _samples(times, replicates)
+    order = np.lexsort((t, population))
+    loci: list[Locus] = []
+    hits = []
+    trials = []
+    for places, references, counts in _batches(Path(path), len(t)):
+        counted, other = _two_alleles(counts, references, t == t.min(), allele)
+        own, rest = (
+            np.take_along_axis(counts, a[:, None, None], 2) for a in (counted, other)
+        )
+        hits.append(own[:, order, 0])
+        trials.append((own + rest)[:, order, 0])
+        loci += [
+            Locus(a[0], a[1], _BASES[k]) for a, k in zip(places, counted, strict=True)
+        ]
+        if len(loci) * len(t) > MAX_PADDED_ROWS:
+            raise ValueError(
+                f"{path} has over {MAX_PADDED_ROWS:,} samples of loci, which is the limit. "
+                "Split it, such as by chromosome."
+            )
+    if not loci:
+        raise ValueError(f"{path} holds no locus.")
+    _require_distinct(loci, path)
+    depths = np.concatenate(trials).ravel()
+    x = np.where(depths > 0, np.concatenate(hits).ravel(), np.nan)
+    labels = loci if len(names) == 1 else [Replicate(a, b) for a in loci for b in names]
+    numbers = len(names) * np.arange(len(loci))[:, None] + population[order]
+    groups = Numbered(tuple(labels), numbers.ravel())
+    return TimeSeries(np.tile(t[order], len(loci)), x, groups, BinomialNoise(depths))
+
+
+def _samples(
+    times: Sequence[float], replicates: Sequence | None
+) -> tuple[np.ndarray, Numbered]:
+    t = np.asarray(times, float)
+    if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
+        raise ValueError(
+            f"times must be one number for each sample, not {times!r:.60}."
+        )
+    if replicates is None:
+        if len(np.unique(t)) < len(t):
+            raise ValueError(
+                "Some samples have the same time. Say which population each is from, with "
+                "`replicates`."
+            )
+        return t, Numbered((None,), np.zeros(len(t), int))
+    if isinstance(replicates, int | str) or len(replicates) != len(t):
+        raise ValueError(
+            f"replicates must be a label for each of the {len(t)} samples, such as "
+            f"[1, 1, 2, 2], not {replicates!r:.60}."
+        )
+    return t, number_labels(
+        a.item() if isinstance(a, np.generic) else a for a in replicates
+    )
+
+
+def _lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Those that hold data, with their numbers."""
+    with path.open("rb") as file:
+        is_packed = file.peek(2)[:2] == b"\x1f\x8b"
+        source = gzip.GzipFile(fileobj=file) if is_packed else file
+        with io.TextIOWrapper(source, "utf-8-sig") as text:
+            try:
+                for number in itertools.count(1):
+                    line = text.readline(_LONGEST_LINE)
+                    if not line:
+                        return
+                    if len(line) == _LONGEST_LINE:
+                        raise ValueError(
+                            f"{path}, line {number} is too long for a locus."
+                        )
+                    if line.strip() and not line.lstrip().startswith("#"):
+                        yield number, line
+            except (
+                UnicodeDecodeError,
+                EOFError,
+                zlib.error,
+                gzip.BadGzipFile,
+            ) as error:
+                raise ValueError(
+                    f"{path} is damaged, or is not UTF-8 text ({error!s:.80}). Save it "
+                    "again as a plain sync file."
+                ) from None
+
+
+def _batches(path: Path, samples: int) -> Iterator[tuple[list, np.ndarray, np.ndarray]]:
+    """The places of some loci, their reference bases, and their counts of each base."""
+    whole = re.compile(rf"(?:{_SAMPLE.pattern}\s+){{{samples}}}", re.ASCII)
+    lines = _lines(path)
+    while batch := list(itertools.islice(lines, _LINES_AT_ONCE)):
+        places = []
+        references = []
+        texts = []
+        for number, line in batch:
+            chromosome, position, reference, text = [*line.split(None, 3), "", "", ""][
+                :4
+            ]
+            text = (
+                _MASKED.sub("0:0:0:0:0:0", text) if "." in text or "-" in text else text
+            )
+            is_place = position.isascii() and position.isdigit() and len(position) < 19
+            if not (is_place and whole.fullmatch(f"{text} ")):
+                why = _fault(position if not is_place else None, text, samples)
+                raise ValueError(f"{path}, line {number} {why}.")
+            places.append((sys.intern(chromosome), int(position)))
+            references.append(
+                _BASES.find(reference.upper()) if len(reference) == 1 else -1
+            )
+            texts.append(text)
+        numbers = np.fromstring(" ".join(texts).replace(":", " "), np.int64, sep=" ")
+        yield places, np.array(references), numbers.reshape(-1, samples, 6)[..., :4]
+
+
+def _fault(position: str | None, text: str, samples: int) -> str:
+    if position is not None:
+        return (
+            f"has {position!r:.40} where a position belongs. Columns are separated by tabs, "
+            "and a header must start with #"
+        )
+    cells = text.split()
+    for cell in cells:
+        if not _SAMPLE.fullmatch(cell):
+            return f"has {cell!r:.40} where six counts belong, as in 12:0:3:0:0:0"
+    return f"has {len(cells)} samples, but there are {samples} `times`"
+
+
+def _two_alleles(
+    counts: np.ndarray, references: np.ndarray, is_first: np.ndarray, allele: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each locus, the base that is counted and the other one."""
+    totals = counts.sum(axis=1)
+    is_reference = np.arange(4) == references[:, None]
+    if allele == "reference":
+        if (references < 0).any():
+            raise ValueError(
+                'A locus has no reference base among A, T, C and G. Use allele="minor".'
+            )
+        return references, np.argmax(np.where(is_reference, -1, totals), axis=1)
+    # Between equals the reference comes first, so that it pairs with a lone other base.
+    major, minor = np.argsort(-(2 * totals + is_reference), axis=1, kind="stable").T[:2]
+    early = counts[:, is_first].sum(axis=1)
+    each = np.arange(len(counts))
+    has_swapped = early[each, minor] > early[each, major]
+    return np.where(has_swapped, major, minor), np.where(has_swapped, minor, major)
+
+
+def _require_distinct(loci: list[Locus], path: str | Path) -> None:
+    numbers = number_labels(locus[:2] for locus in loci).numbers
+    repeats = np.flatnonzero(numbers != np.arange(len(loci)))
+    if len(repeats):
+        chromosome, position, _ = loci[repeats[0]]
+        raise ValueError(
+            f"{path} has the position {position} of {chromosome!r:.40} twice. Keep one."
+        )

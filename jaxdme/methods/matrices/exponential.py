@@ -1,0 +1,102 @@
+"""exp(A) − I by matrix products alone: a Taylor polynomial, and repeated squaring.
+
+With E = exp(A) − I a squaring is E ← 2E + E², which keeps the digits of a small E.
+
+The number of squarings depends on A, and JAX cannot run such a loop backwards. So the
+derivative L(A, ·) is a primitive, whose transpose is L(Aᵀ, ·). It stores nothing but A.
+`jax.scipy.linalg.expm` solves a linear system, and always pays for its most squarings.
+
+Reference:
+    Higham (2008), "Functions of Matrices".
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from ..._core.primitives import jvp_of
+
+Matrices = Float[Array, "... n n"]
+
+# Past a norm of 2 to this power the result is NaN.
+_MOST_SQUARINGS = 40
+
+_derivative_p = core.Primitive("expm_derivative")
+
+
+def product(left: Array, right: Array) -> Array:
+    """At full precision, which an accelerator does not use unless asked."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _by_squaring(a: Matrices) -> Matrices:
+    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(a), axis=-1), axis=-1))
+    is_sound = (norm < 2.0**_MOST_SQUARINGS)[..., None, None]
+    largest = jnp.max(jnp.where(is_sound[..., 0, 0], norm, 0))
+    # After many squarings only the slow modes are left, so the rest need only be stable.
+    count = jnp.ceil(jnp.log2(jnp.maximum(jnp.clip(largest, 1, 8), largest / 2.5)))
+    a = a * jnp.where(is_sound, jnp.exp2(-count), jnp.nan)
+    square = product(a, a)
+    cube = product(square, a)
+    rest = product(cube, a / 24 + square / 120 + cube / 720)
+    change = a + square / 2 + cube / 6 + rest
+    return lax.fori_loop(
+        0, count.astype(jnp.int32), lambda _, e: 2 * e + product(e, e), change
+    )
+
+
+@jax.custom_jvp
+def expm1(a: Matrices) -> Matrices:
+    """exp(A) − I for each matrix."""
+    return _by_squaring(a)
+
+
+@expm1.defjvp
+def _expm1_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
+    return expm1(*primals), _derivative_p.bind(*primals, *tangents)
+
+
+def _derivative(a: Matrices, direction: Matrices) -> Matrices:
+    return jax.jvp(_by_squaring, (a,), (direction,))[1]
+
+
+def _derivative_by_blocks(a: Matrices, direction: Matrices) -> Matrices:
+    """The same, as a corner of a larger exponential, which can be differentiated again."""
+    size = a.shape[-1]
+    unit = lax.stop_gradient(jnp.max(jnp.abs(direction)))
+    unit = jnp.where(unit > 0, unit, 1)
+    both = jnp.block([[a, direction / unit], [jnp.zeros_like(a), a]])
+    return unit * expm1(both)[..., :size, size:]
+
+
+def _transpose(cotangent: Any, a: Matrices, _: Any) -> list:
+    cotangent = ad.instantiate_zeros(cotangent)
+    return [None, _derivative_p.bind(jnp.swapaxes(a, -1, -2), cotangent)]
+
+
+def _batch(args: Sequence, axes: Sequence) -> tuple:
+    pairs = list(zip(args, axes, strict=True))
+    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    moved = [
+        jnp.broadcast_to(a, (size, *a.shape))
+        if axis is None
+        else jnp.moveaxis(a, axis, 0)
+        for a, axis in pairs
+    ]
+    return _derivative_p.bind(*moved), 0
+
+
+_derivative_p.def_impl(_derivative)
+_derivative_p.def_abstract_eval(lambda a, _: a)
+ad.primitive_jvps[_derivative_p] = lambda *both: jvp_of(_derivative_by_blocks, *both)
+ad.primitive_transposes[_derivative_p] = _transpose
+batching.primitive_batchers[_derivative_p] = _batch
+mlir.register_lowering(
+    _derivative_p, mlir.lower_fun(_derivative, multiple_results=False)
+)

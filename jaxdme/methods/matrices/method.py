@@ -1,0 +1,146 @@
+"""The `TransitionMatrices` method: its settings, and how they are refined."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..._core.arrays import as_argument
+from ..._core.checks import require_count, suggest
+from ..._core.trees import replaced
+from ..._core.types import ArrayLike, Scalar
+from ...processes import Process, interval_of
+from ..base import DEFAULT_TOLERANCE, Method, positive_setting
+from ..filter import Filter, FilterState
+from ..grid import FokkerPlanck
+from ..passage import Exits
+from ..problem import Problem
+from ..solution import Solution
+from .spacing import SPACINGS, Spacing
+
+# The numbers of nodes that are chosen among. They are few, since each is compiled.
+NODE_COUNTS = (32, 40, 48, 64, 96, 128, 192, 256, 384, 512)
+_MOST_NODES = 2048
+# A refinement multiplies the nodes by at least this.
+_GROWTH = 1.3
+# It moves each artificial edge outwards by this share of the range.
+_WIDENING = 0.06
+_MOST_SUBSTEPS = 64
+
+
+class TransitionMatrices(Method):
+    """A likelihood by matrix products, for series and snapshots of one variable.
+
+        p ← (p P) ∘ l / Σ,   P = exp(∫ L dt),   L = a d/dx + ½ g² d²/dx²
+
+    p holds a law on fixed nodes, and l the probability of an observation at each. Groups
+    with the same dynamics share each P. Choose it unless the laws are very narrow beside
+    the range of the data. Laws, as in `solve` and in forecasts, come from `FokkerPlanck`.
+
+    Args:
+        nodes: How many. By default they suit the data, and a plain call or a fit takes
+            more until it meets `tolerance`.
+        domain: `(low, high)` for the nodes. By default it is the range of the data, with
+            a margin. An edge that is not an end of the model's domain reflects.
+        spacing: "even", "root" or "log": the nodes are even in x, in its square root or
+            in its logarithm. On an interval the last two are arcsin √p and the logit.
+            The default needs the fewest nodes.
+        substeps: Into how many parts to divide each step of a smooth schedule.
+        tolerance: As for `FokkerPlanck`: the log-likelihood may have ten times this error.
+
+    Example:
+        >>> data = dme.TimeSeries([0, 1, 2], [20, 26, 23], noise=dme.PoissonNoise())
+        >>> problem = dme.Island(), {"r": 0.05, "lam": 0.005, "m": 1.0}, data
+        >>> value = dme.log_likelihood(*problem, method=dme.TransitionMatrices())
+        >>> print(f"{value:.1f}")
+        -9.3
+    """
+
+    nodes: int | None = eqx.field(static=True)
+    domain: Any
+    spacing: str | None = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    tolerance: Scalar | None
+    # As a default, the method to turn to if this one fails or is not accurate.
+    otherwise: Method | None
+    is_twin: bool = eqx.field(static=True)
+    is_free: bool = eqx.field(static=True)  # whether the user left `nodes` out
+    # The error falls very fast once it is small, but only as a power beside some ends.
+    twin_ratio = 2.0
+
+    def __init__(
+        self,
+        nodes: int | None = None,
+        *,
+        domain: Any = None,
+        spacing: str | None = None,
+        substeps: int = 1,
+        tolerance: ArrayLike | None = None,
+    ) -> None:
+        if nodes is not None:
+            require_count(nodes, "nodes", 24, _MOST_NODES)
+        require_count(substeps, "substeps", 1, 10_000)
+        if spacing not in (None, *SPACINGS):
+            raise ValueError(
+                f"Unknown spacing {spacing!r}. {suggest(spacing, SPACINGS)}"
+            )
+        self.nodes = nodes
+        self.domain = None if domain is None else _as_domain(domain)
+        self.spacing = spacing
+        self.substeps = substeps
+        self.tolerance = None
+        if tolerance is not None:
+            self.tolerance = positive_setting(tolerance, "tolerance")
+        self.otherwise = None
+        self.is_twin = False
+        self.is_free = nodes is None
+
+    def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
+        return FokkerPlanck().filter(problem)
+
+    def solve(self, problem: Problem, progress: bool) -> Solution:
+        return FokkerPlanck().solve(problem, progress)
+
+    def exits(self, problem: Problem) -> Exits:
+        return FokkerPlanck().exits(problem)
+
+    def coarser(self, model: Process) -> "TransitionMatrices":
+        return replaced(self, is_twin=True)
+
+    def allowed_error(self) -> Scalar | float:
+        return DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
+
+    @property
+    def may_refine(self) -> bool:
+        return self.is_free
+
+    def finer(self, model: Process, excess: float) -> "TransitionMatrices | None":
+        nodes = next((a for a in NODE_COUNTS if a > _GROWTH * (self.nodes or 0)), None)
+        if nodes is None or self.spacing is None or self.domain is None:
+            return None
+        spacing = Spacing(self.spacing, interval_of(model))
+        span = spacing.to_z(np.asarray(self.domain, float))
+        span += _WIDENING * np.ptp(span) * np.array([-1, 1])
+        substeps = min(2 * self.substeps, max(self.substeps, _MOST_SUBSTEPS))
+        domain = domain_of(spacing, span)
+        return replaced(self, nodes=nodes, domain=domain, substeps=substeps)
+
+
+def domain_of(spacing: Spacing, span: np.ndarray) -> np.ndarray:
+    """The states at the edges of a range of z. An edge beyond an end stops exactly on it."""
+    limits = spacing.limits()
+    inside = spacing.from_z(np.clip(span, *limits))[0]
+    is_beyond = np.array([span[0] <= limits[0], span[1] >= limits[1]])
+    return np.where(is_beyond, [*spacing.interval], inside)
+
+
+def _as_domain(given: Any) -> np.ndarray:
+    as_argument(given, "domain")
+    domain = np.asarray(given, float)
+    if domain.shape != (2,) or not (
+        np.isfinite(domain).all() and domain[0] < domain[1]
+    ):
+        raise ValueError(
+            f"domain = {given} must be (low, high), finite and increasing."
+        )
+    return domain

@@ -1,0 +1,203 @@
+"""A `ByGroup` that has been matched to the rows of some data, for compiled code."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._core.arrays import as_argument, is_traced
+from .._core.trees import replaced, select
+from .._core.types import HostArray, Scalar
+from .base import Cursor, Piece, Schedule, ScheduleTree, captured, is_schedule
+from .by_group import ByGroup, no_value_for
+
+
+class Grouped(Schedule):
+    """Values of one form are stacked, so that a program does not grow with their number.
+
+    Attributes:
+        kinds: For each form, a pytree whose arrays have a first axis for its levels.
+        places: For each row of the data, its level's place among those of all the kinds.
+        names: For each form, the labels of its levels.
+        by: As in the `ByGroup`.
+    """
+
+    kinds: tuple
+    places: Int[Array | np.ndarray, " rows"]
+    names: tuple[tuple, ...] = eqx.field(static=True)
+    by: tuple | None = eqx.field(static=True)
+
+    def value(self, t: Scalar, piece: Piece) -> Any:
+        raise TypeError("A ByGroup has a value only for one group at a time.")
+
+    def _captured(self) -> Schedule:
+        return self
+
+    def __getitem__(self, level: Any) -> Any:
+        return self.as_given()[level]
+
+    __iter__ = None
+
+    def of(self, group: Any) -> Any:
+        return self.as_given().of(group)
+
+    def for_row(self, row: Any) -> Any:
+        place = jnp.asarray(self.places)[row]
+        firsts = np.cumsum([0, *map(len, self.names)]).tolist()
+        parts = [
+            _entry(kind, jnp.clip(place - first, 0, len(names) - 1))
+            for kind, first, names in zip(self.kinds, firsts, self.names, strict=False)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return Chosen(tuple(parts), sum((place >= a).astype(int) for a in firsts[1:]))
+
+    def as_given(self) -> ByGroup:
+        kinds = self.kinds if is_traced(self) else jax.device_get(self.kinds)
+        entries = tuple(
+            _entry(kind, i, np.asarray if not is_traced(kind) else jnp.asarray)
+            for kind, names in zip(kinds, self.names, strict=True)
+            for i in range(len(names))
+        )
+        names = tuple(name for names in self.names for name in names)
+        return replaced(ByGroup(0.0), entries=entries, names=names, by=self.by)
+
+
+class Chosen(ScheduleTree):
+    """One of several schedules or numbers, by an index that may be traced."""
+
+    index: Int[HostArray, ""]
+
+    def value(self, t: Scalar, piece: Cursor) -> Any:
+        first, *others = super().value(t, piece)
+        for i, other in enumerate(others, 1):
+            first = select(self.index == i, other, first)
+        return first
+
+
+def _entry(kind: Any, index: Any, convert: Callable = jnp.asarray) -> Any:
+    return jax.tree.map(
+        lambda a: convert(convert(a)[index]) if eqx.is_array(a) else a, kind
+    )
+
+
+def is_grouped(node: Any) -> bool:
+    return isinstance(node, ByGroup | Grouped)
+
+
+def grouped_in(tree: Any) -> list:
+    return [a for a in jax.tree.leaves(tree, is_leaf=is_grouped) if is_grouped(a)]
+
+
+def map_grouped(function: Callable, tree: Any) -> Any:
+    if not grouped_in(tree):
+        return tree
+    return jax.tree.map(
+        lambda a: function(a) if is_grouped(a) else a, tree, is_leaf=is_grouped
+    )
+
+
+def for_row(tree: Any, row: Any) -> Any:
+    """`tree` as it is for the group that has this row of the data."""
+    return map_grouped(lambda a: a.for_row(row), tree)
+
+
+def for_any_group(tree: Any) -> Any:
+    """`tree` as it is for some group, which is enough to see its form."""
+
+    def any_value(node: Any) -> Any:
+        if isinstance(node, ByGroup):
+            return node.entries[0]
+        convert = jnp.asarray if is_traced(node) else np.asarray
+        parts = tuple(_entry(kind, 0, convert) for kind in node.kinds)
+        return parts[0] if len(parts) == 1 else Chosen(parts, np.zeros((), int))
+
+    return map_grouped(any_value, tree)
+
+
+def as_given(tree: Any) -> Any:
+    """`tree` with a `ByGroup` in place of each that was matched."""
+    return map_grouped(lambda a: a.as_given() if isinstance(a, Grouped) else a, tree)
+
+
+def of_rows(tree: Any, rows: np.ndarray) -> Any:
+    """`tree`, for data that have only these rows."""
+    return map_grouped(lambda a: replaced(a, places=np.asarray(a.places)[rows]), tree)
+
+
+def without_names(tree: Any) -> Any:
+    """Compiled code needs only how many levels there are, and should depend on no more."""
+
+    def counted(node: Grouped) -> Grouped:
+        names = tuple(range(len(own)) for own in node.names)
+        return replaced(node, names=names, by=None)
+
+    return map_grouped(counted, tree)
+
+
+def classes_of(tree: Any, rows: np.ndarray) -> np.ndarray:
+    """A number for each of `rows`, which is the same where `tree` is."""
+    classes = np.zeros(len(rows), int)
+    for node in grouped_in(tree):
+        places = np.asarray(node.places)
+        both = classes * (places.max() + 1) + places[rows]
+        classes = np.unique(both, return_inverse=True)[1]
+    return classes
+
+
+def matched(tree: Any, labels: Sequence, groups: np.ndarray) -> Any:
+    """For data in which the row i is in the group `labels[groups[i]]`."""
+    return map_grouped(functools.partial(_matched, labels, groups), as_given(tree))
+
+
+def _matched(labels: Sequence, groups: np.ndarray, given: ByGroup) -> Grouped:
+    levels = given.levels_of(labels)
+    distinct = list(dict.fromkeys(levels))
+    if given.names is None:
+        forms = [(distinct, [_standard(given.entries[0])] * len(distinct))]
+    else:
+        forms = _by_form(dict(zip(given.names, given.entries, strict=True)), distinct)
+    names = tuple(tuple(names) for names, _ in forms)
+    kinds = tuple(jax.tree.map(_stacked, *entries) for _, entries in forms)
+    if len(kinds) > 1 and not all(is_schedule(a) or eqx.is_array(a) for a in kinds):
+        raise ValueError(
+            "The starts in a ByGroup must all have one form, such as a Point for every "
+            f"group, but those of {names[0][0]!r} and {names[1][0]!r} differ."
+        )
+    order = {name: i for i, name in enumerate(a for own in names for a in own)}
+    places = np.array([order[level] for level in levels], np.int32)[groups]
+    return Grouped(kinds, places, names, given.by)
+
+
+def _by_form(values: dict, levels: list) -> list[tuple[list, list]]:
+    forms: dict[Any, tuple[list, list]] = {}
+    for level in levels:
+        if level not in values:
+            raise ValueError(no_value_for(level, tuple(values)))
+        entry = _standard(values[level])
+        if grouped_in(entry):
+            raise TypeError("A ByGroup cannot hold another. Use `by` to share values.")
+        leaves, structure = jax.tree.flatten(entry)
+        form = structure, *(a.shape if eqx.is_array(a) else id(a) for a in leaves)
+        names, entries = forms.setdefault(form, ([], []))
+        names.append(level)
+        entries.append(entry)
+    return list(forms.values())
+
+
+def _standard(entry: Any) -> Any:
+    def leaf(a: Any) -> Any:
+        return as_argument(a) if isinstance(a, float) else a
+
+    return jax.tree.map(leaf, captured(entry))
+
+
+def _stacked(*leaves: Any) -> Any:
+    if not eqx.is_array(leaves[0]):
+        return leaves[0]
+    return jnp.stack(leaves) if is_traced(leaves) else np.stack(leaves)
