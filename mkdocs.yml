@@ -20,7 +20,7 @@ plugins:
 nav:
   - index.md
   - Solving: [models.md, own-model.md, schedules.md, methods.md, risk.md, trust.md, many-variables.md]
-  - Data: [fitting.md, files.md, saving.md, command-line.md]
+  - Data: [fitting.md, groups.md, scans.md, files.md, saving.md, command-line.md]
   - At scale: [jax.md, speed.md, limits.md]
-  - Inside: [method.md, extending.md, architecture.md]
+  - Inside: [method.md, matrices.md, extending.md, architecture.md]
   - api.md

@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import jaxdme as dme
 
@@ -66,38 +65,23 @@ def horses(folder):
 
 
 def daphnia(folder):
-    """A change in r from day 154, when food began to fall, with lam constant."""
+    """By treatment, a change in r from day 154, when food began to fall."""
     path = folder / "daphnia_populations.csv"
-    everything = dme.read_series(path, "day", "Nhat", "ID", dme.PoissonNoise())
-    treatment = np.genfromtxt(path, str, delimiter=",", skip_header=1)[:, [0, 3]]
-    for name, flag in [("deteriorating", "True"), ("control", "False")]:
-        rows = np.isin(everything.group, treatment[treatment[:, 1] == flag, 0])
-        data = dme.TimeSeries(
-            everything.t[rows],
-            everything.x[rows],
-            everything.group[rows],
-            dme.PoissonNoise(),
-        )
-        forces = {
-            "r": dme.PiecewiseLinear([154, 416], [0.05, 0.05]),
-            "lam": 0.002,
-            "m": 0.01,
-        }
-        fit = dme.fit(
-            dme.Island(3),
-            forces,
-            data,
-            ["r", "lam", "gamma"],
-            dme.Point(10),
-            progress=False,
-        )
-        print(
-            name,
-            fit,
-            "capacity r/lam on days 154 and 416:",
-            fit.estimates["r"] / fit.estimates["lam"],
-            sep="\n",
-        )
+    groups = ["ID", "deteriorating"]
+    data = dme.read_series(path, "day", "Nhat", groups, dme.PoissonNoise())
+    ramp = dme.PiecewiseLinear([154, 416], [0.05, 0.05])
+    r = dme.ByGroup(ramp, by={label: label[1] for label in data.labels})
+    forces = {"r": r, "lam": 0.002, "m": 0.01}
+    start = time.perf_counter()
+    fit = dme.fit(
+        dme.Island(3),
+        forces,
+        data,
+        ["r", "lam", "gamma"],
+        dme.Point(10),
+        progress=False,
+    )
+    print(fit, f"{time.perf_counter() - start:.0f} s by {fit.method!r}", sep="\n")
 
 
 if __name__ == "__main__":

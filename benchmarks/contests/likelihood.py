@@ -127,6 +127,7 @@ def contest():
         return abs(float(value) - exact())
 
     entrants = {
+        "default": Entrant(lambda: ours(None), every(), error),
         "DME": Entrant(
             lambda rtol: ours(dme.DME("moments", rtol=rtol)),
             every(rtol=(1e-2, 1e-4)),
@@ -141,6 +142,8 @@ def contest():
         "bootstrap filter in JAX": _particles(bootstrap_filter),
     }
     ratios = [
+        ("default", "pypomp", 200),
+        ("default", "bootstrap filter in JAX", 200),
         ("DME", "pypomp", 20),
         ("DME", "bootstrap filter in JAX", 20),
         ("DME", "FokkerPlanck", None),

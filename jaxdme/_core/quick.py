@@ -77,19 +77,23 @@ class QuickAtFirst:
         return result
 
     def _lower(self, *args: Any) -> None:
-        """Fill JAX's caches. That makes many objects to keep, so collecting them waits."""
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
-            self._quick.lower(*args)
-        finally:
-            if was_collecting:
-                gc.enable()
+        lower_for_later(self._quick, *args)
 
     @functools.cached_property
     def _quick(self) -> Any:
         options = _known(_OPTIONS)
         return cast(Any, eqx.filter_jit)(self._optimised, compiler_options=options)
+
+
+def lower_for_later(jitted: Any, *args: Any) -> None:
+    """Fill JAX's caches. That makes many objects to keep, so collecting them waits."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        jitted.lower(*args)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def light_options() -> dict[str, Any] | None:

@@ -142,16 +142,18 @@ def standard_initial(model: Process, initial: Initial) -> Any:
     return standard_forces(model, initial, "initial")
 
 
-def standard_times(ts: ArrayLike, name: str = "ts") -> Series:
+def standard_times(
+    ts: ArrayLike, name: str = "ts", most: int = MAX_SAVE_TIMES
+) -> Series:
     times = as_argument(ts, name)
     if times.ndim != 1 or len(times) == 0:
         raise ValueError(
             f"{name} must be a list of times that begins with the start, such as "
             f"[0, 10], but it has shape {times.shape}."
         )
-    if len(times) > MAX_SAVE_TIMES:
+    if len(times) > most:
         raise ValueError(
-            f"{len(times):,} times are more than the limit of {MAX_SAVE_TIMES:,}. "
+            f"{len(times):,} times are more than the limit of {most:,}. "
             "Solve in parts, each from the last one's `final`."
         )
     if float_type() == np.float32 and not is_traced(ts):

@@ -99,7 +99,7 @@ def test_a_saved_fit_opens_whole(path):
     assert fit.summary() + "\n" == path.with_suffix(".txt").read_text("utf-8")
     problem = fit.model, fit.forces, fit.data, fit.initial
     if not isinstance(case.method, dme.FokkerPlanck):
-        again = dme.log_likelihood(*problem, case.method)
+        again = dme.log_likelihood(*problem, case.method or fit.method)
         assert again == pytest.approx(fit.log_likelihood, abs=1e-4)
         return
     # The release's grid had an error of its own, which today's need not repeat. So what

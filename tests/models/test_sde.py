@@ -123,6 +123,7 @@ POWER_NOISE = dme.SDE(lambda x, a: a, lambda x, power: x**power, HALF_LINE)
 
 
 @pytest.mark.parametrize("method", [None, PATHS], ids=["default", "paths"])
+@pytest.mark.optimise
 def test_a_price_stays_at_zero_whatever_the_power_of_its_noise(method):
     """x^(1 − power) is a Bessel process, and x keeps its mean."""
     for power in (0.1, 0.4, 0.49, 0.5):
@@ -248,9 +249,12 @@ def test_a_built_in_model_written_again_has_the_same_likelihood(name):
     states = x * (1 + 0.1 * np.sin(3 * t))
     seen = np.round(40 * states) if name == "wright-fisher" else states
     noisy = dme.TimeSeries(t, seen, noise=noise, start=-1)
-    found = dme.log_likelihood(again, forces, noisy, dme.Point(x))
-    expected = dme.log_likelihood(built_in, forces, noisy, dme.Point(x), GRID)
-    assert abs(found - expected) < 1e-5
+    for method in GRID, dme.TransitionMatrices():
+        found, expected = (
+            dme.log_likelihood(model, forces, noisy, dme.Point(x), method)
+            for model in (again, built_in)
+        )
+        assert abs(found - expected) < 1e-5
     exact = dme.TimeSeries(t, states)
     expected = dme.log_likelihood(built_in, forces, exact)
     assert abs(dme.log_likelihood(again, forces, exact) - expected) < 0.01

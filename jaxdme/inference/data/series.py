@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._core.arrays import as_constant, as_float, as_scalar, concrete_value, is_traced
 from ..._core.labels import columns_of, is_table, warn_if_reordered
 from ..._core.types import ArrayLike, Scalar
-from ...methods.problem import standard_times
+from ...methods.problem import MAX_SAVE_TIMES, standard_times
 from ...schedules.grouped import grouped_in, matched
 from .noise import Noise, by_row, fields_of, standard_noise
 
@@ -131,7 +131,8 @@ class TimeSeries(eqx.Module):
         start: ArrayLike | None = None,
     ) -> None:
         warn_if_reordered({"t": t, "x": x, "group": group})
-        self.t = as_column(standard_times(t, "t"), "t")
+        most = MAX_SAVE_TIMES if group is None else MAX_PADDED_ROWS
+        self.t = as_column(standard_times(t, "t", most), "t")
         self.x = as_column(x, "x", len(self.t))
         self.start = None if start is None else as_scalar(start, "start")
         labels, members = _group_rows(group, len(self.t))

@@ -116,13 +116,18 @@ def sized(setup: Any, method: TransitionMatrices) -> TransitionMatrices | None:
     nodes = method.nodes or next((a for a in NODE_COUNTS if a >= count), None)
     if nodes is None:
         return None
+    # Half of the nodes that rounding up adds go to the margins, and half to the gap.
+    spare = max(nodes - count, 0) / 2
+    with np.errstate(all="ignore"):
+        wider = _wanted(Spacing(kind, interval), setup.data, seen, method.domain, spare)
+    domain = domain if wider is None else wider[1]
     return replaced(method, nodes=nodes, domain=domain, spacing=kind)
 
 
 def _wanted(
-    spacing: Spacing, data: Any, seen: Observed, domain: Any
+    spacing: Spacing, data: Any, seen: Observed, domain: Any, spare: float = 0
 ) -> tuple[float, np.ndarray] | None:
-    """How many nodes this spacing needs, and their range."""
+    """How many nodes this spacing needs, and their range with `spare` ones more."""
     z = spacing.to_z(seen.states)
     step, least_step = _steps(data, z)
     limits = spacing.limits()
@@ -142,6 +147,7 @@ def _wanted(
     z = np.append(z[~np.isnan(z)], spacing.to_z(seen.starts))
     if not (len(z) and np.isfinite(z).all() and gap > 0 and np.isfinite(margin)):
         return None
+    margin += min(spare * gap / 2, margin)
     span = np.array([z.min() - margin, z.max() + margin])
     if domain is None:
         domain = domain_of(spacing, span)

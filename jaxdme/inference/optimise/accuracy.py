@@ -27,7 +27,9 @@ from ..likelihood.evaluate import (
 from ..likelihood.setup import Setup, stays_normal
 from ..matrices.plan import as_default
 from ..matrices.sizing import sized
+from .curvature import FEW_UNKNOWNS, Minimum
 from .diagnosis import refusal_at
+from .jump_times import smooth_entries
 from .objective import Cost
 from .regression import Regression
 from .search import Result
@@ -39,6 +41,8 @@ Searcher = Callable[[Cost, np.ndarray, bool], list[Result]]
 _AGREED = 0.1
 # An optimum whose error is within this many tolerances is the start for more nodes.
 _NEARLY_RIGHT = 1000
+# At the usual tolerance, this lets the optimum move by 0.05 standard errors.
+_WEIGHT_OF_SHIFT = 4
 # An end of an interval, or a replicate, may have this many times a fit's error.
 _LOOSER_AFTERWARDS = 5
 # For up to this many observations, a check takes longer to optimise than to run.
@@ -59,21 +63,21 @@ def by_default_matrices(
         start = Regression(cost.unknowns, cost.setup).quick_start(first, units)
         cost = _sized_at(cost, first if start is None else start.raw, other)
     original = method = cost.setup.method
-    raw = first
+    before: Minimum | None = None
     last: tuple[Cost, list[Result]] = cost, []
     while next_default(method) and is_worth_trying(
         cost.setup._replace(method=method), original
     ):
         own = _with_method(cost, method)
         # A twin overstates the error, so more nodes may show the last optimum to be right.
-        if raw is not first and _agree(own, last[0], raw):
+        if before is not None and _agree(own, last[0], before):
             return last
-        results = search(own, raw, raw is first)
+        results = search(own, first if before is None else before.raw, before is None)
         last = own, results
         best = min((a.point for a in results), key=lambda a: a.value, default=None)
         excess = np.inf
         if best is not None and (best.converged or best.refused is None):
-            excess = excess_at(own, best.raw)
+            excess = _excess_at_optimum(own, best)
         if excess <= 1:
             return last
         refused = first if best is None else (None if best.converged else best.refused)
@@ -82,18 +86,38 @@ def by_default_matrices(
             and refusal_at(own, refused)[1] is not Status.GRID_TOO_COARSE
         ):
             break
-        raw = best.raw if best is not None and excess < _NEARLY_RIGHT else first
+        before = best if excess < _NEARLY_RIGHT else None
         method = method.finer(cost.setup.model, excess)
         if method is None:
             break
     return _with_method(cost, other), []
 
 
-def _agree(finer: Cost, cost: Cost, raw: np.ndarray) -> bool:
-    """Whether the finer one is accurate at `raw`, and the other has its value there."""
-    allowed = allowed_difference(cost.setup.method)
-    difference = abs(finer(raw)[0] - cost(raw)[0])
-    return difference < allowed / 2 and excess_at(finer, raw) < 0.5
+def _agree(finer: Cost, cost: Cost, point: Minimum) -> bool:
+    """Whether the finer one is accurate at an optimum of the other, and has it too."""
+    return 2 * max(_apart(finer, cost, point), _excess_at_optimum(finer, point)) < 1
+
+
+def _excess_at_optimum(cost: Cost, point: Minimum) -> float:
+    method = cost.setup.method
+    if not isinstance(method, TransitionMatrices):
+        return excess_at(cost, point.raw)
+    return _apart(cost, _with_method(cost, method.coarser(cost.setup.model)), point)
+
+
+def _apart(first: Cost, second: Cost, point: Minimum) -> float:
+    """In units of the tolerance. The slopes count too, since an error that ripples can
+    make a false optimum, at which two values happen to agree."""
+    value, gradient = first(point.raw)
+    other, other_gradient = second(point.raw)
+    difference = abs(value - other) if np.isfinite(value + other) else np.inf
+    if point.hessian is not None:
+        shift = point.basis().T @ ((gradient - other_gradient) * smooth_entries(first))
+        difference = max(
+            difference,
+            _WEIGHT_OF_SHIFT * np.mean(shift**2) * min(len(shift), FEW_UNKNOWNS),
+        )
+    return float(difference / allowed_difference(first.setup.method))
 
 
 def methods_to_try(cost: Cost, is_new_data: bool = False) -> Iterator[Cost]:
@@ -173,7 +197,7 @@ def checked(
             if not (found := search(own, latest.point.raw, False)):
                 return (cost, best), np.nan
             latest = found[0]
-        return (own, latest), excess_at(own, latest.point.raw)
+        return (own, latest), _excess_at_optimum(own, latest.point)
 
     has_tried = cost.setup.method.may_refine
     (cost, best), excess, _ = refined(attempt, cost.setup.method, cost.setup.model)

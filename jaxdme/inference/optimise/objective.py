@@ -21,12 +21,12 @@ from ..._core.devices import (
     worker_count,
 )
 from ..._core.precision import float_type
-from ..._core.quick import light_options
+from ..._core.quick import light_options, lower_for_later
 from ..._core.types import Scalar
 from ...methods import TransitionMatrices
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
 from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
-from ..likelihood.evaluate import by_its_route
+from ..likelihood.evaluate import by_its_route, evaluate_planned
 from ..likelihood.setup import Outcome, Setup, differs_by_group
 from .owners import owners_of
 from .scales import Objective, Scales
@@ -100,7 +100,9 @@ class Cost:
             return lambda: None
         _programs_met.add(program)
         # Tracing holds Python's lock, so only the compiler gains from the thread.
-        _compiled(self._is_light).lower(*self._flat, raw.astype(float_type()))
+        lower_for_later(
+            _compiled(self._is_light), fixed, arrays, raw.astype(float_type())
+        )
         pool = ThreadPoolExecutor(1)
         future = pool.submit(as_on_this_thread(self.attempt), raw)
         pool.shutdown(wait=False)
@@ -220,7 +222,7 @@ def _of_share(shared: tuple, share: Any) -> jax.Array:
 def _packed(raw: Any, *arguments: Any) -> jax.Array:
     """The cost, the outcome and the gradient in one array, for one transfer."""
     with_gradient = jax.value_and_grad(cost_of, has_aux=True)
-    (value, outcome), gradient = with_gradient(raw, *arguments)
+    (value, outcome), gradient = with_gradient(raw, *arguments, is_contained=False)
     head = jnp.stack([a.astype(raw.dtype) for a in (value, *outcome)])
     return jnp.concatenate([head, gradient])
 
@@ -238,10 +240,15 @@ def _finite(result: tuple) -> tuple[float, np.ndarray]:
 
 
 def cost_of(
-    raw: Any, unknowns: Unknowns, setup: Setup, roughness: Any
+    raw: Any,
+    unknowns: Unknowns,
+    setup: Setup,
+    roughness: Any,
+    is_contained: bool = True,
 ) -> tuple[Scalar, Outcome]:
+    """Containing a failure's NaN slopes takes time to trace, which `Cost` need not spend."""
     setup = unknowns.decode(raw, setup)
-    outcome = by_its_route(setup)
+    outcome = (evaluate_planned if is_contained else by_its_route)(setup)
     penalty = 0 if roughness is None else roughness * roughness_of(unknowns, setup)
     return penalty - outcome.value, outcome
 

@@ -53,7 +53,7 @@ class TransitionMatrices(Method):
         >>> problem = dme.Island(), {"r": 0.05, "lam": 0.005, "m": 1.0}, data
         >>> value = dme.log_likelihood(*problem, method=dme.TransitionMatrices())
         >>> print(f"{value:.1f}")
-        -9.3
+        -9.5
     """
 
     nodes: int | None = eqx.field(static=True)

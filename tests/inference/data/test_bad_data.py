@@ -24,7 +24,7 @@ def with_value(value, usual=12.0):
 @pytest.fixture
 def no_likelihood(monkeypatch):
     monkeypatch.setattr(evaluate, "evaluate", None)
-    monkeypatch.setattr(objective, "evaluate", None)
+    monkeypatch.setattr(objective, "by_its_route", None)
 
 
 @pytest.mark.parametrize("call", [dme.log_likelihood, dme.fit])

@@ -74,10 +74,8 @@ def test_fast_relaxation_under_a_ramp_is_refined_or_reported():
     problem = dme.OrnsteinUhlenbeck(1.5), {"mu": ramp, "beta": 5.0}, data
     exact = kalman(t, y, 0.4, lambda s: s, 5.0, 1.5)
     assert abs(dme.log_likelihood(*problem, method=MATRICES) - exact) < 0.01
-    with pytest.raises(dme.SolveError, match="`substeps`"):
+    with pytest.warns(RuntimeWarning, match="substeps=2"):
         dme.log_likelihood(*problem, method=dme.TransitionMatrices(64))
-    with pytest.warns(RuntimeWarning, match="substeps=4"):
-        dme.log_likelihood(*problem, method=dme.TransitionMatrices(64, substeps=2))
 
 
 @pytest.mark.parametrize(
@@ -167,20 +165,19 @@ def test_derivatives_and_batches():
 
 
 def test_the_default_gives_way_where_the_nodes_cannot_follow(caplog):
-    """With little noise the law is far narrower than the nodes that the data suggest."""
+    """With fast growth the law leaves the range that the data suggest."""
 
-    def value(gamma, method=None):
-        forces = {"r": 0.5, "lam": 0.025, "m": 1.0}
-        return dme.log_likelihood(dme.Island(gamma), forces, COUNTS, method=method)
+    def value(r, method=None):
+        forces = {"r": r, "lam": 0.005, "m": 1.0}
+        return dme.log_likelihood(ISLAND, forces, COUNTS, method=method)
 
     with caplog.at_level(logging.INFO, "jaxdme"):
-        plain = np.array([value(1.0), value(1e-4)])
+        plain = np.array([value(0.05), value(3.0)])
     assert ["Transition" in a for a in caplog.messages] == [True, False]
-    still = stats.poisson.logpmf(COUNTS.x, 10 + 140**0.5).sum()
-    assert abs(plain[1] - still) < 0.01
+    assert plain[1] == value(3.0, dme.DME("moments", rtol=1e-4))
     traced = jax.jit(jax.value_and_grad(value))
-    np.testing.assert_allclose([traced(1.0)[0], traced(1e-4)[0]], plain, atol=1e-6)
-    assert np.isfinite(traced(1e-4)[1])
+    np.testing.assert_allclose([traced(0.05)[0], traced(3.0)[0]], plain, atol=1e-6)
+    assert traced(3.0)[1] == pytest.approx((value(3.01) - value(2.99)) / 0.02, rel=0.01)
 
 
 def test_a_series_of_another_length_compiles_nothing(caplog):
@@ -247,3 +244,13 @@ def test_what_the_nodes_cannot_do_is_refused():
         )
     with pytest.raises(ValueError, match="'root'"):
         dme.TransitionMatrices(spacing="roots")
+
+
+def test_a_ripple_in_the_error_is_not_taken_for_an_optimum():
+    """The first count is the known start, so the likelihood rises for ever as sd falls."""
+    counts = np.random.default_rng(0).poisson(np.tile([20, 30, 45, 25, 12, 15], 10))
+    data = dme.TimeSeries(np.arange(60), counts, noise=dme.LogNormalNoise(0.03))
+    method = dme.TransitionMatrices(128, domain=(1, 200), spacing="log")
+    problem = dme.GeometricBrownian(), {"mu": 0.1, "sigma": 0.5}, data
+    fit = dme.fit(*problem, ["sd"], dme.Point(counts[0]), method)
+    assert any("error in the log-likelihood" in text for text in fit.warnings)
