@@ -138,7 +138,9 @@ def serve(checkout, name, file):
     fit = dme.fit(*given, progress=False)
     seconds = time.perf_counter() - start
     assert fit.converged
-    table = {k: np.asarray(v).tolist() for k, v in fit.to_dict().items()}
+    names = given[3] if len(given) > 3 else list(given[1])
+    columns = {"estimate": fit.estimates, "standard_error": fit.standard_errors}
+    table = {k: np.hstack([v[a] for a in names]).tolist() for k, v in columns.items()}
     print(json.dumps(table | {"seconds": seconds, "value": fit.log_likelihood}))
 
 
@@ -155,6 +157,27 @@ def run(checkout, name, file):
     environment = os.environ | {"JAX_ENABLE_X64": "1"}
     done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment)
     return json.loads(done.stdout)
+
+
+def compiled():
+    """Beside the fastest peers, at the settings that the contests found for them."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from .contests import fit, likelihood
+    from .timing import side_by_side
+
+    calls = likelihood.ours(None), likelihood.bootstrap_filter(24_000)
+    error = float(calls[0]()) - likelihood.exact()
+    calls[1]()
+    ours, theirs = 1e3 * np.array(side_by_side(calls, 2))
+    print(
+        f"Wolves' likelihood: {ours:.2f} ms, off by {error:.0e}; particles {theirs:.0f} ms"
+    )
+    calls = fit.ours(), fit.pymle("L-BFGS-B", 1e-9)
+    assert all(fit.shortfall(call()) < 1e-3 for call in calls)
+    ours, theirs = 1e3 * np.array(side_by_side(calls, 2))
+    print(f"CIR fit: {ours:.0f} ms; pymle {theirs:.0f} ms")
 
 
 def main(other=None):
@@ -184,6 +207,7 @@ def main(other=None):
         print(
             f"{name}: at most {np.abs(misses).max():.1f} standard errors from the truth"
         )
+    compiled()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._core.arrays import safe_divide
-from ..._core.devices import numbers_at_once
 from ..._core.precision import by_precision
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import in_batches
@@ -24,6 +23,7 @@ from ..data.rows import distinct_times, is_exact_series, noise_at
 from ..likelihood.setup import Outcome, Setup, combined
 from .layout import Blocks
 from .moves import Moves, own_moves, shared_changes, shared_moves, starting_masses
+from .plan import blocks_at_once
 
 # A likelihood is too sharp for the nodes if the others add less than this to the highest.
 _SHARP = 1.05
@@ -63,15 +63,17 @@ def by_matrices(setup: Setup) -> Outcome:
             scored = _total(series_terms(setup, block, moves, starts))
         return _in_order(moves.outcome, scored)
 
-    count, steps, width = layout.blocks.seen.shape
+    count = len(layout.blocks.row)
     if count == 1:
         return _in_order(
             started, made, one(jax.tree.map(lambda a: a[0], layout.blocks))
         )
-    size = len(plan.nodes.x)
-    each = (steps + layout.breaks) * size * (width + size)
-    at_once = max(numbers_at_once() // each, 1)
-    return _in_order(started, made, combined(in_batches(one, at_once, layout.blocks)))
+    at_once = blocks_at_once(plan)
+    is_large = count > at_once
+    if shared is None and jax.default_backend() == "cpu":
+        at_once = 1  # A block's own matrices fill the cache already.
+    parts = in_batches(one, at_once, layout.blocks, recompute=is_large)
+    return _in_order(started, made, combined(parts))
 
 
 def _in_order(*outcomes: Outcome) -> Outcome:

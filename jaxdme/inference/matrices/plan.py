@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.arrays import is_traced, rounded_up
+from ..._core.devices import numbers_at_once
 from ..._core.precision import float_type
 from ..._core.trees import replaced
 from ...methods import FokkerPlanck, Method
@@ -19,8 +20,7 @@ from ..data.rows import is_exact_series, padded, runs_of, with_members
 from .layout import Layout, make_layout
 from .sizing import observed, sized
 
-# A twin's nodes are this much further apart, and it gives up this share of each margin.
-_TWIN_GAP = 1.2
+# A twin gives up this share of each margin.
 _TWIN_MARGIN = 0.15
 # The work that another method is taken to do for each row, in multiplications. It is about
 # three times DME's, since that is less accurate and takes far longer to compile.
@@ -40,6 +40,14 @@ class Plan(NamedTuple):
     is_twin: Any  # an array, so that both run one program
     # For exact values, by row: the masses of a point, and the weights of the density.
     points: tuple[Float[np.ndarray, "rows n"], Float[np.ndarray, "rows n"]] | None
+
+
+def blocks_at_once(plan: Plan) -> int:
+    """As many as fit in the memory of one batch."""
+    _, steps, width = plan.layout.blocks.seen.shape
+    size = len(plan.nodes.x)
+    each = (steps + plan.layout.breaks) * size * (width + size)
+    return max(numbers_at_once() // each, 1)
 
 
 def can_plan(setup: Any) -> bool:
@@ -126,7 +134,7 @@ def nodes_and_points(setup: Any) -> dict[str, Any]:
         z = spacing.to_z(np.append(seen.states, seen.starts))
         margins = np.clip([np.nanmin(z), np.nanmax(z)], *span) - span
         narrow = np.where(span == spacing.limits(), span, span + _TWIN_MARGIN * margins)
-        count = 1 + round((count - 1) * np.ptp(narrow) / np.ptp(span) / _TWIN_GAP)
+        count = 1 + round((count - 1) * np.ptp(narrow) / np.ptp(span) / method.twin_gap)
         span = narrow
     nodes = make_nodes(spacing, tuple(span), count, method.nodes, float_type())
     points = None

@@ -43,6 +43,8 @@ _AGREED = 0.1
 _NEARLY_RIGHT = 1000
 # At the usual tolerance, this lets the optimum move by 0.05 standard errors.
 _WEIGHT_OF_SHIFT = 4
+# From one twin to the nearer, an error that goes as a low power falls by about 2.2.
+_FAST_FALL = 3
 # An end of an interval, or a replicate, may have this many times a fit's error.
 _LOOSER_AFTERWARDS = 5
 # For up to this many observations, a check takes longer to optimise than to run.
@@ -102,7 +104,12 @@ def _excess_at_optimum(cost: Cost, point: Minimum) -> float:
     method = cost.setup.method
     if not isinstance(method, TransitionMatrices):
         return excess_at(cost, point.raw)
-    return _apart(cost, _with_method(cost, method.coarser(cost.setup.model)), point)
+    far = _apart(cost, _with_method(cost, method.coarser(cost.setup.model)), point)
+    if not 1 < far < _FAST_FALL**2:
+        return far
+    # If the error falls faster than a power would, the nearer twin still overstates it.
+    near = _apart(cost, _with_method(cost, method.nearer_twin()), point)
+    return near if _FAST_FALL * near < far else far
 
 
 def _apart(first: Cost, second: Cost, point: Minimum) -> float:

@@ -11,7 +11,7 @@ from ..data import TimeSeries
 from ..data.rows import members_of, padded, with_members
 from ..likelihood.setup import Setup
 from ..matrices.layout import Blocks
-from ..matrices.plan import Plan, planned
+from ..matrices.plan import Plan, blocks_at_once, planned
 
 # Groups at a time, to stay in a CPU's cache.
 _GROUPS_ON_A_CPU = 8
@@ -72,6 +72,9 @@ def _of_blocks(plan: Plan, devices: Devices) -> list[Blocks]:
     if workers == 1 or is_small:
         return []
     if count >= workers:
+        # Shares that fit in memory need not be computed again for their derivative.
+        shares = -(-count // blocks_at_once(plan))
+        workers = min(workers * -(-shares // workers), count)
         parts = [_dealt(a, workers, 0) for a in blocks[:2]]
         parts += [_dealt(a, workers, 0, -1) for a in blocks[2:4]]
         matrix = blocks.matrix

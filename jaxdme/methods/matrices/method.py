@@ -26,6 +26,7 @@ _GROWTH = 1.3
 # It moves each artificial edge outwards by this share of the range.
 _WIDENING = 0.06
 _MOST_SUBSTEPS = 64
+_TWIN_GAP = 1.2
 
 
 class TransitionMatrices(Method):
@@ -64,6 +65,9 @@ class TransitionMatrices(Method):
     # As a default, the method to turn to if this one fails or is not accurate.
     otherwise: Method | None
     is_twin: bool = eqx.field(static=True)
+    twin_gap: float = eqx.field(
+        static=True
+    )  # over the gap between the nodes themselves
     is_free: bool = eqx.field(static=True)  # whether the user left `nodes` out
     # The error falls very fast once it is small, but only as a power beside some ends.
     twin_ratio = 2.0
@@ -93,6 +97,7 @@ class TransitionMatrices(Method):
             self.tolerance = positive_setting(tolerance, "tolerance")
         self.otherwise = None
         self.is_twin = False
+        self.twin_gap = _TWIN_GAP
         self.is_free = nodes is None
 
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
@@ -106,6 +111,10 @@ class TransitionMatrices(Method):
 
     def coarser(self, model: Process) -> "TransitionMatrices":
         return replaced(self, is_twin=True)
+
+    def nearer_twin(self) -> "TransitionMatrices":
+        """A twin whose nodes are only half as much further apart."""
+        return replaced(self, is_twin=True, twin_gap=_TWIN_GAP**0.5)
 
     def allowed_error(self) -> Scalar | float:
         return DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance

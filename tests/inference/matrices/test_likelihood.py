@@ -177,7 +177,8 @@ def test_the_default_gives_way_where_the_nodes_cannot_follow(caplog):
     assert plain[1] == value(3.0, dme.DME("moments", rtol=1e-4))
     traced = jax.jit(jax.value_and_grad(value))
     np.testing.assert_allclose([traced(0.05)[0], traced(3.0)[0]], plain, atol=1e-6)
-    assert traced(3.0)[1] == pytest.approx((value(3.01) - value(2.99)) / 0.02, rel=0.01)
+    slope = float(value(3.01) - value(2.99)) / 0.02
+    assert float(traced(3.0)[1]) == pytest.approx(slope, rel=0.01)
 
 
 def test_a_series_of_another_length_compiles_nothing(caplog):
