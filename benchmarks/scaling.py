@@ -33,7 +33,10 @@ def _counts(length, groups):
     counts = np.tile(np.resize(data.wolves()[1], length), groups)
     t, group = np.tile(np.arange(length), groups), np.repeat(np.arange(groups), length)
     series = dme.TimeSeries(t, counts, group, dme.PoissonNoise())
-    return jax.grad(lambda a: dme.log_likelihood(MODEL, a, series)), BEFORE
+    method = dme.DME("moments", rtol=1e-4)
+    return jax.grad(
+        lambda a: dme.log_likelihood(MODEL, a, series, None, method)
+    ), BEFORE
 
 
 def _with(**options):

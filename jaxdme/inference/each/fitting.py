@@ -45,8 +45,8 @@ def fit_each(
 
         θ̂_g = argmax log L_g(θ),   p_g = P(χ² > 2 (log L_g(θ̂_g) − log L_g(null)))
 
-    With one unknown all the groups share their transition matrices, and a million take
-    minutes. With more, or with a `method` of another kind, each gets a whole `fit`.
+    With one unknown all the groups share their transition matrices, which is fast.
+    With more, or with a `method` of another kind, each gets a whole `fit`.
 
     Args:
         model: As for `fit`.
