@@ -155,7 +155,8 @@ def is_worth_trying(setup: Setup, first: Method) -> bool:
         return True
     is_a_grid = isinstance(method.otherwise, FokkerPlanck)
     limit = np.inf if is_a_grid else _MOST_GROWTH * cast(Any, first).nodes
-    return method is first or (method.nodes <= limit and is_affordable(setup, method))
+    is_small = (method.nodes or 0) <= limit
+    return method is first or (is_small and is_affordable(setup, method))
 
 
 def accurately(setup: Setup, may_warn: bool) -> tuple[Outcome, float, Setup]:

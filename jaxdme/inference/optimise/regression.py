@@ -341,7 +341,7 @@ def _least_squares(
     """The coefficients, and their standard errors if the target has unit noise."""
     # The triangle of a QR factorisation holds all that matters of the many rows.
     count = columns.shape[1]
-    triangle = np.linalg.qr(np.column_stack([columns, target]), mode="r")
+    triangle: Any = np.linalg.qr(np.column_stack([columns, target]), mode="r")
     sizes = np.sqrt(np.sum(triangle[:, :count] ** 2, axis=0))
     sizes = np.where(sizes > 0, sizes, 1)
     inverse = np.linalg.pinv(triangle[:, :count] / sizes, by_precision(1e-12, 1e-5))
