@@ -76,7 +76,8 @@ def test_a_sweep_in_a_large_population_can_be_fitted():
     noise = dme.BinomialNoise(200)
     data = dme.simulate(model, forces, 10 * T, jax.random.key(0), start, noise)
     fit = dme.fit(model, forces | {"s": 0.01}, data, ["s"], start)
-    assert isinstance(fit.method, dme.FokkerPlanck)
+    on_the_grid = dme.log_likelihood(model, fit.forces, data, start, GRID)
+    assert abs(on_the_grid - fit.log_likelihood) < 0.01
     assert fit.converged and not fit.warnings
     assert abs(fit.estimates["s"] - 0.08) < 3 * fit.standard_errors["s"] < 0.01
 
