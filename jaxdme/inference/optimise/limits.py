@@ -83,6 +83,7 @@ def find_limits(
             continue
         down = _ProfilePath(objective, point, index, -1)
         up = _ProfilePath(objective, point, index, 1)
+        objective.expect([path.moved_alone(path.step) for path in (down, up)])
         while path := _next_to_advance(down, up):
             path.advance()
             if point.value - path.best().value > MARGIN * gain_tolerance():
@@ -159,11 +160,19 @@ class _ProfilePath:
     def best(self) -> _Trial:
         return min(self.visited, key=lambda trial: trial.value)
 
+    def moved_alone(self, step: float) -> np.ndarray:
+        last = self.visited[-1].raw
+        return last + self.side * step * (np.arange(len(last)) == self.index)
+
     def _profile(self, step: float) -> _Trial:
         """The least value one step further on. It is infinite if the method refuses."""
         good = self.best().value + _GOOD_GUESS * _equal_within()
         tried: list[_Trial] = []
-        for guess in self._guesses(step):
+        guesses = self._guesses(step)
+        for place, guess in enumerate(guesses):
+            if place == 1:
+                # Where the first fails, both of the others are often needed.
+                self.objective.expect(guesses[place:])
             tried.append(_Trial(self.objective(guess)[0], guess))
             if tried[-1].value < good:
                 break
@@ -190,7 +199,7 @@ class _ProfilePath:
     def _guesses(self, step: float) -> list[np.ndarray]:
         """The others stay, or go on as a power of this unknown, or go on straight."""
         last = self.visited[-1].raw
-        alone = last + self.side * step * (np.arange(len(last)) == self.index)
+        alone = self.moved_alone(step)
         if len(last) > FEW_UNKNOWNS:
             return [alone]
         if len(self.visited) > 1:

@@ -38,8 +38,8 @@ _REMEMBERED = 64
 _QUICK = 4e-3
 # The roughness of a schedule without knots is summed over this many times.
 _ROUGHNESS_TIMES = 257
-# Hashes of the programs that have been compiled, for which a thread would be a waste.
-_programs_met: set[int] = set()
+# By the hash of each program that has been compiled, the seconds of its latest evaluation.
+_seconds_of: dict[int, float] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +74,13 @@ class Cost:
         if key not in self._last:
             start = time.perf_counter()
             self._remember(key, self._summed(raw, self._shares))
-            self._seconds[:] = [time.perf_counter() - start]
+            _seconds_of[self._program] = time.perf_counter() - start
         return self._last[key]
 
     def expect(self, points: list[np.ndarray]) -> None:
         """Evaluate on all the cores at once, if one evaluation uses only one."""
         devices = standard_devices(self.devices)
-        is_slow = sum(self._seconds) > _QUICK
+        is_slow = _seconds_of.get(self._program, 0) > _QUICK
         if self._shares or len(devices) > 1 or not is_slow:
             return
         new = [raw for raw in points[:_REMEMBERED] if raw.tobytes() not in self._last]
@@ -91,15 +91,10 @@ class Cost:
 
     def compile_meanwhile(self, raw: np.ndarray) -> Callable[[], Any]:
         """Evaluate in another thread, while this one does other work. The result waits."""
-        if self._shares:
+        if self._shares or self._program in _seconds_of:
             return lambda: None
-        fixed, arrays = self._flat
-        program = hash((fixed, *map(np.shape, arrays)))
-        if program in _programs_met:
-            return lambda: None
-        _programs_met.add(program)
-        self._seconds[:] = [np.inf]
-        arguments = fixed, arrays, raw.astype(float_type())
+        _seconds_of[self._program] = np.inf
+        arguments = *self._flat, raw.astype(float_type())
         future = meanwhile(_compiled(self._is_light), *arguments)
         return lambda: self._remember(
             raw.tobytes(), _unpacked(np.asarray(future.result()))
@@ -111,9 +106,12 @@ class Cost:
             del self._last[next(iter(self._last))]
 
     @functools.cached_property
-    def _seconds(self) -> list[float]:
-        """Of the latest evaluation."""
-        return []
+    def _program(self) -> int:
+        """Equal for two costs that share their compiled code."""
+        if self._shares:
+            return 0  # They use every core already, so their time decides nothing.
+        fixed, arrays = self._flat
+        return hash((fixed, *map(np.shape, arrays)))
 
     def _summed(self, raw: np.ndarray, shares: list) -> tuple[tuple[Any, Outcome], Any]:
         raw = raw.astype(float_type())
