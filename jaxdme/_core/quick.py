@@ -169,7 +169,7 @@ def light_options() -> dict[str, Any] | None:
 
 
 def wide_options() -> dict[str, Any] | None:
-    """For `jax.jit` of a batch, outside any transformation."""
+    """For `jax.jit` of a batch or a fit, outside any transformation."""
     is_known = jax.default_backend() == "cpu" and _exist(*_WIDE_OPTIONS)
     return _WIDE_OPTIONS if is_known else None
 

@@ -20,7 +20,7 @@ from ..._core.devices import (
     worker_count,
 )
 from ..._core.precision import as_on_this_thread, float_type
-from ..._core.quick import light_options, meanwhile
+from ..._core.quick import light_options, meanwhile, wide_options
 from ..._core.types import Scalar
 from ...methods import TransitionMatrices
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
@@ -200,7 +200,7 @@ class _Sampled:
 
 @functools.cache
 def _compiled(is_light: bool) -> Any:
-    options = light_options() if is_light else None
+    options = light_options() if is_light else wide_options()
     return jax.jit(_of_all, static_argnums=0, compiler_options=options)
 
 
