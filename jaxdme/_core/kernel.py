@@ -99,7 +99,8 @@ def _call(*args: Any, jaxpr: Any, num_consts: int, mapped: tuple = ()) -> list:
 def _call_on_cpu(*args: Any, jaxpr: Any, num_consts: int) -> list:
     """A marked call, or an ordinary one if XLA might fail on it."""
     rewritten = without_lapack(jaxpr)
-    if jax.__version_info__ >= _FIRST_UNTESTED_JAX or not _is_self_contained(rewritten):
+    is_tested = jax.__version_info__ < _FIRST_UNTESTED_JAX
+    if not (is_tested and _is_self_contained(rewritten, platform="cpu")):
         return _call(*args, jaxpr=jaxpr, num_consts=num_consts)
 
     def kernel(*args: Any) -> tuple[list, Any]:
@@ -143,10 +144,12 @@ def _in_turn(primitive: Any, args: Sequence, mapped: Sequence, params: dict) -> 
     )
 
 
-def _is_self_contained(jaxpr: Any, largest: float = _LARGEST_REDUCTION) -> bool:
+def _is_self_contained(
+    jaxpr: Any, largest: float = _LARGEST_REDUCTION, platform: str | None = None
+) -> bool:
     """Whether a program, with its loops and branches, runs without XLA's runtime."""
     allowed = set(_SELF_CONTAINED_OPERATIONS.split())
-    for equation in all_equations(jaxpr):
+    for equation in all_equations(jaxpr, platform):
         name = equation.primitive.name
         if name not in allowed:
             return False

@@ -56,16 +56,29 @@ def _are_the_same(some: Sequence, others: Sequence) -> bool:
     return [*map(id, some)] == [*map(id, others)]
 
 
-def all_equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of a program and of the programs inside it, each of which is read once."""
+def all_equations(jaxpr: Any, platform: str | None = None) -> Iterator[Any]:
+    """Those of a program and of the programs inside it, each of which is read once.
+
+    With a `platform`, the branches for other platforms are left out.
+    """
     waiting = [jaxpr]
     seen = set()
     while waiting:
         for equation in waiting.pop().eqns:
             yield equation
-            inner = set(core.jaxprs_in_params(equation.params)) - seen
+            inner = set(_programs_in(equation, platform)) - seen
             seen |= inner
             waiting += inner
+
+
+def _programs_in(equation: Any, platform: str | None) -> list:
+    programs = list(core.jaxprs_in_params(equation.params))
+    choices = equation.params.get("branches_platforms")
+    if platform is None or choices is None:
+        return programs
+    # The last choice may be None, which stands for any platform.
+    suits = [names is None or platform in names for names in choices]
+    return take(programs, suits)[:1]
 
 
 @functools.lru_cache(64)

@@ -6,10 +6,12 @@ One unlisted operation in a loop loses the mark, and the only other sign is a sl
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdme as dme
+from jaxdme._core.kernel import as_one_kernel
 
 from ..helpers import AFTER, AT_ZERO, BEFORE, ISLAND, OU
 
@@ -57,6 +59,18 @@ def test_the_steps_of_a_solve_are_one_kernel(model, forces, method):
     text = lowered(model, forces, method).as_text()
     assert any("stablehlo.while" in body for body in marked_functions(text))
     assert "lapack" not in text
+
+
+def test_a_loop_over_a_batch_is_one_kernel_whatever_a_gpu_would_do():
+    """The branch for a GPU sums all the rows at once, which no CPU kernel could."""
+    rows = np.random.default_rng(0).normal(size=(200, 48))
+
+    def sums(rows):
+        return as_one_kernel(jax.vmap(lambda row: as_one_kernel(jnp.sum, row)), rows)
+
+    text = jax.jit(sums).trace(rows).lower(lowering_platforms=("cpu",)).as_text()
+    assert any("stablehlo.while" in body for body in marked_functions(text))
+    np.testing.assert_allclose(jax.jit(sums)(rows), rows.sum(1), rtol=0, atol=1e-13)
 
 
 def test_the_steps_of_a_first_passage_are_one_kernel():
