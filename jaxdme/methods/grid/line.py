@@ -58,9 +58,12 @@ _LOOSEST = 1e-2
 _LEAST_ERROR = 0.1
 # In one step a peak may travel this share of the way to an end.
 _LONGEST_TRAVEL = 0.3
-# In one step the mass on an edge that follows the law may grow by this factor, or to this share.
+# In one step the mass on an edge that follows the law may grow by this factor.
 _ESCAPING = 3
-_LEAST_ESCAPE = 1e-10
+# Or to this share of the least tail that the knots follow, within these limits. A coarse
+# mesh has ripples of that size, which shorter steps do not remove.
+_RIPPLE = 0.1
+_HARMLESS_ESCAPE = 1e-10, 1e-6
 # A law must be this many spacings of the floats wide.
 _LEAST_FLOATS = 100
 # The default of `max_steps` is granted once for each this many cells.
@@ -241,9 +244,9 @@ class Line(Chain):
         error /= jnp.maximum(self.tolerance(), rounding)
 
         # The law must not outrun an edge that follows it.
-        escaped = _on_free_edges(mesh, p) / (
-            _ESCAPING * plan.on_edges + _LEAST_ESCAPE * left[0]
-        )
+        harmless = jnp.clip(_RIPPLE * jnp.exp(-mesh.depth), *_HARMLESS_ESCAPE)
+        allowed = _ESCAPING * plan.on_edges + harmless * left[0]
+        escaped = _on_free_edges(mesh, p) / allowed
         error = jnp.maximum(error, jnp.minimum(jnp.sqrt(escaped), 8))
         error = jnp.maximum(error, _LEAST_ERROR)
         distance = length * jnp.max(jnp.abs(plan.speeds)) / mesh.room(peak.centre)

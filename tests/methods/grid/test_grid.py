@@ -60,6 +60,19 @@ def test_third_order_in_time():
     assert np.log(coarse / fine) / np.log(many / few) > 2.7
 
 
+def test_a_coarse_mesh_takes_few_steps():
+    """Its ripples at the edge are not a law that escapes."""
+    problem = (
+        dme.OrnsteinUhlenbeck(1.0),
+        {"mu": 0.0, "beta": 0.2},
+        [0.0, 10.0],
+        {"mu": 0.0, "beta": 2.0},
+    )
+    solution = dme.solve(*problem, dme.FokkerPlanck(16, rtol=1e-2), throw=False)
+    assert solution.stats["num_steps"] <= 20
+    assert solution.variance[1] == pytest.approx(2.5 - 2.25 * np.exp(-4), rel=2e-3)
+
+
 def test_a_point_spreads_without_ringing():
     t = np.linspace(0, 1, 11)
     solution = dme.solve(OU, AT_ZERO, t, dme.Point(0), GRID)
