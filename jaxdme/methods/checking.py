@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.quick import QuickAtFirst
+from .._core.quick import CallCounter, QuickAtFirst, in_a_thread
 from .._core.status import Code, Status, fault_of
 from .._core.types import Series
 from ..processes import Process
@@ -27,6 +28,8 @@ SOONER = 0.8
 _CELLS = 96
 _RTOL = 3e-4
 _MOST_TIMES = 2000
+# This many checked solves lose about as much time unoptimised as optimising them takes.
+EARLY_CHECKS = 500
 TO_ACCEPT = "Name DME as the method to take its answer unchecked."
 
 Started = tuple[Chain, FilterState, Series]
@@ -37,11 +40,15 @@ def start_check(
 ) -> Callable[[Solution], str | None]:
     """Begin the grid's solve, and return what then finds a fault with DME's solution.
 
-    The grid has a thread of its own, so that the two are compiled at the same time.
+    The grid has a thread of its own, so that the two are compiled at the same time. At
+    first it is two programs, of which one is traced while the other compiles.
     """
     times = spread_evenly(len(ts), _MOST_TIMES)
-    chosen = np.asarray(ts)[times]
-    found = _start.in_background(model, forces, chosen, initial, then=_moments)
+    inputs = model, forces, np.asarray(ts)[times], initial
+    if _checks.count(*inputs) <= EARLY_CHECKS:
+        found = _quick_start.in_background(*inputs, then=_quick_moments)
+    else:
+        found = in_a_thread(_start_and_moments, *inputs)
 
     def fault(solution: Solution) -> str | None:
         mean, variance, status = map(np.asarray, found.result())
@@ -61,14 +68,12 @@ def spread_evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-@QuickAtFirst
 def _start(model: Process, forces: Any, ts: Series, initial: Any) -> Started:
     problem = make_problem(model, forces, ts, initial)
     chain, state = FokkerPlanck(_CELLS, rtol=_RTOL).filter(problem)
     return chain, state, problem.elapsed
 
 
-@QuickAtFirst
 def _moments(started: Started) -> tuple[Series, Series, Code]:
     end, saved = saved_masses(*started, progress=False)
     # DME has no mass on an end, so the nodes give the moments with no more to compile.
@@ -76,6 +81,16 @@ def _moments(started: Started) -> tuple[Series, Series, Code]:
         saved
     )
     return mean, variance, end.status
+
+
+@eqx.filter_jit
+def _start_and_moments(*inputs: Any) -> tuple[Series, Series, Code]:
+    return _moments(_start(*inputs))
+
+
+_quick_start = QuickAtFirst(_start)
+_quick_moments = QuickAtFirst(_moments)
+_checks = CallCounter()
 
 
 def _describe(solution: Solution, times: Any, mean: Any, variance: Any) -> str | None:

@@ -165,5 +165,5 @@ _solve = eqx.filter_jit(_solution)
 # Unoptimised, these take milliseconds to run and a fifth of the time to compile.
 _solve_quickly = QuickAtFirst(_solution, calls=_EARLY_CALLS)
 _gradients = CallCounter()
-# Beside the grid that checks it, DME's own speed hardly matters.
-_solve_beside_a_check = QuickAtFirst(_solution)
+# Until the grid that checks it is optimised, DME's own speed hardly matters.
+_solve_beside_a_check = QuickAtFirst(_solution, calls=checking.EARLY_CHECKS)

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxdme as dme
+from jaxdme.methods import checking
 
 from ..helpers import (
     AFTER,
@@ -42,6 +43,15 @@ def test_a_good_one_is_the_papers_equation_and_says_nothing():
     solution = from_point(AFTER, 30, 20)
     assert repr(solution.method) == "DME()"
     assert np.array_equal(solution.mean, from_point(AFTER, 30, 20, dme.DME()).mean)
+
+
+def test_the_check_says_the_same_once_it_is_one_program(monkeypatch):
+    monkeypatch.setattr(checking, "EARLY_CHECKS", 0)
+    monkeypatch.setattr(checking, "_quick_start", None)
+    with pytest.warns(RuntimeWarning, match="deviation by 79%"):
+        from_point({"r": 0.1, "lam": 1e-8, "m": 3}, 1000, 92)
+    with warnings.catch_warnings(action="error"):
+        from_point({"r": 0.1, "lam": 0.002, "m": 3}, 30, 20)
 
 
 def test_weak_migration_takes_the_moments_closure():
