@@ -3,12 +3,14 @@
 Run as: python -m benchmarks.against CHECKOUT [JOB ...]
 
 Each job runs in two fresh processes, one for each checkout, which take turns. The jobs
-are this checkout's, and use only the released interface.
+are this checkout's, and use only the released interface. In a job that is "tuned", each
+checkout takes the fastest of its settings that meets the contest's tolerance.
 """
 
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,8 @@ import numpy as np
 from .timing import seconds, side_by_side
 
 TURNS = 9
+# By then a checked solve is about to be optimised.
+MANY_CALLS = 500
 
 
 def jobs():
@@ -23,7 +27,7 @@ def jobs():
 
     import jaxdme as dme
 
-    from .contests import data, fit, gradient, likelihood, solve
+    from .contests import data, fit, gradient, island, likelihood, solve
     from .contests.island import AFTER, BEFORE, TS
 
     def slopes():
@@ -55,18 +59,47 @@ def jobs():
             dme.Island(), forces, series, method=method, progress=False
         )
 
+    def after_many_calls(call):
+        for _ in range(MANY_CALLS):
+            call()
+        return call
+
+    def tuned(prepare, is_accurate, counts):
+        # A grid may doubt an answer that is within the contest's tolerance.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        calls = [
+            prepare(dme.FokkerPlanck(cells, rtol=rtol))
+            for cells in counts
+            for rtol in (1e-2, 3e-3, 1e-3)
+        ]
+        calls = [call for call in calls if is_accurate(call())]
+        fastest = calls[np.argmin(side_by_side(calls, 1))]
+        jax.clear_caches()
+        return fastest
+
     return {
         "solve": lambda: solve.under_jit(dme.DME("moments", rtol=3e-4, nodes=16)),
         "plain": solve.plain_call,
         "default": lambda: solve.plain_call(checked=True),
+        "default-later": lambda: after_many_calls(solve.plain_call(checked=True)),
         "sweep": lambda: solve.swept(3e-4, 16),
         "vmap": lambda: solve.vmapped(3e-4, 16),
         "grid": lambda: solve.under_jit(dme.FokkerPlanck(200, rtol=1e-3)),
+        "tuned-grid": lambda: tuned(
+            solve.under_jit,
+            lambda mean: island.error(mean) < island.TOLERANCE,
+            (40, 48, 64, 150, 175, 200),
+        ),
         "gradient": slopes,
         "vmap-gradient": many_slopes,
         "paths": paths,
         "likelihood": lambda: likelihood.ours(dme.DME("moments", rtol=1e-4)),
         "grid-likelihood": lambda: likelihood.ours(dme.FokkerPlanck(32, rtol=1e-3)),
+        "tuned-grid-likelihood": lambda: tuned(
+            likelihood.ours,
+            lambda value: abs(value - likelihood.exact()) < likelihood.TOLERANCE,
+            (32, 48),
+        ),
         "cir-fit": fit.ours,
         "wolves-fit": lambda: wolves(dme.DME("moments", rtol=1e-4)),
         "default-wolves-fit": wolves,
