@@ -1,6 +1,7 @@
 """From a workbook to rows of cells that remember their type."""
 
 import datetime
+import inspect
 import io
 import re
 import zipfile
@@ -42,7 +43,7 @@ def worksheets(content: bytes, path: Path, wanted: str | int | None) -> Iterator
             choices = suggest(str(wanted), names)
             raise ValueError(f"{path} has no sheet {wanted!r}. {choices}")
         for name in names if wanted is None else [str(wanted)]:
-            page = book.get_sheet_by_name(name)
+            page = _load_sheet(book, name)
             _require_few_cells(page.total_height + 1, page.total_width + 1, name)
             values = page.to_python(skip_empty_area=False)
             rows = [Row(i, list(map(_cell, row))) for i, row in enumerate(values, 1)]
@@ -51,6 +52,13 @@ def worksheets(content: bytes, path: Path, wanted: str | int | None) -> Iterator
     except damaged as error:
         message = f"{path} is not a readable workbook ({error}). Save it again."
         raise ValueError(message) from None
+
+
+def _load_sheet(book: Any, name: str) -> Any:
+    # From 0.12, python-calamine warns unless given this argument. Before, it refuses it.
+    if "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+    return book.get_sheet_by_name(name)
 
 
 def _require_few_cells(height: int, width: int, name: str) -> None:
