@@ -1,4 +1,4 @@
-"""Dates, clock times and their offsets from UTC."""
+"""Dates, durations, clock times and their offsets from UTC."""
 
 import datetime
 import re
@@ -11,7 +11,7 @@ from .._core.checks import suggest
 from .._core.optional import optional_import
 from .cells import StoredDate
 from .options import Format
-from .values import NUMERIC_DATE, Report
+from .values import DURATION, NUMERIC_DATE, Report
 
 _DAY = 86400.0
 _SECONDS_IN = {
@@ -23,6 +23,8 @@ _SECONDS_IN = {
     "months": 365.2425 * _DAY / 12,
     "years": 365.2425 * _DAY,
 }
+
+_PARTS = "days", "hours", "minutes", "seconds"
 
 # Hours ahead of UTC. Names with several common meanings, such as CST, IST and BST, are left out.
 _ZONES = {
@@ -72,10 +74,58 @@ def parse_dates(
     return _in_unit(seconds, str(options.time_unit))
 
 
-def _in_unit(seconds: np.ndarray, unit: str) -> np.ndarray:
+def parse_durations(
+    cells: Sequence[str], groups: Sequence[str], options: Format, refuse: Report
+) -> np.ndarray:
+    """In `time_unit`. A time of day is the duration since midnight."""
+    if options.time_unit is None:
+        fix = 'Say what one unit of time is, such as time_unit="hours"'
+        refuse(0, f"is a duration. {fix}")
+    unit = _SECONDS_IN[_plural(str(options.time_unit))]
+    seconds = np.zeros(len(cells))
+    for i, cell in enumerate(cells):
+        match = DURATION.fullmatch(cell)
+        if match is None:
+            refuse(i, "is not a duration, as other times are. Write it as 36:00:00")
+            continue
+        if match["seconds"] is None and unit < _SECONDS_IN["hours"]:
+            refuse(
+                i, "could be hours and minutes, or minutes and seconds. Give all three"
+            )
+        parts = [(match[name] or "0").replace(",", ".") for name in _PARTS]
+        days, *rest = (
+            float(a) * _SECONDS_IN[k] for a, k in zip(parts, _PARTS, strict=True)
+        )
+        seconds[i] = days + (-1 if match["minus"] else 1) * sum(rest)
+    if seconds.max() < _DAY:
+        _require_one_day(seconds, groups, refuse)
+    return seconds / unit
+
+
+def _require_one_day(
+    seconds: np.ndarray, groups: Sequence[str], refuse: Report
+) -> None:
+    """A clock that passes midnight would put the later rows first."""
+    first: dict[str, float] = {}
+    last: dict[str, float] = {}
+    for i, (group, now) in enumerate(zip(groups, seconds, strict=True)):
+        falls = last.get(group, now) - now > _DAY / 2
+        # Series that are listed one after another each go back to the same start.
+        if first.setdefault(group, now) != now and falls:
+            fix = "Add the dates, or count the hours on past 24"
+            refuse(i, f"may be on the day after the row before it. {fix}")
+        last[group] = now
+
+
+def _plural(unit: str) -> str:
     plural = unit.lower().removesuffix("s") + "s"
     if plural not in _SECONDS_IN:
         raise ValueError(f"Unknown time_unit {unit!r}. {suggest(unit, _SECONDS_IN)}")
+    return plural
+
+
+def _in_unit(seconds: np.ndarray, unit: str) -> np.ndarray:
+    plural = _plural(unit)
     if plural != "years":
         return seconds / _SECONDS_IN[plural]
     # By the calendar, so that the first of January is a whole number.

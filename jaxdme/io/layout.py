@@ -14,7 +14,7 @@ from .decoding import readings
 from .options import Format
 from .rows import drop_row_numbers, refuse_joined_rows
 from .table import Column, Table, columns_named
-from .values import is_date, is_missing, is_nearly_number, is_number, is_value
+from .values import is_missing, is_nearly_number, is_number, is_time, is_value
 
 Texts = tuple[bool, ...]  # which cells of a row hold text
 
@@ -115,7 +115,7 @@ def _score(table: Table) -> tuple:
     titles = sum(any(r.cells) and not is_marked(r) for r in _above(table, rows[0]))
     most_fit = len(fitting) > (len(rows) + titles - len(table.header)) / 2
     cells = [cell for row in rows for cell in row.cells]
-    clean = np.mean([is_number(c) or is_missing(c) or is_date(c) for c in cells])
+    clean = np.mean([is_number(c) or is_missing(c) or is_time(c) for c in cells])
     width, count = collections.Counter(len(row.cells) for row in rows).most_common()[0]
     agrees = not table.header or len(table.header[-1].cells) == width
     # Where another delimiter splits the rows as well, commas are decimal marks.
@@ -222,7 +222,7 @@ def _header(rows: list[Row], first: Row, texts: Texts, sheet: Sheet) -> list[Row
 
 
 def _texts(row: Row) -> Texts:
-    return tuple(not (is_number(c) or is_date(c) or is_missing(c)) for c in row.cells)
+    return tuple(not (is_number(c) or is_time(c) or is_missing(c)) for c in row.cells)
 
 
 def _has_more_text(row: Row, texts: Texts) -> bool:

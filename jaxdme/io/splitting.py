@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 
 from .cells import WHITESPACE, Row
-from .values import is_date, is_number
+from .values import is_number, is_time
 
 _PROSE_COMMENT = re.compile(r" *(##|(#|%+|//) )")
 
@@ -102,4 +102,4 @@ def _is_prose(line: str, record: _Record) -> bool:
     cells = zip(record.cells, record.quoted, strict=True)
     if any('"' in cell and not quoted for cell, quoted in cells):
         return True
-    return not any(is_number(cell) or is_date(cell) for cell in record.cells)
+    return not any(is_number(cell) or is_time(cell) for cell in record.cells)

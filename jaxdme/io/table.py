@@ -15,9 +15,9 @@ import numpy as np
 
 from .._core.checks import suggest
 from .cells import Formula, Row, Sheet
-from .dates import parse_dates
+from .dates import parse_dates, parse_durations
 from .options import Format
-from .values import decimal_marks, is_date, is_missing, parse_numbers
+from .values import decimal_marks, is_date, is_duration, is_missing, parse_numbers
 
 Column = str | int
 _LINES_LISTED = 5  # Enough to see a pattern, in a warning of one line.
@@ -123,6 +123,9 @@ class Table:
 
         if self.options.date_format or any(map(is_date, cells[:_CELLS_SEARCHED])):
             return parse_dates(cells, self.options, refuse, warn)
+        if any(map(is_duration, cells[:_CELLS_SEARCHED])):
+            groups = [""] * len(cells) if self.group is None else self.text(self.group)
+            return parse_durations(cells, groups, self.options, refuse)
         times = self.numbers(column)
         if (gaps := np.flatnonzero(np.isnan(times))).size:
             refuse(int(gaps[0]), "is not a time. Fill it in, or remove the row")

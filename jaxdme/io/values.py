@@ -24,6 +24,11 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(\d?(\{0}\d\d)+)?(\{0}\d{{3}})+"
 NUMERIC_DATE = re.compile(
     r"(\d{1,4})([-/.]) ?(\d{1,2})(?:\2 ?(\d{1,4}))?\.?(?:(?:[ T]+|, (?=\d\d?:))(\d.*))?"
 )
+# As a spreadsheet, Python or pandas writes one: 36:00:00, or 1 day, 12:00:00.
+DURATION = re.compile(
+    r"(?:(?P<days>-?\d+) days?,? \+?)?(?P<minus>-)?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
+    r"(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
+)
 _MONTH_NAME = re.compile(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 # Such as <0.1, 12*, 3.5g or inf.
@@ -71,9 +76,17 @@ def is_date(cell: str) -> bool:
     return bool(NUMERIC_DATE.fullmatch(cell) or named)
 
 
+def is_duration(cell: str) -> bool:
+    return DURATION.fullmatch(cell) is not None
+
+
+def is_time(cell: str) -> bool:
+    return is_date(cell) or is_duration(cell)
+
+
 def is_value(cell: str) -> bool:
-    """Whether `cell` is meant as a number or a date."""
-    return is_number(cell) or is_date(cell) or isinstance(cell, Formula)
+    """Whether `cell` is meant as a number, a date or a duration."""
+    return is_number(cell) or is_time(cell) or isinstance(cell, Formula)
 
 
 def _has_mark(cell: str) -> bool:
