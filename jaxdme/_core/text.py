@@ -1,14 +1,18 @@
 """Plain-text tables, and keeping text from users as text."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+# Controls, lone surrogates and line breaks; and the marks that reorder what follows them.
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
 
-def printable(text: Any) -> str:
+
+def printable(text: Any, keep: str = "") -> str:
     """`text` with control characters spelt out, so that a terminal only shows them."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    return _UNSAFE.sub(lambda c: c[0] if c[0] in keep else repr(c[0])[1:-1], str(text))
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

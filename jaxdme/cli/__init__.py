@@ -1,5 +1,6 @@
 """The `jaxdme` command."""
 
+import io
 import sys
 
 from .._core.optional import optional_import
@@ -10,6 +11,9 @@ from .user_code import locate_error
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 on success, 1 if a computation failed, and 2 for a mistake in the input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal's encoding may lack a character.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         optional_import("typer", "The command line")
         from .app import run

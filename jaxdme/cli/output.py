@@ -95,7 +95,7 @@ def _escape_formula(cell: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(cell, str):
         return cell
-    text = printable(cell)
+    text = printable(cell, keep="\t\n")  # A CSV quotes a line break.
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
