@@ -40,6 +40,10 @@ from .optimise.unknowns import (
 _TOLERANCES = {"L-BFGS-B": 1e-10, "SLSQP": 1e-7}
 # A constraint is met if a move of this many units would mend it.
 _VIOLATION = 1e-4
+# A point is an optimum if no allowed move gains more than this share of the first slope.
+_LEAST_SLOPE = 1e-3
+# SciPy's picture of the curvature can stall it, so it starts afresh up to this many times.
+_ATTEMPTS = 3
 # A failed solve counts as a rise over this many units, so that SciPy steps back from it.
 _FAILURE_DISTANCE = 1e3
 # A rate of exactly zero has no stationary law, so it stops this many units short.
@@ -65,7 +69,7 @@ class Design:
         value: The objective there.
         violation: The largest entry of the constraint, or 0 if it is met.
         converged: Whether the optimiser reached an optimum that meets the constraint.
-        message: The optimiser's own account of why it stopped.
+        message: Why it stopped, and if it has not converged, what to change.
     """
 
     forces: Any
@@ -184,19 +188,31 @@ def optimise_schedule(
         "jac": lambda position: -scaled_slopes(position)[1:],
     }
     algorithm = "L-BFGS-B" if constraint is None else "SLSQP"
+    limits = box / units[:, None]
+    position = start / units
+    left = max_iterations
+    is_met = is_optimal = False
     with progress_bar("Designing", None, progress, delay=3) as bar:
-        found = optimize.minimize(
-            lambda position: (scaled(position)[0], scaled_slopes(position)[0]),
-            start / units,
-            jac=True,
-            method=algorithm,
-            bounds=box / units[:, None],
-            constraints=[] if constraint is None else [inequality],
-            callback=lambda _: bar.update() and None,
-            options={"maxiter": max_iterations, "ftol": _TOLERANCES[algorithm]},
-        )
-    outputs, _, _ = evaluated(*found.x)
-    best = unknowns.place(scenario, found.x * units)
+        for _ in range(_ATTEMPTS):
+            found = optimize.minimize(
+                lambda position: (scaled(position)[0], scaled_slopes(position)[0]),
+                position,
+                jac=True,
+                method=algorithm,
+                bounds=limits,
+                constraints=[] if constraint is None else [inequality],
+                callback=lambda _: bar.update() and None,
+                options={"maxiter": left, "ftol": _TOLERANCES[algorithm]},
+            )
+            position = found.x
+            left -= found.get("nit", 0)
+            is_met = scaled(position)[1:].max(initial=0) <= _VIOLATION
+            there = position, limits, scaled(position), scaled_slopes(position)
+            is_optimal = found.success or _free_slope(*there) < _LEAST_SLOPE
+            if (is_met and is_optimal) or left <= 0:
+                break
+    outputs, _, _ = evaluated(*position)
+    best = unknowns.place(scenario, position * units)
     violation = float(outputs[1:].max(initial=0))
     return Design(
         forces=best.forces,
@@ -204,8 +220,46 @@ def optimise_schedule(
         solution=solve(*best),
         value=float(outputs[0]),
         violation=violation,
-        converged=bool(found.success) and violation <= _VIOLATION * sizes[-1],
-        message=str(found.message),
+        converged=bool(is_met and is_optimal),
+        message=_verdict(is_met, is_optimal, left > 0, violation),
+    )
+
+
+def _free_slope(
+    position: np.ndarray, limits: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
+) -> float:
+    """The part of the objective's slope that no bound or constraint holds back.
+
+    It is zero where the Karush-Kuhn-Tucker conditions hold.
+    """
+    from scipy import optimize
+
+    eye = np.eye(len(position))
+    normals = np.concatenate([slopes[1:], -eye, eye])
+    gaps = np.concatenate(
+        [-outputs[1:], position - limits[:, 0], limits[:, 1] - position]
+    )
+    holding = normals[gaps < _VIOLATION]
+    if not len(holding):
+        return float(np.linalg.norm(slopes[0]))
+    return float(optimize.nnls(holding.T, -slopes[0])[1])
+
+
+def _verdict(
+    is_met: bool, is_optimal: bool, has_iterations: bool, excess: float
+) -> str:
+    if is_met and is_optimal:
+        return "It converged: no allowed change lowers the objective."
+    if not has_iterations:
+        return "It ran out of iterations. Raise max_iterations, or go on from these forces."
+    if not is_met:
+        return (
+            f"The constraint is still broken by {excess:.3g}, and no nearby change mends "
+            "it. Widen the bounds, ease the constraint, or start from other forces."
+        )
+    return (
+        "The objective still slopes, but no step lowers it. It may have a kink, or the "
+        "solve may be too coarse: smooth the objective, or give a method with a lower rtol."
     )
 
 

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxdme as dme
 
@@ -11,8 +12,8 @@ FORCES = {"mu": dme.PiecewiseConstant([1, 2], [0.5, 0.5, 0.5]), "beta": 1.0}
 SHARES = np.diff(np.exp(np.arange(-3, 1)))
 
 
-def test_least_effort_that_reaches_a_target():
-    design = dme.optimise_schedule(
+def least_effort(target, **options):
+    return dme.optimise_schedule(
         OU,
         FORCES,
         [0, 3],
@@ -20,9 +21,14 @@ def test_least_effort_that_reaches_a_target():
         ["mu"],
         {"mu": (0, 1.2)},
         AT_ZERO,
-        constraint=lambda solution: 1 - solution.mean[-1],
+        constraint=lambda solution: jnp.array(target) - solution.mean[-1],
         progress=False,
+        **options,
     )
+
+
+def test_least_effort_that_reaches_a_target():
+    design = least_effort(1.0)
     early = SHARES[:2] * (1 - 1.2 * SHARES[2]) / np.sum(SHARES[:2] ** 2)
     assert design.converged
     np.testing.assert_allclose(design.forces["mu"].values, [*early, 1.2], atol=1e-3)
@@ -41,3 +47,26 @@ def test_an_objective_of_the_solution_alone():
     assert design.value == pytest.approx(-2 * SHARES.sum(), abs=1e-5)
     with pytest.raises(ValueError, match="outside its bounds"):
         dme.optimise_schedule(OU, FORCES, [0, 3], lambda s: s.mean[-1], bounds=(1, 2))
+
+
+def test_an_optimum_at_which_scipy_stalls_has_converged(monkeypatch):
+    minimize = optimize.minimize
+
+    def stalling(*args, **kwargs):
+        found = minimize(*args, **kwargs)
+        found.update(success=False, message="Positive directional derivative")
+        return found
+
+    monkeypatch.setattr(optimize, "minimize", stalling)
+    design = least_effort(1.0)
+    assert design.converged and design.violation < 1e-8
+    assert design.message.startswith("It converged")
+
+
+@pytest.mark.parametrize(
+    ("target", "iterations", "words"),
+    [(2.0, 300, "Widen the bounds"), (1.0, 1, "Raise max_iterations")],
+)
+def test_a_design_that_has_not_converged_says_what_to_change(target, iterations, words):
+    design = least_effort(target, max_iterations=iterations)
+    assert not design.converged and words in design.message
