@@ -95,7 +95,7 @@ def fit(
             last = times_of(data, group)[-1]
             draw_prediction(np.linspace(last, until, 60), "forecast")
     else:
-        ts = np.linspace(np.nanmin(t), until or np.nanmax(t), 200)
+        ts = np.linspace(_first_time(data), until or np.nanmax(t), 200)
         kinds = kinds_of_group(result)
         if len(kinds) > MOST_CURVES:
             raise ValueError(
@@ -129,7 +129,7 @@ def fitted_schedule(
         result: A fit.
         name: The parameter. If it differs by group, each level is drawn, or one that is
             named as in `"r[north]"`.
-        ts: The times to evaluate it at. The default spans the data.
+        ts: The times to evaluate it at. The default spans the data, from their `start`.
         level: The confidence level of the band.
         ax: The axes to draw on. The default is those of a new figure.
 
@@ -145,7 +145,7 @@ def fitted_schedule(
         'mu'
     """
     ax = get_axes(ax)
-    span = np.linspace(np.nanmin(result.data.t), np.nanmax(result.data.t), 400)
+    span = np.linspace(_first_time(result.data), np.nanmax(result.data.t), 400)
     names = {name: "fitted"}
     if nodes := grouped_in(parameter_of(result, name) if "[" not in name else None):
         names = {f"{name}[{a}]": literal(a) for a in nodes[0].names}
@@ -156,3 +156,8 @@ def fitted_schedule(
     ax.set(xlabel="time", ylabel=literal(name))
     ax.legend()
     return ax
+
+
+def _first_time(data: Any) -> float:
+    start = getattr(data, "start", None)
+    return float(np.nanmin(data.t if start is None else np.append(data.t, start)))

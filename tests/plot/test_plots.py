@@ -64,3 +64,12 @@ def test_the_flow_field_is_the_papers(solution, ax):
 def test_schedule(ax):
     dme.plot.schedule({"mu": dme.Step(1, 2, 5), "beta": 1}, T, ax=ax)
     assert set(ax.lines[0].get_ydata()) == {2, 5} and ax.get_ylabel() == "mu"
+
+
+def test_a_fitted_schedule_begins_at_the_start_of_the_data():
+    noise = dme.GaussianNoise(0.3)
+    data = dme.TimeSeries([2, 3, 4, 5], [0.6, 0.9, 1.3, 0.8], noise=noise, start=-1)
+    model = dme.OrnsteinUhlenbeck(1.0)
+    fit = dme.fit(model, {"mu": 0.0, "beta": 1.0}, data, ["mu"], dme.Point(0.0))
+    (line,) = dme.plot.fitted_schedule(fit, "mu").lines
+    assert [line.get_xdata()[0], line.get_xdata()[-1]] == [-1, 5]
