@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ...laws import Law
@@ -25,6 +26,21 @@ def masses_of(law: Law, faces: Faces, nodes: Masses, last: Any = None) -> Masses
     below, share = nearest_nodes(x, nodes, last)
     masses = jnp.zeros_like(nodes).at[below].add(weights * (1 - share))
     return masses.at[below + 1].add(weights * share)
+
+
+def curvature_of(x: Array, nodes: Masses, last: Any = None) -> tuple[Array, Array]:
+    """For each x, three nodes and their masses, which are zero but for second derivatives.
+
+    A split between two nodes is linear in x, so it lacks those.
+    """
+    last = len(nodes) - 1 if last is None else last
+    first = jnp.minimum(nearest_nodes(x, nodes, last)[0], last - 2)
+    places = first[:, None] + jnp.arange(3, dtype=first.dtype)[None]
+    own = lax.stop_gradient(nodes[places])
+    move = (x - lax.stop_gradient(x))[:, None]
+    return places, move / (own - jnp.roll(own, 1, 1)) * move / (
+        own - jnp.roll(own, 2, 1)
+    )
 
 
 def nearest_nodes(x: Array, nodes: Masses, last: Any = None) -> tuple[Array, Array]:

@@ -64,8 +64,8 @@ def law_on(mesh: Mesh, y: Placed, powers: Pair) -> "MeshLaw":
         alive = jnp.where(powers[side] == 0, alive, 0)
         is_near = mesh.index() == end + inward
         p = p + jnp.where(is_near, alive, jnp.where(mesh.index() == end, -alive, 0))
-        # A derivative divides by its square, which must not underflow.
-        both = jnp.where(near + alive > by_precision(1e-150, 1e-18), near + alive, 0)
+        # A second derivative divides by its fourth power, which must not underflow.
+        both = jnp.where(near + alive > by_precision(1e-60, 1e-9), near + alive, 0)
         x = x - jnp.where(is_near, gap * safe_divide(alive, both), 0)
         is_face = jnp.arange(len(edges)) == 1 if side == 0 else edges == edges[-2]
         edges = jnp.where(is_face & (powers[side] == 0), x[end] + _ATOM * gap, edges)

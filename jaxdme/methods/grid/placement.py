@@ -13,7 +13,7 @@ from ...schedules.base import schedules_in
 from ..problem import Problem
 from . import rates
 from .chain import Placed
-from .masses import balanced_masses, masses_of, without_negatives
+from .masses import balanced_masses, curvature_of, masses_of, without_negatives
 from .mesh import Knots, Mesh, Tails, running_tails
 from .mesh_law import cell_edges, on_nodes
 
@@ -75,7 +75,10 @@ def starting_masses(mesh: Mesh, problem: Problem) -> Placed:
     knots = _starting_knots(*stop_gradients((mesh, problem)))
     x = mesh.nodes(knots)
     if law.is_discrete:
-        return Placed(masses_of(law, x[1:], x, mesh.last), knots, x)
+        states, weights = law.nodes()
+        places, bends = curvature_of(states, x, mesh.last)
+        p = masses_of(law, x[1:], x, mesh.last).at[places].add(weights[:, None] * bends)
+        return Placed(p, knots, x)
     own = alpha if problem.start_forces is None else problem.start_forces
     edges = cell_edges(mesh, knots, rates.end_powers(mesh, model, own))
     p = _as_points(mesh, on_nodes(mesh, masses_of(law, edges[1:-1], x)))

@@ -28,7 +28,7 @@ from ..problem import Problem
 from .cells import Cells, centres, make_cells, outermost, precision_status
 from .chain import Chain, Placed
 from .implicit import Masses, Rates, implicit_step, stage_times
-from .masses import nearest_nodes
+from .masses import curvature_of, nearest_nodes
 
 Sheet = Float[Array, "cells cells"]
 # The box covers the stationary laws at this many times, down to nodes of this weight.
@@ -146,6 +146,13 @@ class Plane(Chain):
         for di, dj in np.ndindex(2, 2):
             share = (a if di else 1 - a) * (b if dj else 1 - b)
             sheet = sheet.at[i + di, j + dj].add(weights * share)
+        rows, down = curvature_of(x[:, 0], axes[0])
+        columns, across = curvature_of(x[:, 1], axes[1])
+        for step in range(2):
+            share = weights * (b if step else 1 - b)
+            sheet = sheet.at[rows, (j + step)[:, None]].add(share[:, None] * down)
+            share = weights * (a if step else 1 - a)
+            sheet = sheet.at[(i + step)[:, None], columns].add(share[:, None] * across)
         return sheet.ravel()
 
     def edge_status(self, y: Placed) -> Code:
