@@ -6,19 +6,22 @@ Independent blocks of work go to threads on one device, and through `shard_map` 
 import collections
 import functools
 import itertools
+import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .precision import as_on_this_thread
+from . import cache
 from .quick import light_options, wide_options
+from .settings import as_on_this_thread, default_devices
 
 Devices = Sequence[Any]  # always a tuple, so that it can be a static argument
 _AXIS = "jaxdme"
@@ -32,9 +35,9 @@ _BYTES_FOR_A_NUMBER = 64
 
 
 def standard_devices(devices: Sequence[Any] | None) -> Devices:
-    """The user's `devices`, checked. The default is all of this host's."""
+    """The user's `devices`, checked. The default follows `jax.default_device`."""
     if devices is None:
-        return tuple(jax.local_devices())
+        return default_devices()
     chosen = tuple(devices) if isinstance(devices, Iterable) else ()
     if not chosen or not all(isinstance(d, jax.Device) for d in chosen):
         given = f"{devices!r:.60}"
@@ -42,6 +45,19 @@ def standard_devices(devices: Sequence[Any] | None) -> Devices:
     if len(set(chosen)) < len(chosen):
         raise ValueError("devices names one device twice. List each once.")
     return chosen
+
+
+def is_local(device: Any) -> bool:
+    return device.process_index == jax.process_index()
+
+
+def from_every_host(own: list) -> list:
+    """The lists of all processes, joined. Each calls this, with what JSON can hold."""
+    content = np.frombuffer(json.dumps(own).encode(), np.uint8)
+    size = multihost_utils.process_allgather(np.int32(len(content))).max()
+    padded = np.pad(content, (0, size - len(content)), constant_values=ord(" "))
+    rows = multihost_utils.process_allgather(padded)
+    return [entry for row in rows for entry in json.loads(row.tobytes())]
 
 
 def worker_count(devices: Devices) -> int:
@@ -54,7 +70,9 @@ def worker_count(devices: Devices) -> int:
 
 def bytes_at_once(device: Any = None) -> int:
     """The memory that one batch of work may take."""
-    device = device or jax.local_devices()[0]
+    # Another host's device refuses to be asked, and is of the same kind as ours.
+    if device is None or not is_local(device):
+        device = default_devices()[0]
     if device.platform == "cpu":
         return _BYTES_ON_A_CPU
     limit = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)
@@ -124,7 +142,7 @@ def map_blocks(
             yield pending.popleft().result()
 
 
-@eqx.filter_jit
+@cache.jit
 def compiled_call(function: Callable, shared: Any, block: Any) -> Any:
     return function(shared, block)
 
@@ -136,7 +154,7 @@ def light_call() -> Callable:
 
 @functools.cache
 def _call_with(options: Callable[[], Any]) -> Callable:
-    return cast(Any, eqx.filter_jit)(compiled_call, compiler_options=options())
+    return cache.jit(compiled_call, compiler_options=options())
 
 
 def is_key(array: Any) -> bool:
@@ -174,7 +192,7 @@ def _one_on_each(
         yield jax.tree.map(lambda a, i=i: a[i], results)
 
 
-@eqx.filter_jit
+@cache.jit
 def _sharded(function: Callable, shared: Any, stacked: Any, devices: Devices) -> Any:
     constants, fixed = eqx.partition(shared, eqx.is_array)
 

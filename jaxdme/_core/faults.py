@@ -88,7 +88,7 @@ class Fault(NamedTuple):
     def message(self, details: str = "", attempt: Attempt | None = None) -> str:
         """What is wrong, then when and with which values, then the remedy."""
         parts = [self.problem, details, self.remedy(attempt)]
-        if self.may_be_rounding and not jax.config.read("jax_enable_x64"):
+        if self.may_be_rounding and not jax.enable_x64.value:
             parts += ["float32 may be the cause.", FLOAT64_HINT]
         return " ".join(filter(None, parts))
 

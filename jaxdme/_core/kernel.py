@@ -23,10 +23,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, mlir, partial_eval
 
 from . import batch_last
-from .primitives import all_equations, jvp_of, largest_array, put, take
+from .primitives import (
+    all_equations,
+    jvp_of,
+    largest_array,
+    put,
+    register_batching,
+    take,
+)
 from .thomas import without_lapack
 
 # What XLA can emit without its runtime. Matrix products, sorts and scatters are not.
@@ -257,7 +264,7 @@ for _primitive, _on_cpu in {_kernel_p: _call_on_cpu, _batch_p: _batch_on_cpu}.it
     _primitive.def_abstract_eval(_shapes)
     ad.primitive_jvps[_primitive] = _jvp
     ad.primitive_transposes[_primitive] = _transpose
-    batching.primitive_batchers[_primitive] = functools.partial(_batch, _primitive)
+    register_batching(_primitive, functools.partial(_batch, _primitive))
     partial_eval.dce_rules[_primitive] = _pruned
     mlir.register_lowering(_primitive, mlir.lower_fun(_call, multiple_results=True))
     mlir.register_lowering(

@@ -14,10 +14,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from .kernel import as_one_kernel
-from .primitives import jvp_of
+from .primitives import jvp_of, register_batching
 
 # From the arrays that a map depends on, and those that it is linear in.
 Flat = Callable[[Sequence, Sequence], list]
@@ -173,5 +173,5 @@ _linear.def_impl(_evaluate)
 _linear.def_abstract_eval(lambda *_, shapes, **__: shapes)
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _batch
+register_batching(_linear, _batch)
 mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))

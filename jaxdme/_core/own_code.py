@@ -7,14 +7,14 @@ value of a global or a class attribute that a method reads.
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
+from . import cache
 from .arrays import is_traced
 from .precision import float_type
 from .program import contents, trace
 from .snapshot import signature
 from .user_functions import written_for_jax
 
+_MOST_REMEMBERED = 256
 _last_seen: dict[tuple, tuple] = {}
 
 
@@ -23,7 +23,7 @@ def is_users(owner: Any) -> bool:
 
 
 def notice_changes(owner: Any, evaluate: Callable[[Any], Any]) -> None:
-    """Empty JAX's caches if `evaluate(owner)` computes something else than last time."""
+    """Drop our compiled programs if `evaluate(owner)` computes something else than last time."""
     if not is_users(owner):
         return
 
@@ -36,7 +36,8 @@ def notice_changes(owner: Any, evaluate: Callable[[Any], Any]) -> None:
     key = (type(owner), float_type(), signature(owner))
     now = behaviour()
     # Code that differs at every trace, as a callback may, has not shown a change.
-    if _last_seen.setdefault(key, now) != now and behaviour() == now:
-        jax.clear_caches()
+    has_changed = _last_seen.setdefault(key, now) != now and behaviour() == now
+    if has_changed or len(_last_seen) > _MOST_REMEMBERED:
+        cache.forget()
         _last_seen.clear()
         _last_seen[key] = now

@@ -12,7 +12,7 @@ F = TypeVar("F", bound=Callable)
 
 def float_type() -> np.dtype:
     """The precision that JAX is set to."""
-    return np.dtype(np.float64 if jax.config.read("jax_enable_x64") else np.float32)
+    return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
 
 
 def epsilon() -> float:
@@ -21,17 +21,6 @@ def epsilon() -> float:
 
 def by_precision(double: float, single: float) -> float:
     return double if float_type() == np.float64 else single
-
-
-def as_on_this_thread(function: Callable) -> Callable:
-    """For another thread to call. A precision may be set for this thread alone."""
-    double = jax.config.read("jax_enable_x64")
-
-    def run(*args: Any) -> Any:
-        with jax.enable_x64(double):
-            return function(*args)
-
-    return run
 
 
 def at_full_precision(function: F) -> F:

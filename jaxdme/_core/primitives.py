@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 from jax.extend import core
-from jax.interpreters import ad
+from jax.interpreters import ad, batching
 
 
 def take(args: Sequence, chosen: Sequence[bool]) -> list:
@@ -28,6 +28,18 @@ def jvp_of(function: Callable, primals: Sequence, tangents: Sequence) -> tuple:
         take(primals, moving),
         take(tangents, moving),
     )
+
+
+def register_batching(primitive: core.Primitive, rule: Callable) -> None:
+    """`rule(args, axes, **params)` is called only if some argument is batched."""
+
+    def batch(_: Any, args: Sequence, axes: Sequence, **params: Any) -> tuple:
+        if any(axis is not None for axis in axes):
+            return rule(args, axes, **params)
+        result = primitive.bind(*args, **params)
+        return result, [None] * len(result) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batch
 
 
 def with_equations(node: Any, rewrite: Callable[[Any], list]) -> Any:
@@ -69,6 +81,26 @@ def all_equations(jaxpr: Any, platform: str | None = None) -> Iterator[Any]:
             inner = set(_programs_in(equation, platform)) - seen
             seen |= inner
             waiting += inner
+
+
+def literal_indices(jaxpr: Any) -> Iterator[tuple[int, int]]:
+    """The i of each `a[i]` or `a.at[i]` where it is a plain number, with its axis's size."""
+    known = {}
+    for equation in all_equations(jaxpr):
+        name = equation.primitive.name
+        inputs = equation.invars
+        # An index that is read is first wrapped around, and one that is set is broadcast.
+        source = {"select_n": inputs[1:2], "broadcast_in_dim": inputs}.get(name)
+        if source and isinstance(source[0], core.Literal):
+            known[id(equation.outvars[0])] = source[0].val
+        axes = ()
+        if name == "dynamic_slice":
+            axes = range(len(inputs) - 1)
+        elif name.startswith("scatter"):
+            axes = equation.params["dimension_numbers"].scatter_dims_to_operand_dims[:1]
+        for axis, index in zip(axes, inputs[1:], strict=False):
+            if id(index) in known:
+                yield int(known[id(index)]), inputs[0].aval.shape[axis]
 
 
 def _programs_in(equation: Any, platform: str | None) -> list:

@@ -14,6 +14,7 @@ import jax.core
 import numpy as np
 from jax.extend import core
 
+from . import cache
 from .devices import is_key
 from .precision import at_full_precision
 from .primitives import largest_array
@@ -124,6 +125,6 @@ def compile_afresh(function: Callable, example: Any) -> Callable:
     return compiled
 
 
-@jax.jit
+@cache.jit
 def _run(program: Program, leaves: list) -> list:
     return program(leaves)

@@ -4,24 +4,22 @@ Without optimisation XLA compiles a grid in a third of the time, and runs it abo
 times slower.
 """
 
-import collections
 import contextlib
-import dataclasses
 import functools
 import gc
 import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from . import exported
+from . import cache
 from .arrays import is_tracing
-from .precision import as_on_this_thread
+from .settings import as_on_this_thread, is_on_cpu
 
 _OPTIONS = {
     "xla_backend_optimization_level": 0,
@@ -37,25 +35,18 @@ _LIGHT_OPTIONS = {
 _WIDE_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Once a program has run for about as long as optimising it takes, it is optimised.
 _SECONDS_BEFORE_OPTIMISING = 8.0
-
-
-@dataclasses.dataclass
-class _Usage:
-    calls: int = 0
-    seconds: float = 0.0  # without the first call, which is mostly compilation
+# The room in the cache for its trace with any optimised code, and for its quick code.
+_SIZES = 0.75, 0.5
 
 
 class CallCounter:
     """How often each program has been asked for."""
 
-    def __init__(self) -> None:
-        self._calls: collections.Counter[int] = collections.Counter()
-
     def count(self, *args: Any) -> int:
         """The calls with arguments of these shapes, this one included."""
-        key = _signature(args)
-        self._calls[key] += 1
-        return self._calls[key]
+        usage = cache.entry_for(self, args, cache.TINY)
+        usage.calls += 1
+        return usage.calls
 
 
 class QuickAtFirst:
@@ -65,25 +56,22 @@ class QuickAtFirst:
     """
 
     def __init__(self, function: Callable, calls: float = math.inf) -> None:
-        self._function = function
         self._calls = calls
-        self._optimised = eqx.filter_jit(function)
-        self._usage: dict[int, _Usage] = collections.defaultdict(_Usage)
+        self._optimised = cache.jit(function, _SIZES[0])
 
     def __call__(self, *args: Any) -> Any:
-        usage = self._usage[_signature(args)]
+        usage = cache.entry_for(self, args, cache.TINY)
         if usage.calls >= self._calls or usage.seconds > _SECONDS_BEFORE_OPTIMISING:
             return self.optimised(*args)
         start = time.perf_counter()
         with _without_collecting():
-            run = exported.kept(self._function, args, quick_options()) or self._quick
-            result = jax.block_until_ready(run(*args))
+            result = jax.block_until_ready(self._quick(*args))
         usage.seconds += time.perf_counter() - start if usage.calls else 0
         usage.calls += 1
         return result
 
     def optimised(self, *args: Any) -> Any:
-        return (exported.kept(self._function, args, None) or self._optimised)(*args)
+        return self._optimised(*args)
 
     def in_background(self, *args: Any, then: "QuickAtFirst | None" = None) -> Future:
         """Compile and run in another thread, which leaves Python free to trace more.
@@ -91,7 +79,7 @@ class QuickAtFirst:
         `then` is applied to the result. As a program of its own, it is traced while
         this one compiles.
         """
-        is_new = _signature(args) not in self._usage and not exported.is_on()
+        is_new = not cache.entry_for(self, args, cache.TINY).calls
         if is_new:
             _lower_for_later(self._quick, *args)
         first = in_a_thread(self, *args)
@@ -102,22 +90,32 @@ class QuickAtFirst:
         # As NumPy arrays, the result has the very types that were lowered.
         return in_a_thread(lambda: then(jax.device_get(first.result())))
 
+    @functools.cached_property
+    def _unoptimised(self) -> Callable:
+        """It calls the other, so that both share one trace."""
+        return cache.jit(self._optimised, _SIZES[1], compiler_options=quick_options())
+
     @property
     def _quick(self) -> Any:
-        is_never_optimised = jax.config.read("jax_disable_most_optimizations")
-        return self._optimised if is_never_optimised else unoptimised(self._optimised)
+        is_never_optimised = jax.config.values["jax_disable_most_optimizations"]
+        return self._optimised if is_never_optimised else self._unoptimised
 
 
 @functools.cache
 def unoptimised(function: Callable) -> Any:
     """Like `eqx.filter_jit`, for little work outside any transformation."""
-    return cast(Any, eqx.filter_jit)(function, compiler_options=quick_options())
+    return cache.jit(function, compiler_options=quick_options())
+
+
+@functools.cache
+def _traced(function: Callable) -> Callable:
+    return cache.jit(function)
 
 
 def quickly(function: Callable, *args: Any) -> Any:
     """`function(*args)`, compiled without optimisation unless it is being transformed."""
     if is_tracing(args):
-        return eqx.filter_jit(function)(*args)
+        return _traced(function)(*args)
     with _without_collecting():
         return unoptimised(function)(*args)
 
@@ -165,12 +163,12 @@ def quick_options() -> dict[str, Any]:
 
 def light_options() -> dict[str, Any] | None:
     """For `jax.jit`, outside any transformation."""
-    return _known(_LIGHT_OPTIONS) if jax.default_backend() == "cpu" else None
+    return _known(_LIGHT_OPTIONS) if is_on_cpu() else None
 
 
 def wide_options() -> dict[str, Any] | None:
     """For `jax.jit` of a batch or a fit, outside any transformation."""
-    is_known = jax.default_backend() == "cpu" and _exist(*_WIDE_OPTIONS)
+    is_known = is_on_cpu() and _exist(*_WIDE_OPTIONS)
     return _WIDE_OPTIONS if is_known else None
 
 
@@ -183,11 +181,6 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _blank(leaf: Any) -> Any:
     is_array = isinstance(leaf, jax.ShapeDtypeStruct)
     return np.zeros(leaf.shape, leaf.dtype) if is_array else leaf
-
-
-def _signature(args: tuple) -> int:
-    leaves, structure = jax.tree.flatten(args)
-    return hash((structure, *(getattr(a, "shape", ()) for a in leaves)))
 
 
 @functools.cache

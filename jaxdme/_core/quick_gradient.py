@@ -13,10 +13,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from .arrays import is_staging
-from .primitives import jvp_of, put, take
+from .primitives import jvp_of, put, register_batching, take
 from .quick import quickly
 from .tape import split_by_tangent
 
@@ -104,5 +104,5 @@ _apply_p.def_impl(_apply)
 _apply_p.def_abstract_eval(lambda *_, structure, shapes: shapes)
 ad.primitive_jvps[_apply_p] = _jvp
 ad.primitive_transposes[_apply_p] = _transpose
-batching.primitive_batchers[_apply_p] = _batch
+register_batching(_apply_p, _batch)
 mlir.register_lowering(_apply_p, mlir.lower_fun(_apply, multiple_results=True))

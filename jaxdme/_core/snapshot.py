@@ -4,7 +4,7 @@ Compiled code is looked up by its arguments. A snapshot among them makes a chang
 or closure a different argument, and leaves an unchanged one the same.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import jax.core
 
 from .arrays import is_traced
 from .precision import float_type
+from .primitives import literal_indices
 from .program import Program, contents, trace
 from .trees import as_pytree
 from .types import ArrayLike, Scalar, Values
@@ -74,6 +75,11 @@ class Snapshot(eqx.Module):
         """False if the function was since replaced, or `x` is of another type."""
         record = self.record
         return record is not None and record.signature == signature((function, x))
+
+    def literal_indices(self) -> Iterator[tuple[int, int]]:
+        """Each index that the function has as a plain number, with its axis's size."""
+        assert self.record is not None
+        return literal_indices(self.record.operations.jaxpr)
 
     def __call__(self, function: Callable, x: Scalar) -> jax.Array:
         assert self.record is not None

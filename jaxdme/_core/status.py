@@ -78,7 +78,7 @@ class Status(enum.IntEnum):
 
 def fault_of(status: Status) -> Fault:
     """The words for any status but `OK`."""
-    if status is Status.PRECISION and jax.config.read("jax_enable_x64"):
+    if status is Status.PRECISION and jax.enable_x64.value:
         return BEYOND_FLOAT64
     return FAULTS[status.name]
 

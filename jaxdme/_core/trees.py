@@ -53,12 +53,41 @@ def without_gradient(function: Any, *args: Any) -> Any:
     )
 
 
+def derivative_order(tree: Any) -> jax.Array:
+    """How many times work on `tree` is being differentiated, inside `jit` too."""
+    return _order([a for a in jax.tree.leaves(tree) if eqx.is_inexact_array(a)])
+
+
+@jax.custom_jvp
+def _order(leaves: list) -> jax.Array:
+    return jnp.zeros(())
+
+
+_order.defjvp(lambda primals, _: (1 + _order(*primals), jnp.zeros(())))
+
+
 def replaced(module: Any, **fields: Any) -> Any:
     """A copy with other fields. Unlike `eqx.tree_at`, it does not visit the others."""
     # Faster than `copy.copy`, which asks Equinox for several attributes.
     other = object.__new__(type(module))
     vars(other).update(vars(module), **fields)
     return other
+
+
+class ArraysOnly(eqx.Module):
+    """A function whose leaves are all numbers. A network's own include its activations."""
+
+    numbers: Any
+    others: tuple = eqx.field(static=True)
+
+    def __init__(self, function: Any) -> None:
+        self.numbers, others = eqx.partition(function, eqx.is_array_like)
+        leaves, structure = jax.tree.flatten(others)
+        self.others = structure, *leaves
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        structure, *leaves = self.others
+        return eqx.combine(self.numbers, structure.unflatten(leaves))(*args, **kwargs)
 
 
 def as_pytree(function: Any) -> Any:

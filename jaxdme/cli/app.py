@@ -13,7 +13,6 @@ from typing import Any, cast
 import jax
 import typer
 
-from .._core import exported
 from .._core.progress import print_above_progress
 from .._core.text import format_table, printable
 from . import cache, fitting, risk, scan, solving, wording
@@ -48,8 +47,6 @@ def run(arguments: list[str] | None) -> None:
     jax.config.update("jax_enable_x64", True)
     limit = cache.size_limit()
     folder = _use_compilation_cache()
-    named = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.devnull)
-    exported.keep_in(folder or (named if named.is_dir() else None))
     if arguments is None:
         _tune_own_process()
     with warnings.catch_warnings():
@@ -62,7 +59,6 @@ def run(arguments: list[str] | None) -> None:
                 error.args = (wording.in_flags(str(error), _command(arguments)),)
             raise
         finally:
-            exported.keep_in(None)
             if folder is not None:
                 cache.trim(folder, limit)
 

@@ -8,7 +8,6 @@ from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any
 
-from .._core import exported
 from .._core.checks import suggest
 from .._core.user_functions import is_reworded
 
@@ -18,7 +17,6 @@ _folders: set[Path] = set()  # those of the files that have been run
 
 def from_python(text: str) -> Any:
     """What `file.py:name` refers to."""
-    exported.keep_in(None)
     path, _, name = text.rpartition(":")
     names = _run_file(Path(path), Path(path).resolve().parent)
     if name not in names:

@@ -13,13 +13,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import small
+from .._core import cache, small
 from .._core.precision import by_precision, epsilon, float_type
 from .._core.status import Code, Status, fail_unless, first_failure
 from .._core.trees import stop_gradients, without_gradient
@@ -72,7 +71,7 @@ class FamilyOnNodes(Family):
         """g²."""
         return jnp.asarray(self.model.diffusion(x), float_type()).reshape(())
 
-    @eqx.filter_jit  # Traced once, however often a search asks for it.
+    @cache.tiny_jit  # Traced once, however often a search asks for it.
     def features(self, y: Scalar) -> Features:
         """The model's functions at any y on the line.
 
@@ -114,7 +113,7 @@ class FamilyOnNodes(Family):
         log_baseline = self.interval.log_stretch(y) - found.log_variance
         return small.apply(found.observables, eta) + log_baseline
 
-    @eqx.filter_jit
+    @cache.tiny_jit
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
         """Where the law is."""
         return self.locate(lambda y: self.log_density(eta, y), coverage)

@@ -142,12 +142,14 @@ def guarded_solve(
     constraints: Constraints,
     limits: Float[Array, " w"],
     graded: bool,
+    easing: Float[Array, " w"] | None = None,
 ) -> Vector:
     """The v with `normals @ v >= limits` that best solves `response @ v = push`.
 
     With the observables as test functions, least squares drops the equation of each
     force held at a bound. With `graded` it gives up the last equations first, which
-    keeps the mean and then the variance.
+    keeps the mean and then the variance. A limit may be passed by less than its
+    `easing`, over which it takes hold smoothly.
     """
     inverse = small.inverse(response)
     free = small.apply(inverse, push)
@@ -157,8 +159,31 @@ def guarded_solve(
     order = np.arange(len(push), dtype=float_type()) - (len(push) - 1)
     yielding = reach * (_PRIORITY**order)[None, :] if graded else reach
     shortfall = limits - small.apply(constraints.normals, free)
-    pressure = _complementarity(small.inner(reach, yielding), shortfall)
+    stiffness = small.inner(reach, yielding)
+    pressure = _complementarity(stiffness, shortfall)
+    if easing is not None:
+        pressure = _eased(stiffness, pressure, easing)
     return free + small.apply(inverse, small.combine(pressure, yielding))
+
+
+def _eased(
+    stiffness: Float[Array, "w w"],
+    pressure: Float[Array, " w"],
+    easing: Float[Array, " w"],
+) -> Float[Array, " w"]:
+    """`pressure`, rising from zero with two continuous derivatives.
+
+    At a kink a second derivative has a spike, which automatic differentiation leaves out.
+    """
+    eye = np.eye(len(pressure), dtype=float_type())
+    diagonal = jnp.sum(stiffness * eye, axis=1)
+    is_easing = diagonal * pressure < easing
+    z = jnp.where(is_easing, diagonal * pressure / jnp.where(is_easing, easing, 1), 1)
+    share = z**2 * (6 - 8 * z + 3 * z**2)
+    spared = (1 - share) * pressure
+    # The constraints that hold take up what the others were spared.
+    taken_up = safe_divide(small.apply(stiffness * (1 - eye), spared), diagonal)
+    return share * (pressure + jnp.where(pressure > 0, taken_up, 0))
 
 
 def _complementarity(

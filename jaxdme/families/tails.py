@@ -7,12 +7,12 @@ of that log density is linear in the forces, so each end gives one linear constr
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import cache
 from .._core.arrays import as_float, safe_divide
 from .._core.precision import by_precision
 from .._core.trees import stop_gradients
@@ -37,7 +37,7 @@ class Tails(NamedTuple):
     singular: Pair  # the rate at which g² A′² grows
 
 
-@eqx.filter_jit
+@cache.tiny_jit
 def measure_tails(features: Callable[[Scalar], Features], interval: Interval) -> Tails:
     ends = [_tail(features, interval, side) for side in (0, 1)]
     return jax.tree.map(lambda *values: jnp.stack(values), *ends)

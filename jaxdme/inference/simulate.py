@@ -1,13 +1,16 @@
 """Made-up data from a model."""
 
+import functools
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core import cache
+from .._core.arrays import is_traced
 from .._core.checks import require_count
 from .._core.types import ArrayLike, Series
 from ..methods import solve
@@ -72,16 +75,16 @@ def simulate(
     def tiled(field: Any) -> Any:
         if is_grouped(field) or field.ndim < len(shape):
             return field
-        return jnp.tile(field, (len(labels), 1)[: field.ndim])
+        return _arrays_like(field).tile(field, (len(labels), 1)[: field.ndim])
 
     x = paths.reshape(-1, *shape[1:])
     noise = jax.tree.map(tiled, noise, is_leaf=is_grouped)
     if noise is not None:
         own = matched(noise, labels, numbers)
         own = by_row(own) if x.ndim == 1 else spread_over(own, x.shape)
-        x = own.sample(jax.random.fold_in(key, 2), x)
+        x = _observed(own, jax.random.fold_in(key, 2), x)
     group = None if is_count and groups == 1 else Numbered(labels, numbers)
-    return TimeSeries(jnp.tile(times, len(labels)), x, group, noise)
+    return TimeSeries(_arrays_like(times).tile(times, len(labels)), x, group, noise)
 
 
 def _paths(
@@ -91,12 +94,14 @@ def _paths(
 
     def run(parts: tuple, key: PRNGKeyArray, count: int) -> Any:
         model, forces, initial = parts
-        return solve(model, forces, ts, initial, method_for_data(key, count, dt))
+        solution = solve(model, forces, ts, initial, method_for_data(key, count, dt))
+        found = solution.ts, cast(Any, solution).paths
+        times, paths = found if is_traced(found) else jax.device_get(found)
+        return times, paths.swapaxes(0, 1)
 
     nodes = grouped_in(parts)
     if not nodes:
-        solution = run(parts, key, len(labels))
-        return solution.ts, solution.paths.swapaxes(0, 1)
+        return run(parts, key, len(labels))
     parts = as_given(parts)
     levels = zip(*(node.levels_of(labels) for node in grouped_in(parts)), strict=True)
     classes = number_labels(levels).numbers
@@ -105,5 +110,16 @@ def _paths(
         own = map_grouped(lambda node, first=first: node.of(labels[first]), parts)
         count = int(np.sum(classes == number))
         solutions.append(run(own, jax.random.fold_in(key, 3 + number), count))
-    paths = jnp.concatenate([solution.paths.swapaxes(0, 1) for solution in solutions])
-    return solutions[0].ts, paths[np.argsort(np.argsort(classes, kind="stable"))]
+    paths = _arrays_like(solutions).concatenate([paths for _, paths in solutions])
+    return solutions[0][0], paths[np.argsort(np.argsort(classes, kind="stable"))]
+
+
+def _arrays_like(tree: Any) -> Any:
+    """NumPy where it can serve, since JAX compiles and keeps an operation for each length."""
+    return jnp if is_traced(tree) else np
+
+
+@functools.partial(cache.jit, size=0.5)
+def _observed(noise: Noise, key: PRNGKeyArray, x: Any) -> Array:
+    """Not padded, since more rows would change the Poisson counts that a key gives."""
+    return noise.sample(key, x)

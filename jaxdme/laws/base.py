@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._core import cache
 from .._core.arrays import as_argument, concrete_value
 from .._core.precision import at_full_precision, epsilon, float_type
 from .._core.program import compile_afresh
@@ -37,7 +38,7 @@ _CONVERTERS: dict[str, Callable] = {
 
 def compiled(method: F) -> F:
     """Compile a law's method, and check and convert its `x`, `q` or `shape` first."""
-    jitted = eqx.filter_jit(at_full_precision(method))
+    jitted = cache.small_jit(at_full_precision(method))
     signature = inspect.signature(method)
 
     @functools.wraps(method)

@@ -63,6 +63,11 @@ class Method(eqx.Module):
         status = first_failure(problem.status, end.status)
         return solution_of_laws(problem, laws, status, end.t)
 
+    @property
+    def takes_padding(self) -> bool:
+        """Whether repeats of the last time are cheap, and its solution can drop them."""
+        return False
+
     def exits(self, problem: Problem) -> Exits:
         """When a process stops at the ends of its domain, for `first_passage`."""
         raise TypeError(

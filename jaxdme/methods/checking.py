@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from .._core import cache
 from .._core.quick import CallCounter, QuickAtFirst, in_a_thread
 from .._core.status import Code, Status, fault_of
 from .._core.types import Series
@@ -83,7 +83,7 @@ def _moments(started: Started) -> tuple[Series, Series, Code]:
     return mean, variance, end.status
 
 
-@eqx.filter_jit
+@cache.jit
 def _start_and_moments(*inputs: Any) -> tuple[Series, Series, Code]:
     return _moments(_start(*inputs))
 

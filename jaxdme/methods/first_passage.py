@@ -3,8 +3,7 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
-
+from .._core import cache
 from .._core.arrays import as_scalar, is_traced
 from .._core.status import Code, contain_failure
 from .._core.trees import replaced
@@ -14,6 +13,7 @@ from ..processes.stopped import Levels
 from .base import Method, standard_method
 from .defaults import method_for_checking
 from .forcing import Forces
+from .padding import padded, trimmed
 from .passage import FirstPassage, passage_of, stopped_problem
 from .problem import Initial, Inputs, make_problem, standard_inputs
 from .refinement import excess_after, refined
@@ -75,6 +75,8 @@ def first_passage(
         None if above is None else as_scalar(above, "above"),
     )
     first = method_for_checking() if method is None else standard_method(method)
+    count = len(inputs[2])
+    inputs = padded(inputs, [first])
 
     def attempt(method: Method) -> tuple[FirstPassage, float]:
         passage = replaced(_passage(inputs, levels, method), method=method)
@@ -84,14 +86,14 @@ def first_passage(
 
     passage, *_ = refined(attempt, first, model)
     if not throw:
-        return passage
+        return trimmed(passage, count)
     passage, caveat = reported(passage, inputs, first.may_refine)
     if caveat:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
-    return passage
+    return trimmed(passage, count)
 
 
-@eqx.filter_jit
+@cache.jit
 def _passage(inputs: Inputs, levels: Levels, method: Method) -> FirstPassage:
     def run(arguments: Any) -> tuple[FirstPassage, Code]:
         inputs, levels, method = arguments

@@ -11,17 +11,19 @@ from jaxtyping import Array, Bool
 
 from .._core.arrays import as_argument, as_float
 from .._core.labels import by_label
-from .._core.trees import replaced, stop_gradients
-from .._core.types import ArrayLike, Flag, Scalar, Series, Vector
-from ..processes import Process, interval_of
+from .._core.trees import replaced, stop_gradients, without_gradient
+from .._core.types import ArrayLike, Flag, Scalar, Series, Values, Vector
+from ..models.sde import Clock
+from ..processes import Interval, Process, coefficients_of, interval_of
 from ..processes.base import notice_new_code
 from ..processes.domain import EndBehaviour
 from ..processes.parameters import as_alpha, require_names, require_shape, to_forces
 from ..schedules import Schedule
-from ..schedules.base import Cursor, captured, labels_of, picked
+from ..schedules.base import Cursor, captured, labels_of, picked, schedules_in
 from ..schedules.grouped import for_row
 from ..schedules.stacked import Stacked
 from ..schedules.timeline import Timeline
+from ..schedules.unlisted import Unlisted, find_unlisted, may_hide_features, opaque_in
 
 # Where in a smooth piece the ends are looked at: unevenly, so that no cycle hides between.
 _SHARES = np.arange(64) * (np.sqrt(5) - 1) / 2 % 1
@@ -121,6 +123,24 @@ class Forcing(Timeline):
                 )
         return model, to_forces(model, forces)
 
+    def searched(self, first: Scalar, last: Scalar) -> "Forcing":
+        """With a break at each unlisted jump or pulse between two times of the user's clock."""
+        if not may_hide_features(self.tree):
+            return self
+        reads_time = any(isinstance(a, Clock) for a in schedules_in(self.model))
+        own = self.tree if reads_time else opaque_in(self.tree.parts)
+
+        def signal(t: Scalar) -> Any:
+            if not reads_time:
+                return own.value(t, own._start(t))
+            model, alpha = replaced(self, origin=as_float(0.0)).at(t)
+            return coefficients_of(model, alpha, _some_state(model))
+
+        def search() -> Unlisted:
+            return find_unlisted(signal, own, self.tree, first, last)
+
+        return replaced(self, unlisted=without_gradient(search))
+
     def ends_absorb(self, times: Series) -> Bool[Array, "T 2"]:
         """Whether each end absorbs at each time, and can be reached, in one variable."""
         return self._of_ends(lambda a: a.absorbs & ~a.is_out_of_reach, times)
@@ -160,6 +180,14 @@ class Forcing(Timeline):
             return jnp.stack(answers)
 
         return jax.vmap(at)(times)
+
+
+def _some_state(model: Process) -> Values:
+    """One inside the domain, at which no usual term of a drift vanishes."""
+    ends = np.reshape(model.domain, (-1, 2))
+    places = np.linspace(0.3, 0.7, len(ends))
+    x = [Interval(*a).from_line(as_float(y)) for a, y in zip(ends, places, strict=True)]
+    return jnp.stack(x).reshape(np.shape(model.domain)[:-1])
 
 
 def forcing_for_row(model: Process, forces: Any, row: Any) -> Forcing:

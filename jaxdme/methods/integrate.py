@@ -18,6 +18,7 @@ from .._core.status import Code, Status, fail_unless, first_failure
 from .._core.tape import Iteration, Notes
 from .._core.trees import select, stop_gradients
 from .._core.types import Flag, Scalar
+from ..schedules.unlisted import CELLS
 from .filter import FilterState
 from .forcing import Forcing
 
@@ -29,6 +30,8 @@ _MOST_CHANGE = 10.0
 # Or by this, once there is a rejected step for every so many that were kept.
 _GENTLE_CHANGE = 2.5
 _OFTEN = 10
+# A gap between observations may be this many times as long as their mean.
+_UNEVEN = 8
 
 
 class Attempt(NamedTuple):
@@ -99,10 +102,17 @@ def initial_state(
     return FilterState(as_float(t), y, status, forcing.start(t), steps)
 
 
-def step_budget(requested: int | None, default: int, forcing: Forcing) -> int:
-    """Each piece of a schedule takes a step, so the default grows with their number."""
+def step_budget(
+    requested: int | None, default: int, forcing: Forcing, gaps: int = 1
+) -> int:
+    """Each piece of a schedule takes a step, so the default grows with their number.
+
+    The budget may be for one of several `gaps`, which share the unlisted breaks.
+    """
     if requested is None:
         requested = default + 2 * forcing.count_breaks()
+        if forcing.unlisted is not None:
+            requested += min(CELLS, _UNEVEN * CELLS // gaps)
     # The loop's derivative splits the steps into equal chunks.
     return requested if requested < 256 else 64 * -(-requested // 64)
 

@@ -1,6 +1,6 @@
 """What a method is asked, and gives back, about the first time that a level is reached."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import cache
 from .._core.arrays import as_float, is_traced
 from .._core.faults import Attempt
 from .._core.precision import epsilon
@@ -78,6 +79,13 @@ class FirstPassage(WithStatus):
     _waited: Scalar
     _left: tuple[Points, Points]
     _held: tuple[Stopped, Array]
+    _by_time: ClassVar[tuple[str, ...]] = (
+        "ts",
+        "below",
+        "above",
+        "density",
+        "probability_error",
+    )
 
     @property
     def survival(self) -> Series:
@@ -225,7 +233,7 @@ def _on_the_ends(problem: Problem) -> Pair:
     return jnp.stack([law.cdf(max(low, 0.0)), 1 - law.cdf(top)])
 
 
-@eqx.filter_jit
+@cache.jit
 def _mean_time(passage: FirstPassage) -> Scalar:
     if passage.status.ndim:
         return eqx.filter_vmap(_mean_time)(passage)

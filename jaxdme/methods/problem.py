@@ -1,6 +1,6 @@
 """What `solve` asks of a method: the arguments of a call, checked and in standard form."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -60,6 +60,7 @@ class Problem(eqx.Module):
     start_forces: Vector | None = None
     from_forces: bool = eqx.field(static=True, default=False)
     cover: Pair | None = None
+    _by_time: ClassVar[tuple[str, ...]] = ("ts",)
 
     @property
     def elapsed(self) -> Series:
@@ -78,6 +79,8 @@ def make_problem(
 ) -> Problem:
     """From arguments in standard form. It runs inside compiled code."""
     forcing = Forcing(model.prepared(), forces, ts[0])
+    if len(ts) > 1:
+        forcing = forcing.searched(ts[0], ts[-1])
     model, alpha = forcing.at(0.0)
     from_forces = not isinstance(initial, Law | OwnStationaryLaw)
     if isinstance(initial, OwnStationaryLaw):

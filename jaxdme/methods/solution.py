@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import cache
 from .._core.arrays import as_argument, is_traced
 from .._core.faults import GRID, Attempt
 from .._core.optional import optional_import
@@ -39,7 +40,7 @@ _MOST_COLUMNS = 1000
 def batched(function: F) -> F:
     """Compile a function of a solution, for one that may have come out of `vmap`."""
 
-    @eqx.filter_jit
+    @cache.small_jit
     @at_full_precision
     def call(solution: "Solution", *args: Any) -> Any:
         if solution.status.ndim:
@@ -108,6 +109,8 @@ class Solution(WithStatus):
     method: Any
     _point: Point | None  # a start that the method can only approximate
     _has_mass_on_ends: ClassVar[bool] = True
+    # The fields that have an entry for each time. A subclass lists only its own.
+    _by_time: ClassVar[tuple[str, ...]] = ("ts", "mean", "variance", "observables")
 
     def _attempt(self) -> Attempt:
         return attempt_on(self.model, [self.method])
@@ -293,6 +296,7 @@ class LawSeries(Solution):
 
     _laws: Law
     _absorbs: Flag
+    _by_time: ClassVar[tuple[str, ...]] = ("_laws",)
 
     def may_absorb(self) -> Flag:
         return self._absorbs
@@ -301,7 +305,7 @@ class LawSeries(Solution):
         return jax.tree.map(lambda a: a[index] if eqx.is_array(a) else a, self._laws)
 
 
-@eqx.filter_jit
+@cache.small_jit
 def solution_of_laws(
     problem: Problem,
     laws: Law,

@@ -4,8 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-
+from .._core import cache
 from .._core.arrays import is_traced, is_tracing
 from .._core.quick import CallCounter, QuickAtFirst
 from .._core.quick_gradient import is_plain_derivative, with_quick_gradient
@@ -17,6 +16,7 @@ from . import checking, checking_by_paths
 from .base import Method, standard_method
 from .defaults import is_checked, may_do_better, methods_for_solve, suited_to
 from .forcing import Forces
+from .padding import padded, trimmed
 from .problem import (
     Initial,
     Inputs,
@@ -72,25 +72,28 @@ def solve(
     """
     inputs = standard_inputs(model, forces, ts, initial)
     model, forces, *_ = inputs
-    check = None
+    count = len(inputs[2])
     if method is None:
         methods = methods_for_solve(*inputs)
-        if throw and is_checked(model, methods[0]) and not is_tracing(inputs):
-            how = checking if has_one_variable(model) else checking_by_paths
-            check = how.start_check(*inputs)
     else:
         methods = [suited_to(model, forces, standard_method(method))]
+    inputs = padded(inputs, methods)
+    check = None
+    wants_check = method is None and throw and is_checked(model, methods[0])
+    if wants_check and not is_tracing(inputs):
+        how = checking if has_one_variable(model) else checking_by_paths
+        check = how.start_check(*inputs)
     solution, earlier = _by_first_that_works(
         inputs, methods, progress, check is not None
     )
     if not throw:
-        return solution
+        return trimmed(solution, count)
     solution, caveat = reported(solution, inputs, methods[-1].may_refine, earlier)
     if check is not None and is_checked(model, solution.method):
         caveat = check(solution)
     if caveat:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
-    return solution
+    return trimmed(solution, count)
 
 
 def _by_first_that_works(
@@ -161,7 +164,7 @@ def _solution(
     return contain_failure(run, (model, forces, ts, initial, method))
 
 
-_solve = eqx.filter_jit(_solution)
+_solve = cache.jit(_solution)
 # Unoptimised, these take milliseconds to run and a fifth of the time to compile.
 _solve_quickly = QuickAtFirst(_solution, calls=_EARLY_CALLS)
 _gradients = CallCounter()

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._core import cache
 from .._core.arrays import is_traced
 from .._core.checks import require_count
 from .._core.devices import Devices, is_key, map_blocks, standard_devices, worker_count
@@ -22,8 +23,6 @@ MAX_RESULT_BYTES = 16_000_000_000
 _CHUNK_BYTES = 32_000_000
 # A large batch is much faster, so it may take more. That fits a gradient's record of steps.
 _LARGE_BATCH_BYTES = 256_000_000
-# Hashes of the programs that have been run, whose chunks can all start at once.
-_compiled: set[int] = set()
 
 
 def sweep(
@@ -88,16 +87,17 @@ def sweep(
         results = jax.lax.map(program, inputs, batch_size=chunk)
     else:
         results = [np.empty((count, *a.shape), a.dtype) for a in outputs]
-        key = hash((program.operations, chunk))
+        usage = cache.entry_for(sweep, (program, chunk), cache.TINY)
         chunks = _chunks(inputs, count, chunk)
-        parts = map_blocks(_batch, program, chunks, chosen, warm=key in _compiled)
+        # Once a program has been run, its chunks can all start at once.
+        parts = map_blocks(_batch, program, chunks, chosen, warm=usage.calls > 0)
         with progress_bar("Sweeping", count, progress, delay=3) as bar:
             for first, part in zip(range(0, count, chunk), parts, strict=True):
                 size = min(chunk, count - first)
                 for whole, piece in zip(results, part, strict=True):
                     whole[first : first + size] = piece[:size]
                 bar.update(size)
-        _compiled.add(key)
+        usage.calls += 1
     return eqx.combine(structure.unflatten(results), rest)
 
 

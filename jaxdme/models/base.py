@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from .._core import cache
 from .._core.arrays import as_argument
 from .._core.faults import GRID, PAPER, PATHS, Attempt
 from .._core.labels import by_label, stacked
@@ -157,28 +157,28 @@ def at_forces(function: Callable, model: Process, alpha: ForcesLike) -> Any:
     return raise_on_failure(value, code, explain)
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _log_partition(model: Model, alpha: Vector) -> tuple[Scalar, Code]:
     value, code = model.stationary_family().log_partition(model.scale * alpha)
     return value, first_failure(parameter_status(model, alpha), code)
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _expectations(model: Model, alpha: Vector) -> tuple[Vector, Code]:
     gradient, code = jax.grad(_log_partition, 1, has_aux=True)(model, alpha)
     return gradient / model.scale, code
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _covariance(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
     hessian, code = jax.hessian(_log_partition, 1, has_aux=True)(model, alpha)
     return hessian / model.scale**2, code
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _mobility(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
     family = model.stationary_family()
@@ -188,14 +188,14 @@ def _mobility(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
     return model.scale * family.mobility(model.scale * alpha), code
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _natural(model: Model, alpha: Vector) -> tuple[Vector, Code]:
     codes = _log_partition(model, alpha)[1], model.stationary_law(alpha)[1]
     return model.scale * alpha, first_failure(*codes)
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _match(model: Model, target: Vector) -> tuple[Vector, Code]:
     family = model.stationary_family()
@@ -206,7 +206,7 @@ def _match(model: Model, target: Vector) -> tuple[Vector, Code]:
     return eta / model.scale, code
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _constraints(model: Model) -> Constraints:
     return model.at(0.0).stationary_family().constraints("moments")

@@ -7,9 +7,9 @@ the integral as its one observable, and a force of 1.
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
+from .._core import cache
 from .._core.precision import at_full_precision
 from .._core.status import Code, Status, fail_unless, first_failure
 from .._core.types import Scalar, Vector
@@ -54,7 +54,7 @@ class GeneralProcess(Process):
         )
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _stationary(model: GeneralProcess, alpha: Vector) -> tuple[Law, Code]:
     return model.stationary_law(alpha)

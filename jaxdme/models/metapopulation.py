@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import cache
 from .._core.arrays import as_constant, decayed_time
 from .._core.precision import at_full_precision
 from .._core.status import Code, first_failure
@@ -182,7 +183,7 @@ class Metapopulation(Process):
         return jnp.all(x == (0, math.inf)[side])
 
 
-@eqx.filter_jit
+@cache.small_jit
 @at_full_precision
 def _stationary(model: Metapopulation, alpha: Vector) -> tuple[Law, Code]:
     return model.prepared().stationary_law(alpha)

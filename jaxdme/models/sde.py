@@ -1,10 +1,9 @@
 """Any process, from its drift and its noise as plain functions."""
 
-import contextlib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from .._core.arrays import safe_sqrt
 from .._core.checks import suggest
 from .._core.precision import float_type
 from .._core.snapshot import FixedFunction
-from .._core.trees import as_pytree
+from .._core.trees import ArraysOnly, as_pytree
 from .._core.types import ArrayLike, Flag, Scalar, State, Values, Vector
 from .._core.user_functions import written_for_jax
 from ..laws.normal import lower_root
@@ -115,10 +114,13 @@ class SDE(GeneralProcess):
 
         def by_name(role: str) -> _ByName:
             places = tuple((name, first + order.index(name)) for name in used[role])
-            return _ByName(as_pytree(functions[role]), role, places, shape)
+            return _ByName(ArraysOnly(as_pytree(functions[role])), role, places, shape)
 
         self._drift = FixedFunction(by_name("drift"), first + len(order))
         self._noise = FixedFunction(by_name(noise), first + len(order))
+        if shape:
+            _require_indices_in_range(self._drift, "drift", first)
+            _require_indices_in_range(self._noise, noise, first)
         self._noise_role = noise
         example = [0.0] * (first + len(order))
         self._is_matrix = (
@@ -199,7 +201,9 @@ class SDE(GeneralProcess):
 
 
 class Clock(Schedule):
-    """The time itself."""
+    """The time itself, from which a user's coefficients may make anything."""
+
+    _is_opaque = True
 
     def value(self, t: Scalar, piece: Piece) -> Scalar:
         return t
@@ -216,10 +220,7 @@ class _ByName(eqx.Module):
     def __call__(self, values: list) -> Values:
         x = jnp.stack(values[: self.shape[0]]) if self.shape else values[0]
         try:
-            with (
-                written_for_jax(f"The {self.role}"),
-                _indices_checked() if self.shape else contextlib.nullcontext(),
-            ):
+            with written_for_jax(f"The {self.role}"):
                 result = self.function(x, **{k: values[i] for k, i in self.places})
         except jax.errors.NonConcreteBooleanIndexError:
             raise
@@ -266,15 +267,14 @@ class _ByName(eqx.Module):
         raise ValueError(f"{rule} Its result has shape {array.shape}. {_ONE_ARRAY}")
 
 
-@contextlib.contextmanager
-def _indices_checked() -> Iterator[None]:
+def _require_indices_in_range(function: FixedFunction, role: str, count: int) -> None:
     """JAX would read x[2] of two variables as x[1]."""
-    before = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_check_static_indices", before)
+    for index, size in function.snapshot.literal_indices():
+        if not -size <= index < size:
+            raise IndexError(
+                f"In the {role}: index {index} is out of bounds for an axis of size "
+                f"{size}. The domain has {count} variables."
+            )
 
 
 def _as_domain(given: Any) -> Any:

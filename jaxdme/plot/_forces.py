@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import cache
 from .._core.arrays import as_float
 from .._core.checks import suggest
 from .._core.labels import by_label
@@ -135,7 +135,7 @@ def _draw_flow(ax: "Axes", solution: DMESolution, forces: Any, names: tuple) -> 
     ax.set(xlim=limits[0], ylim=limits[1])
 
 
-@eqx.filter_jit
+@cache.small_jit
 def _velocities(
     solution: DMESolution, forces: Any, names: tuple, points: jax.Array
 ) -> jax.Array:

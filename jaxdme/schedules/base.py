@@ -40,7 +40,7 @@ class Schedule(eqx.Module):
     schedule has the value that follows it.
 
     To write your own, declare its fields and define `value`. If it jumps or has kinks,
-    define `breaks` too.
+    define `breaks` too. Any that are left out are looked for, as for a `Function`.
 
     Attributes:
         adjustable: The fields that a fit frees when it is given the whole schedule.
@@ -58,6 +58,8 @@ class Schedule(eqx.Module):
     adjustable: ClassVar[tuple[str, ...] | None] = None
     levels: ClassVar[tuple[str, ...]] = ()
     is_stepwise: ClassVar[bool] = False
+    # Whether it runs a user's function, whose jumps and pulses must be looked for.
+    _is_opaque: ClassVar[bool] = False
     # What the components of its value were called, if they had labels.
     _components: ClassVar[Components | None] = None
     # These make `array * schedule` and `series * schedule` defer to the schedule.

@@ -1,15 +1,15 @@
 """The slopes that make a piecewise cubic a not-a-knot spline."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import cache
 from .._core.arrays import safe_divide
 from .._core.types import Points
 
 
-@jax.jit
+@cache.small_jit
 def spline_slopes(
     times: Points, values: Float[Array, "n ..."]
 ) -> Float[Array, "n ..."]:

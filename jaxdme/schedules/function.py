@@ -28,9 +28,9 @@ class Function(Schedule):
 
     Args:
         f: Of one time. A fit can free the arrays of an Equinox module.
-        jumps: Every time at which `f` jumps or has a kink. Solvers step on those, and
-            elsewhere take steps of up to a fiftieth of the span, so the edges of a
-            shorter pulse belong here too.
+        jumps: Times at which `f` jumps or has a kink. Solvers find the others, unless a
+            pulse lasts under a two-thousandth of the span. Only a time that is listed
+            has a gradient.
 
     Example:
         >>> pulse = dme.Function(lambda t: jnp.where(t < 2, t, 0.0), jumps=[2.0])
@@ -42,6 +42,7 @@ class Function(Schedule):
     jumps: Points
     _snapshot: Snapshot | None = eqx.field(repr=False, default=None, kw_only=True)
     adjustable = ("f",)
+    _is_opaque = True
 
     def __init__(
         self,

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 
 import jaxdme as dme
+from jaxdme._core.devices import standard_devices
 
 MODEL, TS = dme.OrnsteinUhlenbeck(1.0), np.array([0.0, 0.5, 1.0])
 
@@ -19,6 +20,21 @@ def results(devices):
         problem = MODEL, {"mu": 1, "beta": 2}, data, ["mu"], None, method
         fit = fit(*problem, devices=devices, progress=False)
         return [fit.estimates["mu"], fit.standard_errors["mu"], fit.log_likelihood]
+
+    def each_with_two_unknowns():
+        t, group = np.tile(np.arange(9) / 2, 3), np.repeat(np.arange(3), 9)
+        data = dme.TimeSeries(t, np.random.default_rng(0).normal(size=27), group)
+        problem = MODEL, {"mu": 1, "beta": 2}, data, ["mu", "beta"]
+        scan = dme.fit_each(*problem, devices=devices, progress=False)
+        assert scan.converged.all()
+        return [*scan.estimates.values(), scan.log_likelihood]
+
+    def on_the_default_device():
+        last = jax.local_devices()[-1]
+        with jax.default_device(last):
+            found = dme.sweep(lambda x: 2 * x, np.arange(5.0), chunk=2)
+            assert standard_devices(None) == (last,)
+        return found
 
     def divided():
         """Six scenarios, by the recipe in the manual, on up to three devices of this host."""
@@ -45,5 +61,7 @@ def results(devices):
         "noisy fit": fitted(dme.GaussianNoise(0.5)),
         "fit by matrices": fitted(dme.GaussianNoise(0.5), dme.TransitionMatrices()),
         "fit of each": fitted(dme.GaussianNoise(0.5), fit=dme.fit_each),
+        "fit of each, with two unknowns": each_with_two_unknowns(),
+        "default device": on_the_default_device(),
     }
     return {name: np.asarray(a).tolist() for name, a in found.items()}

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._core import cache
 from ..._core.checks import require_count, suggest
 from ..._core.precision import at_full_precision
 from ..._core.progress import progress_bar
@@ -112,7 +112,7 @@ def _one_row_each(setup: Setup) -> Setup:
     return setup._replace(data=single)
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def _replicate(setup: Setup, key: PRNGKeyArray) -> tuple[Any, Code]:
     """New data with the same times, noise and missing values."""

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core import cache
 from ..._core.precision import at_full_precision
 from ..._core.status import Code, earliest_failure
 from ..._core.text import format_table
@@ -90,7 +90,7 @@ def check(data: Data, residuals: np.ndarray) -> ResidualCheck:
     )
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def _residuals(setup: Setup) -> tuple[Column, Code]:
     model, forces, data, initial, method = setup

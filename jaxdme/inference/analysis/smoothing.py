@@ -9,12 +9,12 @@ Tilting the state's law by exp(a·x) moves the next mean by Cᵀa, so any filter
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._core import cache
 from ..._core.arrays import as_float, safe_divide, safe_sqrt
 from ..._core.precision import at_full_precision, epsilon
 from ..._core.status import Code
@@ -44,7 +44,7 @@ class _Moments(NamedTuple):
     covariance: Covariance
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def smooth_several(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
     outcome, filter, priors, posteriors = run_filter(setup, rows)

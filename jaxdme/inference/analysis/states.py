@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import as_float
 from ..._core.checks import require_sorted, suggest
 from ..._core.precision import at_full_precision
@@ -120,9 +121,12 @@ def _index(data: TimeSeries, group: Any) -> int:
     return data.labels.index(group)
 
 
+_rows_of = cache.small_jit(rows_of)
+
+
 def _seen_rows(data: TimeSeries, group: Any) -> Rows:
     index = _index(data, group)
-    rows = jax.tree.map(lambda a: np.asarray(a)[index], eqx.filter_jit(rows_of)(data))
+    rows = jax.tree.map(lambda a: np.asarray(a)[index], _rows_of(data))
     if not rows.seen.any():
         raise ValueError(f"The group {group!r} has no observations. Choose another.")
     return jax.tree.map(lambda a: a[rows.seen], rows)
@@ -149,7 +153,7 @@ def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
     return solve(model, forces, times, initial, method)
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def _filtered(setup: Setup, rows: Rows, places: Any) -> tuple[Law, Any]:
     outcome, filter, _, posteriors = run_filter(setup, rows)
@@ -165,7 +169,7 @@ def _from_last_value(setup: Setup, rows: Rows, times: np.ndarray) -> tuple[Law, 
     return laws, earliest_failure(statuses)
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> tuple[Law, Any]:
     """The law at each `t1` of a state that was `x0` at `t0`, each by a solve of its own."""
@@ -177,7 +181,7 @@ def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> tuple[Law
     return jax.lax.map(one, (rows, t0, x0, t1))
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
     forcing = Forcing(setup.model, setup.forces, ts[0])
@@ -188,7 +192,7 @@ def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
     return replaced(solution, model=setup.model, method=method)
 
 
-@eqx.filter_jit
+@cache.jit
 @at_full_precision
 def _smooth(setup: Setup, rows: Rows) -> tuple[tuple[Column, Column], Any]:
     """Tilting the law at one time changes the log-likelihood by the tilt's smoothed mean."""

@@ -123,7 +123,7 @@ class Lanes:
     def _width(self) -> int:
         plan: Any = self._planned.method
         _, steps, width = plan.layout.blocks.seen.shape
-        each = 64 * (steps + plan.layout.breaks) * len(plan.nodes.x)
+        each = 64 * (steps + plan.layout.breaks + plan.layout.spare) * len(plan.nodes.x)
         most = max(bytes_at_once(self.devices[0]) // each, 1)
         if self.devices[0].platform == "cpu":
             most = min(most, _LANES_ON_A_CPU)

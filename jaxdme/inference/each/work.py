@@ -1,6 +1,7 @@
 """Dividing the groups of a scan into parts, and choosing how each part is fitted."""
 
 import dataclasses
+import itertools
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +12,12 @@ import numpy as np
 
 from ..._core.devices import (
     Devices,
+    from_every_host,
+    is_local,
     worker_count,
 )
 from ..._core.faults import GRID, MATRICES, PATHS, Attempt
-from ..._core.precision import as_on_this_thread
+from ..._core.settings import as_on_this_thread
 from ..._core.status import SolveError, Status, explained
 from ...laws import Point
 from ...methods import Method, TransitionMatrices
@@ -183,20 +186,36 @@ class Work:
         return units[~is_good]
 
     def _one_by_one(self, units: np.ndarray) -> None:
-        def one(turn: int) -> None:
-            device = self.devices[turn % len(self.devices)]
-            with jax.default_device(device):
-                self._fit_alone(int(units[turn]), device)
+        """The devices take turns, and each host fits the units of its own."""
+        turns = zip(units.tolist(), itertools.cycle(self.devices))
+        own = [(unit, device) for unit, device in turns if is_local(device)]
+
+        def one(turn: tuple) -> None:
+            with jax.default_device(turn[1]):
+                self._fit_alone(*turn)
             self.report(1)
 
         # The first compiles, which several threads must not do at once.
-        for turn in range(min(len(units), 1)):
+        for turn in own[:1]:
             one(turn)
         workers = worker_count(self.devices)
         with ThreadPoolExecutor(workers) as pool:
-            for first in range(1, len(units), 64 * workers):
-                turns = range(first, min(first + 64 * workers, len(units)))
-                list(pool.map(as_on_this_thread(one), turns))
+            for first in range(1, len(own), 64 * workers):
+                list(
+                    pool.map(as_on_this_thread(one), own[first : first + 64 * workers])
+                )
+        if len(units) and not all(map(is_local, self.devices)):
+            self._exchange([unit for unit, _ in own])
+            self.report(len(units) - len(own))
+
+    def _exchange(self, units: list[int]) -> None:
+        """Give the other hosts the results of these units, and take theirs."""
+        columns = self.estimates, self.errors, self.values, self.null_values
+        columns += self.converged, self.notes
+        rows = list(zip(units, *(a[units].tolist() for a in columns), strict=True))
+        for unit, *results in from_every_host(rows):
+            for column, result in zip(columns, results, strict=True):
+                column[unit] = result
 
     def _fit_alone(self, unit: int, device: Any) -> None:
         setup, _ = self._part(np.array([unit]))

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._core import cache
 from ..._core.arrays import is_traced
 from ..._core.status import SolveError, Status
 from ...laws import Point
@@ -147,7 +147,7 @@ def _ends_are_fixed(model: Process, forces: Any) -> bool:
     return not schedules_in((model, forces))
 
 
-@eqx.filter_jit
+@cache.small_jit
 def _ends_absorb(
     model: Process, forces: Any, times: Float[Array, " n"]
 ) -> Bool[Array, "n 2"]:

@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._core import cache
 from ..._core.arrays import is_tracing
 from ..._core.faults import PATHS, Attempt
 from ..._core.precision import at_full_precision
@@ -144,7 +144,7 @@ def _when_traced(setup: Setup, may_warn: bool) -> Outcome:
     return outcome
 
 
-@eqx.filter_jit
+@cache.jit
 def _by_matrices_or_other(
     setup: Setup, twin: Setup, other: Setup, allowed: float, may_warn: bool
 ) -> Outcome:
@@ -272,7 +272,7 @@ def evaluate(setup: Setup) -> Outcome:
     return evaluate_planned(planned(setup))
 
 
-@eqx.filter_jit
+@cache.jit
 def evaluate_planned(setup: Setup) -> Outcome:
     def run(setup: Setup) -> tuple[Outcome, Code]:
         outcome = by_its_route(setup)

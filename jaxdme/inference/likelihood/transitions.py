@@ -142,6 +142,7 @@ def _resolved(setup: Setup, gaps: Gap) -> Flag:
 
 def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     forcing = Forcing(setup.model, setup.forces, as_float(0.0))
+    forcing = forcing.searched(jnp.min(gaps.t0), jnp.max(gaps.t1))
     model, alpha = forcing.at(gaps.t0[0])
     closed = closed_transitions(model, setup.method)
     if closed and not schedules_in(forcing.tree.parts):

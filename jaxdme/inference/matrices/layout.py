@@ -17,11 +17,14 @@ from jaxtyping import Float, Int
 
 from ..._core.arrays import as_argument, is_traced, rank_within, rounded_up
 from ..._core.precision import epsilon, float_type
+from ..._core.quick import unoptimised
 from ..._core.types import HostArray
+from ...methods.forcing import forcing_for_row
 from ...schedules import Periodic
 from ...schedules.base import ScheduleTree, schedules_in
 from ...schedules.grouped import classes_of, for_any_group
 from ...schedules.timeline import Timeline
+from ...schedules.unlisted import may_hide_features
 from ..data import Snapshots
 from ..data.rows import distinct_times, is_exact_series, members_of, runs_of
 
@@ -31,6 +34,8 @@ _MATRIX_COST = 16
 # A block holds no more than about this many observations.
 _LARGEST_BLOCK = 200_000
 _FEWEST_STEPS = 8
+# A function that is traced, or that a fit changes, has room for this many more breaks.
+_SPARE = 128
 
 
 class Blocks(NamedTuple):
@@ -62,6 +67,8 @@ class Layout(NamedTuple):
     kinds: (
         int  # the distinct lengths in a block, if stepwise forces repeat a step; else 0
     )
+    spare: int  # more room, for unlisted breaks that are found only later
+    span: Float[HostArray, " 2"]  # the first and the last time of all the blocks
 
     def own_matrices(self) -> int:
         """For each block, if the forces change."""
@@ -130,6 +137,11 @@ def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
     if is_constant:
         matrix, lengths = _shared_steps(times, rows, classes_of(setup[:2], rows), blur)
     breaks = 0 if is_constant else _count_breaks(dynamics, span)
+    spare = 0
+    ends = as_argument([times.min(), times.max()])
+    if may_hide_features(dynamics):
+        breaks += _count_unlisted(model, forces, rows, ends)
+        spare = _SPARE * substeps
     kinds = 0
     if dynamics.is_stepwise and not is_constant:
         matrix, kinds = _repeated_lengths(times, breaks, blur)
@@ -142,6 +154,8 @@ def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
         breaks,
         reads,
         kinds,
+        spare,
+        ends,
     )
 
 
@@ -305,3 +319,24 @@ def _count_breaks(dynamics: ScheduleTree, span: float) -> int:
             cycles = min(1.5 * span / float(node.period) + 2, _LARGEST_BLOCK)
             count += int(cycles) * (Timeline(node, as_argument(0.0)).count_breaks() + 1)
     return count
+
+
+def _count_unlisted(model: Any, forces: Any, rows: np.ndarray, span: np.ndarray) -> int:
+    """The most that any block has, of those that can be known before compiling."""
+    if is_traced(model):
+        return 0
+    if is_traced(forces):
+        if not isinstance(forces, dict):
+            return 0
+        forces = {k: np.ones(()) if is_traced(a) else a for k, a in forces.items()}
+    rows = rows[np.unique(classes_of((model, forces), rows), return_index=True)[1]]
+    with jax.core.eval_context():
+        return int(np.max(unoptimised(_unlisted_counts)(model, forces, rows, span)))
+
+
+def _unlisted_counts(model: Any, forces: Any, rows: Any, span: Any) -> Any:
+    def count(row: Any) -> Any:
+        found = forcing_for_row(model, forces, row).searched(*span).unlisted
+        return 0 if found is None else found.count()
+
+    return jax.lax.map(count, rows)

@@ -3,11 +3,14 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.devices import numbers_at_once
+from ..._core.settings import is_on_cpu
 from ..._core.status import Status, fail_unless, first_failure
 from ..._core.trees import in_batches
 from ..._core.types import Scalar
@@ -63,11 +66,13 @@ def _each(function: Any, at_once: int, *arrays: Any) -> Any:
     """A batch of one compiles faster without `vmap`."""
     if len(arrays[0]) > 1:
         return in_batches(function, at_once, *arrays, recompute=False)
-    return jax.tree.map(lambda a: a[None], function(*(a[0] for a in arrays)))
+    return jax.tree.map(
+        lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arrays))
+    )
 
 
 def _matrices_at_once(plan: Plan) -> int:
-    room = _IN_CACHE if jax.default_backend() == "cpu" else numbers_at_once()
+    room = _IN_CACHE if is_on_cpu() else numbers_at_once()
     return max(room // len(plan.nodes.x) ** 2, 1)
 
 
@@ -93,7 +98,9 @@ def shared_moves(shared: Array, block: Blocks) -> Moves:
 def own_moves(setup: Setup, block: Blocks) -> Moves:
     plan: Any = setup.method
     forcing = forcing_for_row(setup.model, setup.forces, block.row)
-    steps, status = steps_through(forcing, block.times, plan.layout.breaks)
+    forcing = forcing.searched(*jnp.asarray(plan.layout.span))
+    room = plan.layout.breaks + plan.layout.spare
+    steps, status = steps_through(forcing, block.times, room)
     one = functools.partial(change_over, plan.nodes, forcing, is_twin=plan.is_twin)
     at_once = _matrices_at_once(plan)
     if plan.layout.kinds:
@@ -104,7 +111,11 @@ def own_moves(setup: Setup, block: Blocks) -> Moves:
         made = _each(one, at_once, *jax.tree.map(lambda a: a[chosen], steps[:3]))
         changes, statuses = jax.tree.map(lambda a: a[slots], made)
     else:
-        changes, statuses = _each(one, at_once, *steps[:3])
+        if plan.layout.spare:
+            some = functools.partial(_unless_over, one)
+            changes, statuses = _each(some, at_once, _is_over(steps), *steps[:3])
+        else:
+            changes, statuses = _each(one, at_once, *steps[:3])
         is_taken = jnp.ones(len(changes), bool)
     if not forcing.tree.is_stepwise:
         longest = forcing.tree.longest_step(block.times[-1] - block.times[0])
@@ -115,6 +126,19 @@ def own_moves(setup: Setup, block: Blocks) -> Moves:
     return Moves(changes, is_taken, steps.reaches, made)
 
 
+def _is_over(steps: Steps) -> Bool[Array, " steps"]:
+    """Which steps are left over after the last time."""
+    return jnp.cumsum(steps.reaches[::-1] >= 0)[::-1] == 0
+
+
+def _unless_over(function: Any, is_over: Any, *step: Any) -> Any:
+    """Zeros for a batch of steps that are all left over, so that spare room is cheap."""
+    function = jax.jit(function)  # so that it is traced once
+    shapes = jax.eval_shape(function, *step)
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    return lax.cond(eqxi.unvmap_all(is_over), lambda *_: zeros, function, *step)
+
+
 def _slots(
     layout: Layout, block: Blocks, steps: Steps
 ) -> tuple[Int[Array, " steps"], Bool[Array, " steps"]]:
@@ -123,8 +147,7 @@ def _slots(
     A step beside a break has its own, whatever its length, for the break's derivative.
     """
     assert block.matrix is not None
-    is_over = jnp.cumsum(steps.reaches[::-1] >= 0)[::-1] == 0
-    stops = (steps.reaches < 0) & ~is_over
+    stops = (steps.reaches < 0) & ~_is_over(steps)
     resumes = jnp.roll(stops, 1).at[0].set(False)
     piece = jnp.cumsum(stops, dtype=jnp.int32) - stops.astype(jnp.int32)
     kind = jnp.where(steps.reaches >= 0, jnp.asarray(block.matrix)[steps.reaches], -1)

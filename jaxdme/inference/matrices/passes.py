@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from ..._core.arrays import safe_divide
 from ..._core.precision import by_precision
+from ..._core.settings import is_on_cpu
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import in_batches
 from ..._core.types import Scalar
@@ -70,7 +71,7 @@ def by_matrices(setup: Setup) -> Outcome:
         )
     at_once = blocks_at_once(plan)
     is_large = count > at_once
-    if shared is None and jax.default_backend() == "cpu":
+    if shared is None and is_on_cpu():
         at_once = 1  # A block's own matrices fill the cache already.
     parts = in_batches(one, at_once, layout.blocks, recompute=is_large)
     return _in_order(started, made, combined(parts))

@@ -46,7 +46,7 @@ def blocks_at_once(plan: Plan) -> int:
     """As many as fit in the memory of one batch."""
     _, steps, width = plan.layout.blocks.seen.shape
     size = len(plan.nodes.x)
-    each = (steps + plan.layout.breaks) * size * (width + size)
+    each = (steps + plan.layout.breaks + plan.layout.spare) * size * (width + size)
     return max(numbers_at_once() // each, 1)
 
 

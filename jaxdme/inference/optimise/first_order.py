@@ -5,11 +5,11 @@ The optimiser sees each unknown divided by its unit, so one learning rate suits 
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import as_float
 from .curvature import MOST_FOR_CURVATURE, Minimum, update_curvature
 from .objective import Cost, cost_of
@@ -73,7 +73,7 @@ def _units(objective: Restricted, start: Minimum) -> np.ndarray:
     return np.where(objective.scales.linear, clipped, start.units)
 
 
-@eqx.filter_jit
+@cache.jit
 def _step(
     optimiser: Any,
     position: jax.Array,

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import as_argument
 from ..._core.devices import (
     Devices,
@@ -19,8 +20,9 @@ from ..._core.devices import (
     standard_devices,
     worker_count,
 )
-from ..._core.precision import as_on_this_thread, float_type
+from ..._core.precision import float_type
 from ..._core.quick import light_options, meanwhile, wide_options
+from ..._core.settings import as_on_this_thread
 from ..._core.types import Scalar
 from ...methods import TransitionMatrices
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
@@ -39,7 +41,8 @@ _QUICK = 4e-3
 # The roughness of a schedule without knots is summed over this many times.
 _ROUGHNESS_TIMES = 257
 # By the hash of each program that has been compiled, the seconds of its latest evaluation.
-_seconds_of: dict[int, float] = {}
+# With its gradient, the cost is a program of about this many solves.
+_SIZE = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +77,13 @@ class Cost:
         if key not in self._last:
             start = time.perf_counter()
             self._remember(key, self._summed(raw, self._shares))
-            _seconds_of[self._program] = time.perf_counter() - start
+            self._usage.seconds = time.perf_counter() - start
         return self._last[key]
 
     def expect(self, points: list[np.ndarray]) -> None:
         """Evaluate on all the cores at once, if one evaluation uses only one."""
         devices = standard_devices(self.devices)
-        is_slow = _seconds_of.get(self._program, 0) > _QUICK
+        is_slow = self._usage.seconds > _QUICK
         if self._shares or len(devices) > 1 or not is_slow:
             return
         new = [raw for raw in points[:_REMEMBERED] if raw.tobytes() not in self._last]
@@ -91,14 +94,18 @@ class Cost:
 
     def compile_meanwhile(self, raw: np.ndarray) -> Callable[[], Any]:
         """Evaluate in another thread, while this one does other work. The result waits."""
-        if self._shares or self._program in _seconds_of:
+        if self._shares or self._usage.seconds:
             return lambda: None
-        _seconds_of[self._program] = np.inf
+        self._usage.seconds = np.inf
         arguments = *self._flat, raw.astype(float_type())
         future = meanwhile(_compiled(self._is_light), *arguments)
         return lambda: self._remember(
             raw.tobytes(), _unpacked(np.asarray(future.result()))
         )
+
+    @property
+    def _usage(self) -> cache.Entry:
+        return cache.entry_for(_of_all, self._program, cache.TINY)
 
     def _remember(self, key: bytes, result: tuple) -> None:
         self._last[key] = result
@@ -201,7 +208,7 @@ class _Sampled:
 @functools.cache
 def _compiled(is_light: bool) -> Any:
     options = light_options() if is_light else wide_options()
-    return jax.jit(_of_all, static_argnums=0, compiler_options=options)
+    return cache.jit(_of_all, _SIZE, options)
 
 
 def _of_all(fixed: tuple, arrays: list, raw: Any) -> jax.Array:

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._core import cache
 from ..._core.precision import by_precision, float_type
 from ..._core.quick import quick_options
 from .curvature import (
@@ -195,13 +196,17 @@ def _fresh_state(position: Any) -> Any:
 
 
 def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
-    return _small(_step_of_lbfgs, 0)(scaled, gradient, state, position)
+    return _small(_step_of_lbfgs)(scaled, gradient, state, position)
 
 
 @functools.cache
-def _small(function: Callable, *static: int) -> Callable:
+def _small(function: Callable) -> Callable:
     """These run for microseconds, so optimising them would never pay."""
-    return jax.jit(function, static_argnums=static, compiler_options=quick_options())
+    return cache.jit(
+        function,
+        cache.SMALL,
+        quick_options(),
+    )
 
 
 def _start_of_lbfgs(position: Any) -> Any:

@@ -10,12 +10,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._core import cache
 from ..._core.arrays import rounded_up
 from ..._core.precision import by_precision, float_type
 from ..._core.types import Scalar
@@ -280,7 +280,7 @@ class Regression:
         return information + np.diag(np.where(unseen, 9 / units**2, 0))
 
 
-@eqx.filter_jit
+@cache.jit
 def _coefficients(
     values: Float[np.ndarray, " p"],
     unknowns: Unknowns,

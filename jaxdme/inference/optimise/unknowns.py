@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core import cache
 from ..._core.arrays import as_argument
 from ..._core.checks import suggest
 from ..._core.precision import float_type
@@ -182,26 +182,26 @@ class Unknowns:
         return {k: float(v) if v.ndim == 0 else v for k, v in named.items()}
 
 
-@jax.jit(static_argnums=0)
+@cache.tiny_jit
 def _values(unknowns: Unknowns, raw: Any) -> Float[Array, " p"]:
     pairs = zip(unknowns.items, unknowns.slices(), strict=True)
     return jnp.concatenate([a.range.from_line(raw[part]) for a, part in pairs])
 
 
-@jax.jit(static_argnums=0)
+@cache.tiny_jit
 def _raw(unknowns: Unknowns, values: Any) -> Float[Array, " p"]:
     pairs = zip(unknowns.items, unknowns.slices(), strict=True)
     return jnp.concatenate([a.range.to_line(values[part]) for a, part in pairs])
 
 
-@jax.jit(static_argnums=0)
+@cache.tiny_jit
 def _stretches(unknowns: Unknowns, raw: Any) -> Float[Array, " p"]:
     pairs = zip(unknowns.items, unknowns.slices(), strict=True)
     logs = [a.range.log_stretch(raw[part]) for a, part in pairs]
     return jnp.exp(jnp.concatenate(logs))
 
 
-@jax.jit(static_argnums=0)
+@cache.tiny_jit
 def _parts(unknowns: Unknowns, values: Any) -> list:
     pairs = zip(unknowns.items, unknowns.slices(), strict=True)
     return [values[part].reshape(a.shape) for a, part in pairs]

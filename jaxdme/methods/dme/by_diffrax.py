@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._core import cache
 from ..._core.precision import float_type
 from ..._core.status import Status, contain_failure, fail_unless, first_failure
 from ..._core.trees import replaced, select, stop_gradients
@@ -151,6 +152,9 @@ class _Task(eqx.Module):
     rtol: Scalar
     max_steps: int = eqx.field(static=True)
     from_point: bool = eqx.field(static=True)
+    derivatives: Scalar
+    # diffrax has caches of its own, which would not see that a user's code has changed.
+    generation: int = eqx.field(static=True, default_factory=cache.generation)
 
     judge = Stretch.judge
     with_crossings = Stretch.with_crossings

@@ -1,6 +1,6 @@
 """A DME solution with its error estimated and removed."""
 
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,7 @@ class CorrectedSolution(DMESolution):
     remaining_error: Series
     converged: Flag
     _coefficients: Float[Array, "T K"]
+    _by_time: ClassVar[tuple[str, ...]] = ("plain", "remaining_error", "_coefficients")
 
     @property
     def mean_error(self) -> Series:

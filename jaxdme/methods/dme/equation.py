@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core import small
+from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision, epsilon
 from ..._core.status import Code, first_failure
 from ..._core.types import Matrix, Scalar, Vector
@@ -31,6 +32,8 @@ from .stiffness import MOST_FORCES
 # A constraint's slack closes no faster than this many relaxation rates times
 # slack²/target. The square lets the forces settle there without making the equation stiff.
 _CLOSING_RATE = 3000.0
+# That limit takes hold over speeds of this many relaxation rates times the slack.
+_EASING = 100.0
 # The approach stops at this share of the usual slack. Any closer, a power-law tail
 # grows so long that it takes the nodes away from the bulk.
 _LEAST_SLACK = 0.005
@@ -38,6 +41,8 @@ _LEAST_SLACK = 0.005
 _SLACK_TOLERANCE = 20.0
 # But never more than this, so that no step crosses a constraint.
 _LARGEST_SLACK_ERROR = 0.1
+# Derivatives do feel it: the first and the second need these times √rtol instead.
+_SLACK_TOLERANCES_OF_DERIVATIVES = 0.05, 0.003
 # The error given to a step that breaks a constraint on its way, so that it is redone.
 REJECTED = 10
 # This share of a velocity may be the error of the nodes, in float64 and in float32.
@@ -84,6 +89,12 @@ class Equation(eqx.Module):
     @abc.abstractmethod
     def error(self, y: Array, error: Array, found: Evaluation, rtol: Scalar) -> Scalar:
         """A step's error over its tolerance."""
+
+    def error_in_derivatives(
+        self, y: Array, error: Array, rtol: Scalar, order: Scalar
+    ) -> Scalar:
+        """The same for derivatives of this order, where they ask for more than values."""
+        return jnp.zeros((), y.dtype)
 
     def blank_response(self) -> Any:
         """Zeros in the shape of an evaluation's `response`."""
@@ -166,9 +177,12 @@ class ForceEquation(Equation):
         room = slack
         if not self.is_closed:
             room = jnp.maximum(slack - _LEAST_SLACK * target, 0)
-        limits = -_CLOSING_RATE * now.pace(found) * room**2 / target
+        closing = now.pace(found) * room
+        limits = -_CLOSING_RATE * closing * room / target
         graded = now.family.is_graded(self.closure)
-        velocity = guarded_solve(response, found.push, self.constraints, limits, graded)
+        velocity = guarded_solve(
+            response, found.push, self.constraints, limits, graded, _EASING * closing
+        )
         if self.is_closed:
             noise = _off_the_constraints(self.constraints, eta, response, velocity)
             velocity -= lax.stop_gradient(noise)
@@ -218,6 +232,20 @@ class ForceEquation(Equation):
         ) / self.constraints.slack(y)
         allowed = jnp.minimum(_SLACK_TOLERANCE**2 * rtol, _LARGEST_SLACK_ERROR**2)
         return jnp.sqrt(jnp.sum(in_law**2) + jnp.sum(in_slack**2) / allowed)
+
+    def error_in_derivatives(
+        self, y: Array, error: Array, rtol: Scalar, order: Scalar
+    ) -> Scalar:
+        """The time at which a constraint takes hold moves with the forces.
+
+        Each derivative magnifies the error of the steps there, which shows in the slack.
+        """
+        in_slack = safe_divide(
+            small.apply(self.constraints.normals, error[: self.size]),
+            self.constraints.slack(y[: self.size]),
+        )
+        share = jnp.where(order > 1, *as_float(_SLACK_TOLERANCES_OF_DERIVATIVES[::-1]))
+        return jnp.where(order > 0, jnp.sqrt(jnp.sum(in_slack**2) / rtol) / share, 0)
 
     def attainable(self, eta: Vector, found: Evaluation, rtol: Scalar) -> Vector:
         """`rtol` for each test function, or what rounding the forces does to it if more."""

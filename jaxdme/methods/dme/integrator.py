@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.trees import derivative_order
 from ..filter import FilterState
 from .runge_kutta import by_own_loop
 from .stretch import Stretch
@@ -31,7 +32,11 @@ class Integrator(eqx.Module):
         """The last state, and the forces at any save times."""
         first = stretch.start.t
         until = jnp.where(stretch.until < first, first, stretch.until)
-        stretch = stretch._replace(until=until)
+        order = derivative_order(stretch)
+        if stretch.saves is None:
+            # A fit's log-likelihood must be the one that a plain call gives.
+            order = jnp.where(order > 1, order, 0)
+        stretch = stretch._replace(until=until, derivatives=order)
         if self.is_own:
             return by_own_loop(stretch)
         from .by_diffrax import by_diffrax

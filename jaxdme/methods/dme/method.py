@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..._core.checks import require_count, suggest
 from ..._core.faults import MOMENTS, PAPER
 from ..._core.kernel import as_one_kernel
+from ..._core.own_code import is_users
 from ..._core.status import Status
 from ..._core.trees import in_batches, replaced
 from ..._core.types import ArrayLike, Scalar, Vector
@@ -193,6 +194,10 @@ class DME(Method):
         return replaced(self, max_steps=2 * _MORE_STEPS * usual)
 
     @property
+    def takes_padding(self) -> bool:
+        return not is_users(self)
+
+    @property
     def is_brief(self) -> bool:
         return self.order is None
 
@@ -205,7 +210,8 @@ class DME(Method):
             raise ValueError(
                 "The likelihood of a series takes no `order`. To check it, use FokkerPlanck."
             )
-        budget = step_budget(self.max_steps, _STEPS_IN_A_GAP, problem.forcing)
+        gaps = len(problem.ts)
+        budget = step_budget(self.max_steps, _STEPS_IN_A_GAP, problem.forcing, gaps)
         settings = self._integrator, problem.elapsed[-1], self.rtol, budget
         if (joint := self._joint_equation(problem)) is not None:
             return JointFilter(joint, *settings), joint.start(problem)

@@ -35,6 +35,7 @@ class DMESolution(Solution):
     closure: Closure = eqx.field(static=True)
     family: Diffusion | None
     _has_mass_on_ends: ClassVar[bool] = False
+    _by_time: ClassVar[tuple[str, ...]] = ("effective_forces",)
 
     def law_at(self, index: Any) -> Law:
         model = self.family or cast(Model, self.model.at(self.ts[index]))

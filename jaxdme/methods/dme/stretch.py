@@ -1,6 +1,6 @@
 """What either integrator is asked to do, and how both judge a step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from .equation import Equation, Evaluation
 
 # The tightest tolerance, in units of the floats' relative spacing.
 _TIGHTEST = 50
+# For the sake of derivatives, the tolerance is tightened by at most this factor.
+_MOST_TIGHTENING = 1e-4
 
 
 class Stretch(NamedTuple):
@@ -28,12 +30,18 @@ class Stretch(NamedTuple):
     rtol: Scalar
     max_steps: int
     from_point: bool = False
+    derivatives: Any = 0.0  # the order of those that the steps must suit
 
     def judge(
         self, t0: Scalar, y1: Array, error: Array, found: Evaluation
     ) -> tuple[Scalar, Code]:
         """A step's error over its tolerance, and a failure that no shorter step would cure."""
-        size = self.equation.error(y1, error, found, _attainable(self.rtol))
+        equation = self.equation
+        rtol = _attainable(self.rtol)
+        size = equation.error(y1, error, found, rtol)
+        wanted = equation.error_in_derivatives(y1, error, rtol, self.derivatives)
+        most = equation.error(y1, error, found, _attainable(_MOST_TIGHTENING * rtol))
+        size = jnp.where(wanted > size, jnp.minimum(wanted, most), size)
         # A step that is too long may put a trial law anywhere.
         is_stray = (found.status == Status.OUT_OF_RANGE) & (found.t > t0) & ~(size < 1)
         return size, jnp.where(is_stray, 0, found.status)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..._core import cache
 from ..._core.arrays import as_float, is_tracing
 from ..._core.faults import Attempt
 from ..._core.precision import at_full_precision
@@ -90,7 +91,7 @@ class _Velocity(eqx.Module):
     equation: ForceEquation
     throw: bool = eqx.field(static=True)
 
-    @eqx.filter_jit
+    @cache.jit
     @at_full_precision
     def __call__(self, t: Any, effective: Vector, args: Any) -> Vector:
         equation = self.equation

@@ -6,15 +6,16 @@ is A(h/2) B(h) A(h/2). Each part moves with the others held.
 
 import functools
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..._core.precision import epsilon
-from ..._core.types import Scalar, States
+from ..._core.types import Flag, Scalar, States
 from ...processes import Splitting
-from ...processes.domain import EndBehaviour
+from ...processes.domain import POWER_ERROR, EndBehaviour
 from ...processes.splitting import Part
 from . import near_ends, poles, reflection, schemes
 from .schemes import Ends, Expansion, Reflects
@@ -30,6 +31,10 @@ _SMALLEST_GUARD = 1e-12
 _ON_THE_END = 0.1
 # The bias of a Bessel step is of first order, so its rate counts this many times.
 _SPLITTING_CAUTION = 4.0
+# Where a population can die out, this keeps the bias of that chance well under 0.001.
+_EXTINCTION_CAUTION = 2.0
+# That is where the squared distance is under this many variances of one time scale.
+_AT_RISK = 25.0
 
 
 def move(
@@ -99,8 +104,10 @@ def _move_part(
         moved = step(None)
     else:
         moved = lax.cond(jnp.any(reflects), lambda: step(reflects), lambda: step(None))
+    if scheme != "euler":
+        moved = _with_extinctions(part, x, moved, found, h, key)
     keeps = {
-        i: interval.is_said_to_absorb(end.side) | jnp.all(found[i].rests)
+        i: interval.is_said_to_absorb(end.side) | _keeps_by_itself(found[i])
         for i, end in enumerate(ends)
         if _may_be_singular(part) or interval.is_said_to_absorb(end.side)
     }
@@ -112,6 +119,38 @@ def _move_part(
     for i in keeps:
         moved = jnp.where(keeps[i] & (own == ends[i].at), own, moved)
     return moved
+
+
+def _with_extinctions(
+    part: Part,
+    x: States,
+    moved: States,
+    found: list[EndBehaviour],
+    h: Scalar,
+    key: PRNGKeyArray,
+) -> States:
+    """The scheme alone absorbs too soon, by a share of the order of the step."""
+    ends = part.interval.finite_ends()
+    applies = [near_ends.is_fellers(behaviour) for behaviour in found]
+
+    def step(moved: States) -> States:
+        moments = schemes.moments(part.take(x), *expansions(part, x, h), h)
+        own_key = jax.random.fold_in(key, 2**31 - 4)
+        for end, where in zip(ends, applies, strict=True):
+            moved = near_ends.feller_step(part, moments, moved, end, where, own_key)
+        return moved
+
+    if not ends:
+        return moved
+    is_wanted = eqxi.unvmap_any(jnp.stack([jnp.any(a) for a in applies]).any())
+    return lax.cond(is_wanted, step, lambda moved: moved, moved)
+
+
+def _keeps_by_itself(does: EndBehaviour) -> Flag:
+    """Whether an end absorbs, in a way that needs a Bessel step."""
+    is_faint = does.noise_power > POWER_ERROR
+    absorbs = does.absorbs & does.is_reached & is_faint & ~near_ends.is_fellers(does)
+    return jnp.all(does.rests | absorbs)
 
 
 def _may_be_singular(part: Part) -> bool:
@@ -146,6 +185,18 @@ def rates_near_ends(
         is_near = does.reflects_faintly & (steps_away < near_ends.OUT_OF_REACH)
         rate += jnp.where(is_near, _SPLITTING_CAUTION * drift**2 / variance, 0)
     return rate, counts
+
+
+def caution_for_extinction(
+    part: Part, x: States, variance: States, rate: States
+) -> States:
+    """How many times its `rate` counts for each path, which is more if it may die out."""
+    is_at_risk = jnp.zeros(rate.shape, bool)
+    ends = part.interval.finite_ends()
+    for end, does in zip(ends, _behaviours(part, x), strict=True):
+        is_near = (part.take(x) - end.at) ** 2 * rate <= _AT_RISK * variance
+        is_at_risk |= near_ends.is_fellers(does) & is_near
+    return jnp.where(is_at_risk, _EXTINCTION_CAUTION, 1)
 
 
 def reflecting_ends(part: Part, x: States, h: Scalar) -> Reflects:

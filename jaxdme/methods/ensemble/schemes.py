@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..._core.arrays import safe_sqrt
+from ..._core.arrays import safe_divide, safe_sqrt
 from ..._core.precision import by_precision, float_type
 from ..._core.types import Scalar, States
 from ...processes import Interval
@@ -114,13 +114,7 @@ def second_order(
 ) -> States:
     """From uniform `u`. Unlike a Taylor scheme's terms, its moments have no 1/g in them."""
     interval = ends.interval
-    pull = h * a.slope
-    more_mean, more_variance = _third_order(a, g2, h)
-    mean = (
-        x + h * (a.value + h * g2.value * a.curvature / 4) * _exprel(pull) + more_mean
-    )
-    rate = g2.value + h * (a.value * g2.slope + g2.value * g2.curvature / 2) / 2
-    variance = jnp.maximum(h * rate * _exprel(2 * pull) + more_variance, 0)
+    mean, variance = moments(x, a, g2, h)
     skew = h * g2.slope / 4
     spread = safe_sqrt(variance - 2 * skew**2)
     xi = unit_noise(x, u, interval, ends.reflects)
@@ -138,6 +132,17 @@ def second_order(
         held = jnp.where(ends.absorbs[i] & (x == end.at), end.at, held)
         moved = ends.unless_reflecting(i, held, moved)
     return ends.clip(moved)
+
+
+def moments(x: States, a: Expansion, g2: Expansion, h: Scalar) -> tuple[States, States]:
+    """The mean and the variance after a step."""
+    pull = h * a.slope
+    more_mean, more_variance = _third_order(a, g2, h)
+    mean = (
+        x + h * (a.value + h * g2.value * a.curvature / 4) * _exprel(pull) + more_mean
+    )
+    rate = g2.value + h * (a.value * g2.slope + g2.value * g2.curvature / 2) / 2
+    return mean, jnp.maximum(h * rate * _exprel(2 * pull) + more_variance, 0)
 
 
 def _third_order(a: Expansion, g2: Expansion, h: Scalar) -> tuple[States, States]:
@@ -183,6 +188,13 @@ def _two_points(mean: States, variance: States, u: States, absorbing: States) ->
     m, v = lax.stop_gradient((jnp.maximum(mean, by_precision(*_NEAREST)), variance))
     drop = jnp.where(absorbing, m, m - m**3 / (2 * (m**2 + v)))
     change = jnp.where((u + 1) * (drop**2 + v) < 2 * drop**2, v / drop, -drop)
-    # The choice of point has no gradient, so shift and stretch the law as a whole.
-    stretched = mean + change * variance / (2 * jnp.where(v > 0, v, 1))
-    return m + change + (stretched - lax.stop_gradient(stretched))
+    return with_gradient(m + change, change, mean, variance)
+
+
+def with_gradient(
+    draw: States, deviation: States, mean: States, variance: States
+) -> States:
+    """A draw that has no gradient itself, shifted and stretched with its law as a whole."""
+    spread = safe_sqrt(variance)
+    stretched = mean + deviation * safe_divide(spread, lax.stop_gradient(spread))
+    return draw + (stretched - lax.stop_gradient(stretched))

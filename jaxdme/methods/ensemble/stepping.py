@@ -28,7 +28,14 @@ from ..forcing import Forcing
 from ..integrate import step_budget
 from ..problem import Problem
 from . import poles, reflection, rounding, schemes
-from .moves import PROBES, expansions, move, rates_near_ends, reflecting_ends
+from .moves import (
+    PROBES,
+    caution_for_extinction,
+    expansions,
+    move,
+    rates_near_ends,
+    reflecting_ends,
+)
 from .rounding import Rounding
 
 # The default step, times the fastest rate. The bias goes as its square.
@@ -42,6 +49,8 @@ _COARSEST_REFLECTION = 5.0
 _STEPS_IN_A_SPAN = 64
 _STEPS_TO_A_SAVE = 16
 _STEPS_IN_A_FEATURE = 8
+# And whatever `dt` is, between two breaks that a function does not list.
+_STEPS_IN_A_PULSE = 3
 # A rate such as m/n has no useful mean, so no path counts for over this many typical ones.
 _LARGEST_RATE_RATIO = 10
 # A step may be longer than wanted by this share, so that rounding does not add one.
@@ -102,6 +111,9 @@ def advance(
         goal = jnp.where(breaks, piece_end, until)
         now, forces = stop_gradients(forcing.at(t, cursor))
         wanted = _step_length(method.dt, now.splitting(forces), probes, longest)
+        wanted = jnp.minimum(
+            wanted, forcing.unlisted_length(cursor) / _STEPS_IN_A_PULSE
+        )
 
         # Paths in a narrow interval need only be followed for as long as they remember.
         memory = _memory(forcing, t, goal, cursor, probes, longest)
@@ -177,6 +189,7 @@ def _rate(splitting: Splitting, x: States, h: Scalar) -> Scalar:
             cautious = _REFLECTION_CAUTION * (rate + g2.slope**2 / g2.value)
             cautious = jnp.maximum(cautious, drift**2 / g2.value)
             rate = jnp.where(jnp.any(reflects) & (g2.value > 0), cautious, rate)
+        rate *= caution_for_extinction(part, x, g2.value, rate)
         rate, counts = rates_near_ends(part, x, h, rate)
         logs = jnp.log(rate + 1e-30)
         typical = jnp.exp(jnp.mean(logs, axis=0, keepdims=True, where=counts))

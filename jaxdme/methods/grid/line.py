@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -166,7 +167,7 @@ class Line(Chain):
         mesh = self.mesh
         length = t1 - t0
         times = stage_times(t0, t1)
-        forces = jax.vmap(self.forcing.at, (0, None))(times, cursor)
+        forces = eqx.filter_vmap(lambda t: self.forcing.at(t, cursor))(times)
         x = y.x
         plan = _plan(*stop_gradients((mesh, forces, y, x, length)))
         plan = plan._replace(relaxing=jnp.where(t0 < self.settled, 0, plan.relaxing))
@@ -182,7 +183,8 @@ class Line(Chain):
             return rates.jump_rates(mesh, *now, gaps, drift, variance, plan.rough)
 
         # One stage after another is several times faster on a CPU than all at once.
-        table = lax.map(lambda a: at_stage(*a), (forces, times, shifts, plan.speeds))
+        each, fixed = eqx.partition((forces, times, shifts, plan.speeds), eqx.is_array)
+        table = lax.map(lambda a: at_stage(*eqx.combine(a, fixed)), each)
         p, errors, slope = implicit_step(table, y.p, length)
         knots = y.knots + length * plan.relaxing + shifts[-1] * plan.profile
         knots_slope = length * (plan.relaxing + plan.speeds[-1] * plan.profile)
@@ -258,7 +260,7 @@ def _plan(mesh: Mesh, forces: tuple, y: Placed, x: Points, length: Scalar) -> Pl
     """`forces` are the model and α at each stage."""
 
     def at_stage(stage: int) -> Now:
-        return jax.tree.map(lambda a: a[stage], forces)
+        return _of_stage(forces, stage)
 
     now = at_stage(0)
     drift, variance = rates.node_coefficients(mesh, *now, x)
@@ -297,9 +299,14 @@ def _plan(mesh: Mesh, forces: tuple, y: Placed, x: Points, length: Scalar) -> Pl
     )
 
 
+def _of_stage(forces: tuple, stage: int) -> Now:
+    """A model may have leaves that are not arrays, such as a network's activations."""
+    return jax.tree.map(lambda a: a[stage] if eqx.is_array(a) else a, forces)
+
+
 def _defined(forces: tuple, y: Placed) -> Code:
     """Whether the process has coefficients where the mass is, at the start of a step."""
-    model, alpha = jax.tree.map(lambda a: a[0], stop_gradients(forces))
+    model, alpha = _of_stage(stop_gradients(forces), 0)
     lost = jnp.sum(jnp.where(undefined_among(model, alpha, y.x), y.p, 0))
     return fail_unless(~(lost > _MOST_UNDEFINED), Status.UNDEFINED)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..._core.own_code import is_users
 from ..._core.precision import float_type
 from ..._core.trees import replaced
 from ..._core.types import Scalar
@@ -52,6 +53,10 @@ class GridMethod(Method):
 
     def step_tolerance(self) -> Scalar:
         return self.rtol * jnp.asarray(self.thinning, float_type()) ** 2
+
+    @property
+    def takes_padding(self) -> bool:
+        return not is_users(self)
 
     def solve(self, problem: Problem, progress: bool) -> GridSolution:
         fine, coarse = self.at_both_resolutions(

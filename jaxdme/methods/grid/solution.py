@@ -1,6 +1,6 @@
 """Solving a chain at every save time, and what a grid gives back."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,12 @@ class GridSolution(Solution):
     converged: Flag
     _saved: Placed
     _chain: Chain
+    _by_time: ClassVar[tuple[str, ...]] = (
+        "mean_error",
+        "variance_error",
+        "probability_error",
+        "_saved",
+    )
 
     @property
     def grid(self) -> Any:

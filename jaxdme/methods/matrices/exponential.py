@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float
 
-from ..._core.primitives import jvp_of
+from ..._core.primitives import jvp_of, register_batching
 
 Matrices = Float[Array, "... n n"]
 
@@ -96,7 +96,7 @@ _derivative_p.def_impl(_derivative)
 _derivative_p.def_abstract_eval(lambda a, _: a)
 ad.primitive_jvps[_derivative_p] = lambda *both: jvp_of(_derivative_by_blocks, *both)
 ad.primitive_transposes[_derivative_p] = _transpose
-batching.primitive_batchers[_derivative_p] = _batch
+register_batching(_derivative_p, _batch)
 mlir.register_lowering(
     _derivative_p, mlir.lower_fun(_derivative, multiple_results=False)
 )
