@@ -10,7 +10,12 @@ sys.path.insert(0, str(Path(__file__).parent / "_extensions"))
 
 project = html_title = "jaxdme"
 root_doc = "docs/index"
-include_patterns = ["docs/**.md", "notebooks/*.ipynb", "CONTRIBUTING.md"]
+include_patterns = [
+    "docs/**.md",
+    "notebooks/*.ipynb",
+    "CONTRIBUTING.md",
+    "CHANGELOG.md",
+]
 exclude_patterns = [".*", "site", "build", "**/.ipynb_checkpoints"]
 
 extensions = [

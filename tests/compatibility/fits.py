@@ -82,6 +82,33 @@ def cases():
             {"mu": 0.0, "beta": 1.0},
             options={"roughness": 2.0},
         ),
+        "rates_by_group": Case(
+            dme.Island(),
+            ISLAND | {"r": dme.ByGroup({"a": 0.3, "b": 0.2})},
+            counts,
+            ["r"],
+            dme.Point(12),
+        ),
+        "own_sde": Case(
+            dme.SDE(lambda x, a: a - x, lambda x, s: s, positive=["s"]),
+            {"a": 0.0, "s": 1.0},
+            dme.TimeSeries(T, VALUES, noise=dme.StudentNoise(0.2, 5)),
+            ["a"],
+            dme.Normal(0.0, 1.0),
+            own=("model",),
+        ),
+        "two_variables": Case(
+            dme.SDE(
+                lambda x, a: [x[1], a - x[0]], lambda x: 1.0, [(-np.inf, np.inf)] * 2
+            ),
+            {"a": 0.0},
+            dme.TimeSeries(
+                T, np.c_[VALUES, VALUES[::-1]], noise=dme.GaussianNoise(0.5)
+            ),
+            ["a"],
+            dme.Point([0.0, 0.0]),
+            own=("model",),
+        ),
         "own_function": Case(
             ou,
             {"mu": dme.Function(Trend(jnp.array(0.1))), "beta": 1.0},
@@ -104,3 +131,8 @@ def cases():
             own=("model",),
         ),
     }
+
+
+def load(path):
+    case = cases()[path.stem]
+    return dme.load(path, **{name: getattr(case, name) for name in case.own})

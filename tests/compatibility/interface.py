@@ -1,10 +1,13 @@
-"""The public interface as plain data, so that two releases can be compared."""
+"""The interface that the manual shows, as plain data, so that two releases can be compared."""
 
 import dataclasses
 import enum
+import functools
 import importlib
 import inspect
 import pkgutil
+import re
+from pathlib import Path
 
 import typer
 
@@ -19,12 +22,15 @@ RESULTS = [
     "Design",
     "DMESolution",
     "EnsembleSolution",
+    "FirstPassage",
     "GridSolution",
     "CorrectedSolution",
     "LikelihoodRatio",
     "Noise",
     "Method",
     "ResidualCheck",
+    "Risk",
+    "Scan",
     "Smoothed",
 ]
 
@@ -38,7 +44,7 @@ def exported():
     return found
 
 
-def describe():
+def describe(is_wanted=lambda kind, member: True):
     exports = exported()
     calls, members = {}, {}
     for name, value in exports.items():
@@ -46,7 +52,7 @@ def describe():
             calls[name] = parameters(value)
     classes = {k: v for k, v in exports.items() if inspect.isclass(v)}
     for name, kind in (classes | result_classes()).items():
-        members[name] = public_members(kind)
+        members[name] = [a for a in public_members(kind) if is_wanted(kind, a)]
         for member in members[name]:
             if inspect.isfunction(method := inspect.getattr_static(kind, member, None)):
                 calls[f"{name}.{member}"] = parameters(method)[1:]
@@ -65,6 +71,23 @@ def describe():
         "statuses": {status.name: int(status) for status in dme.Status},
         "commands": commands(),
     }
+
+
+def is_documented(kind, member):
+    """Whether it has a docstring, or is named by its class's or by a page for users."""
+    value = inspect.getattr_static(kind, member, None)
+    if (inspect.isfunction(value) or isinstance(value, property)) and value.__doc__:
+        return True
+    docstrings = " ".join(base.__doc__ or "" for base in kind.__mro__)
+    pattern = rf"(^ +|[.`]|def ){member}\b"
+    return bool(re.search(pattern, docstrings + _user_pages(), re.MULTILINE))
+
+
+@functools.cache
+def _user_pages():
+    root = Path(__file__).parents[2]
+    pages = [root / "README.md", *root.glob("docs/**/*.md")]
+    return "\n".join(a.read_text("utf-8") for a in pages if a.stem != "architecture")
 
 
 def is_only_returned(kind):

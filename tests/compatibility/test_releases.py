@@ -1,7 +1,11 @@
-"""Programs written against a release still run, and the fits that it saved still open."""
+"""Programs that follow the last release's manual still run, and every saved fit opens.
+
+A break passes only if the changelog names it, in the upgrade steps since that release.
+"""
 
 import functools
 import json
+import re
 
 import equinox as eqx
 import pytest
@@ -11,15 +15,24 @@ import jaxdme as dme
 from . import fits, interface
 from .record import RELEASES
 
-FOLDERS = sorted(RELEASES.iterdir())
+(INTERFACE,) = RELEASES.glob("*/interface.json")
+RELEASED = json.loads(INTERFACE.read_text())
+CHANGELOG = (RELEASES.parents[2] / "CHANGELOG.md").read_text("utf-8")
 SAVED = sorted(path.with_suffix(".json") for path in RELEASES.glob("*/*.txt"))
 
 current = functools.cache(lambda: json.loads(json.dumps(interface.describe())))
 
 
-@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
-def released(request):
-    return json.loads((request.param / "interface.json").read_text())
+def unannounced(names, changelog=CHANGELOG):
+    """Those of `names` that have no upgrade step."""
+    latest = changelog.split("\n## ")[1]
+    steps = latest.partition("### Upgrading")[2].partition("\n### ")[0]
+    return [a for a in names if not re.search(rf"`{re.escape(a)}[`(]", steps)]
+
+
+def test_a_break_needs_an_upgrade_step_since_the_release():
+    log = "#\n## New\n### Upgrading\n`a(x)`, `b.c`\n### Fixed\n`d`\n## Old\n### Upgrading\n`e`"
+    assert unannounced(["a", "b", "b.c", "d", "e"], log) == ["b", "d", "e"]
 
 
 def faults(old, new):
@@ -55,52 +68,58 @@ def test_the_comparison_sees_each_kind_of_break():
     assert of(lambda a: 0, lambda a, b: 0) == ["b is new and required"]
 
 
-def test_calls(released):
+def test_calls():
     now = current()["calls"]
-    assert set(released["calls"]) <= set(now)
-    broken = [
-        f"{name}: {fault}"
-        for name, old in released["calls"].items()
-        for fault in faults(old, now[name])
-    ]
-    assert not broken
+    broken = {
+        name: list(faults(old, now[name])) if name in now else ["is gone"]
+        for name, old in RELEASED["calls"].items()
+    }
+    assert not {name: broken[name] for name in unannounced(broken) if broken[name]}
 
 
 @pytest.mark.parametrize("section", ["members", "bases"])
-def test_classes(released, section):
-    for name, old in released[section].items():
-        assert set(old) <= set(current()[section][name]), name
+def test_classes(section):
+    assert not unannounced(
+        f"{name}.{member}"
+        for name in unannounced(RELEASED[section])
+        for member in RELEASED[section][name]
+        if member not in current()[section].get(name, ())
+    )
 
 
 @pytest.mark.parametrize("section", ["tuples", "statuses"])
-def test_what_is_read_by_position_or_number(released, section):
-    assert released[section].items() <= current()[section].items()
+def test_what_is_read_by_position_or_number(section):
+    now = current()[section]
+    assert not unannounced(
+        k for k, old in RELEASED[section].items() if now.get(k) != old
+    )
 
 
-# With no method, `solve` still takes DME wherever that works.
-WIDER_DEFAULTS = {("solve", "--method", "'dme'"): "None"}
-
-
-def test_commands(released):
-    for name, old in released["commands"].items():
-        new = current()["commands"][name]
-        assert new["arguments"] == old["arguments"], name
-        for flag, (*kind, default) in old["flags"].items():
-            default = WIDER_DEFAULTS.get((name, flag, default), default)
-            assert new["flags"][flag] == [*kind, default], (name, flag)
-        added = new["flags"].keys() - old["flags"].keys()
-        assert not [flag for flag in added if new["flags"][flag][0]], "newly required"
+def test_commands():
+    broken = []
+    for name, old in RELEASED["commands"].items():
+        new = current()["commands"].get(name)
+        if new is None or new["arguments"] != old["arguments"]:
+            broken.append(f"jaxdme {name}")
+            continue
+        required = [flag for flag, use in new["flags"].items() if use[0]]
+        flags = {*old["flags"], *required}
+        broken += [a for a in flags if new["flags"].get(a) != old["flags"].get(a)]
+    assert not unannounced(broken)
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda a: f"{a.parent.name}-{a.stem}")
 def test_a_saved_fit_opens_whole(path):
     case = fits.cases()[path.stem]
-    fit = dme.load(path, **{name: getattr(case, name) for name in case.own})
+    fit = fits.load(path)
     assert fit.summary() + "\n" == path.with_suffix(".txt").read_text("utf-8")
     problem = fit.model, fit.forces, fit.data, fit.initial
     if not isinstance(case.method, dme.FokkerPlanck):
         again = dme.log_likelihood(*problem, case.method or fit.method)
-        assert again == pytest.approx(fit.log_likelihood, abs=1e-4)
+        values = path.with_name("values.json")
+        released = json.loads(values.read_text()) if values.exists() else {}
+        expected = released.get(path.stem, fit.log_likelihood)
+        assert again == pytest.approx(expected, abs=1e-4)
         return
     # The release's grid had an error of its own, which today's need not repeat. So what
     # was stored must give the very same value as the problem that it came from.
