@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := el_nino hidden_schedule paper_ornstein_uhlenbeck
 
-.PHONY: demo test lint docs examples wheel notebooks quick-notebooks bench
+.PHONY: demo test test-long lint docs examples wheel notebooks quick-notebooks bench
 
 demo: $(VENV)/.all
 	$(BIN)/jaxdme compare island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 \
@@ -12,7 +12,10 @@ demo: $(VENV)/.all
 	@echo "Wrote demo.png"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "quick or not long" $(ARGS)
+
+test-long: $(VENV)/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "long and not quick" $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

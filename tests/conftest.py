@@ -1,6 +1,5 @@
 import gc
 import os
-import sys
 from pathlib import Path
 
 import jax
@@ -52,16 +51,6 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent")
 
 
-def pytest_collection_modifyitems(items):
-    """Modules that empty JAX's caches run before there is much to lose, and short ones last."""
-
-    def turn(item):
-        marks = {mark.name for mark in item.getparent(pytest.Module).own_markers}
-        return "clears_caches" not in marks, "long" not in marks
-
-    items.sort(key=turn)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Most tests spend their time compiling, so only marked ones get optimised code.
@@ -81,24 +70,10 @@ def real_data():
     return folder
 
 
-def _forget_programs_above(regions):
-    maps = Path("/proc/self/maps")
-    if maps.read_bytes().count(b"\n") > regions:
-        jax.clear_caches()
-        gc.collect()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _room_for_a_module():
-    """Modules share compiled programs, until these take too much memory."""
-    if sys.platform == "linux":
-        _forget_programs_above(20_000)
-    else:
-        jax.clear_caches()
-
-
 @pytest.fixture(autouse=True)
 def _room_for_a_test():
-    """Linux lets a process map only 65,530 regions, and the manual's pages alone take 50,000."""
-    if sys.platform == "linux":
-        _forget_programs_above(45_000)
+    """The tests' own `jit`s keep their programs, and Linux allows 65,530 memory maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

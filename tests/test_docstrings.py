@@ -13,6 +13,8 @@ import jaxdme as dme
 
 from .compatibility import interface
 
+pytestmark = pytest.mark.long
+
 EXPORTS = {value: name for name, value in reversed(interface.exported().items())}
 each_export = pytest.mark.parametrize("export", EXPORTS, ids=EXPORTS.get)
 

@@ -21,6 +21,8 @@ from jaxdme.inference.optimise.diagnosis import diagnose
 from jaxdme.inference.optimise.search import Result
 from jaxdme.methods.solution import attempt_on
 
+pytestmark = pytest.mark.long
+
 _path = Path(__file__).parents[1] / "docs" / "_extensions" / "message_list.py"
 _spec = importlib.util.spec_from_file_location("message_list", _path)
 message_list = importlib.util.module_from_spec(_spec)

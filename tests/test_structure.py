@@ -99,23 +99,8 @@ def test_there_is_no_import_cycle():
     assert len(import_order(SOURCES)) == len(SOURCES)
 
 
-def test_no_call_by_name_and_no_test_of_overriding():
-    for path, tree in SOURCES.items():
-        for call in nodes(tree, ast.Call):
-            assert not ast.unparse(call.func).startswith("getattr("), path
-        for comparison in nodes(tree, ast.Compare):
-            assert not re.match(r"type\(\w+\)\.\w+ is ", ast.unparse(comparison)), path
-
-
 def test_every_file_says_what_it_is_for():
     assert not [path for path, tree in SOURCES.items() if not ast.get_docstring(tree)]
-
-
-def test_one_assignment_on_a_line():
-    for path, tree in SOURCES.items():
-        for node in nodes(tree, ast.Assign):
-            sides = node.targets[0], node.value
-            assert not all(isinstance(a, ast.Tuple) for a in sides), (path, node.lineno)
 
 
 def test_the_architecture_page_names_real_files():

@@ -12,8 +12,6 @@ from jaxdme.cli import cache
 
 from ..helpers import STEPS, ou_path, relative_error
 
-pytestmark = pytest.mark.long
-
 BLACK = "island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 --until 100"
 
 
@@ -33,6 +31,7 @@ def test_solve(run, tmp_path):
     ("m", "name"),
     [(3, "DME()"), (0.4, "DME(closure='moments')"), (0, "FokkerPlanck()")],
 )
+@pytest.mark.long
 def test_the_method_that_was_chosen_is_named(run, m, name):
     line = f"solve island r=0.1 lam=0.002 m={m} --initial 40 --until 1 --format json"
     code, out, err = run(line)
@@ -92,6 +91,7 @@ def test_mistakes_get_a_message(run, line, code, message):
         ),
     ],
 )
+@pytest.mark.long
 def test_fit_real_counts(run, real_data, monkeypatch, file, given, start, known, best):
     monkeypatch.chdir(real_data)
     command = f"fit island {file} --noise poisson --format json"
@@ -110,6 +110,7 @@ def test_compare(run):
     assert json.loads(out)["mean_difference"] == pytest.approx([1.3e-4, 0], abs=3e-5)
 
 
+@pytest.mark.long
 def test_solve_with_its_error(run):
     code, out, _ = run(f"solve {BLACK} --error --plot a.svg --format json")
     table = json.loads(out)
@@ -275,6 +276,7 @@ def test_the_cache_keeps_what_was_used_last(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["a-0-cache", "c-0-cache", "d"]
 
 
+@pytest.mark.long
 def test_risk(run, tmp_path):
     line = (
         "risk gbm mu=0.025 sigma=0.5 --initial 7.389056 --below 1 --until 20 --saves 3"
@@ -288,6 +290,7 @@ def test_risk(run, tmp_path):
     assert code == 2 and "--below" in err
 
 
+@pytest.mark.long
 def test_the_risk_after_a_fit_of_an_sde(run, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jaxdme as dme\nwalk = dme.SDE(lambda x, v: v, lambda x: 0.5)"

@@ -9,6 +9,8 @@ import pytest
 
 from jaxdme.cli import app, main
 
+pytestmark = pytest.mark.long
+
 
 def test_two_columns_and_a_hidden_variable_are_fitted(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

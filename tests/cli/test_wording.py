@@ -5,6 +5,8 @@ import typer
 
 from jaxdme.cli import app, wording
 
+pytestmark = pytest.mark.long
+
 COMMANDS = typer.main.get_command(app.app).commands
 FIT = "fit ou a.csv mu=0 beta=1 sigma=1"
 

@@ -13,6 +13,8 @@ from jaxdme._core.kernel import LARGE_BATCH, as_one_kernel
 
 from ..helpers import AFTER, BEFORE, OU
 
+pytestmark = pytest.mark.long
+
 COUNT = LARGE_BATCH + 3  # So that the last block overlaps the one before.
 RNG = np.random.default_rng(0)
 _SIZES = 10 ** RNG.uniform(-300, 300, 200)

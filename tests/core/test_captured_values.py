@@ -16,7 +16,7 @@ import jaxdme as dme
 
 from ..helpers import AT_ZERO, OU
 
-pytestmark = pytest.mark.clears_caches
+pytestmark = pytest.mark.long
 
 TS = np.array([0.0, 1.0])
 RISE = 1 - np.exp(-1)

@@ -15,6 +15,8 @@ from jaxdme._core.kernel import as_one_kernel
 
 from ..helpers import AFTER, AT_ZERO, BEFORE, ISLAND, OU
 
+pytestmark = pytest.mark.long
+
 MARK = 'xla_cpu_small_call = "true"'
 TS = np.array([0.0, 2.0, 8.0])
 MODELS = [

@@ -16,6 +16,8 @@ from jaxdme.methods.forcing import standard_forces
 
 from ..helpers import AFTER, BEFORE, ISLAND, OU
 
+pytestmark = pytest.mark.long
+
 TS = np.array([0.0, 10.0, 20.0])
 
 

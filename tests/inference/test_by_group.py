@@ -9,6 +9,8 @@ from jaxdme.inference.optimise.objective import Cost
 
 from .matrices.references import kalman
 
+pytestmark = pytest.mark.long
+
 T = np.arange(10.0)
 NAMES = ["north", "south", "$east"]
 TREATMENT = {"north": "wet", "south": "dry", "$east": "wet"}
@@ -229,3 +231,16 @@ def _value(mu, data=None, **options):
 def test_mistakes(make, text):
     with pytest.raises((TypeError, ValueError), match=text):
         make()
+
+
+@pytest.mark.parametrize("noise", [None, dme.PoissonNoise()], ids=["exact", "counts"])
+@pytest.mark.quick
+def test_arithmetic_when_each_group_has_one_gap(noise):
+    data = dme.TimeSeries([0, 1, 0, 1], [10, 11, 12, 14], [0, 0, 1, 1], noise)
+
+    def value(r):
+        forces = {"r": r, "lam": 0.01, "m": 1.0}
+        return float(dme.log_likelihood(dme.Island(), forces, data))
+
+    expected = value(dme.ByGroup({0: 0.4, 1: 0.6}))
+    assert value(dme.ByGroup({0: 0.2, 1: 0.3}) * 2) == pytest.approx(expected, abs=1e-4)

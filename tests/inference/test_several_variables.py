@@ -15,6 +15,8 @@ from jaxdme.methods.dme.conditioning import given_any
 
 from ..helpers import central_difference, linear_step
 
+pytestmark = pytest.mark.long
+
 LINE = (-np.inf, np.inf)
 KEY = jax.random.key(0)
 CHAIN = dme.SDE(
@@ -66,6 +68,7 @@ def exact(t, x, sd, a, b, s):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.quick
 def test_a_linear_models_likelihood_is_kalmans(seed):
     t, x, sd = series(seed)
     data = dme.TimeSeries(t, x, noise=dme.GaussianNoise(sd))

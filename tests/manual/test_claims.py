@@ -11,6 +11,8 @@ import jaxdme as dme
 
 from .pages import ROOT
 
+pytestmark = pytest.mark.long
+
 TS = np.array([0.0, 1.0, 2.0])
 LINE = (-np.inf, np.inf)
 ISLAND = {"r": 0.1, "lam": 0.01, "m": 3.0}

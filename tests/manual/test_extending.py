@@ -13,6 +13,8 @@ import jaxdme as dme
 from ..helpers import kalman
 from .pages import ROOT, examples
 
+pytestmark = pytest.mark.long
+
 PAGE = ROOT / "docs" / "extending" / "contracts.md"
 IMPORTS, *BLOCKS = [example.code for example in examples(PAGE)]
 PARTS = [block for block in BLOCKS if "\nclass " in f"\n{block}"]

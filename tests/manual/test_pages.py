@@ -10,12 +10,11 @@ import jaxdme
 from ..compatibility import interface
 from . import pages
 
-pytestmark = pytest.mark.long
-
 
 def case(page):
     name = page.relative_to(pages.ROOT).with_suffix("").as_posix()
-    marks = pytest.mark.optimise(page.stem in pages.HEAVY)
+    marks = [pytest.mark.optimise(page.stem in pages.HEAVY)]
+    marks += [] if page.stem == "tutorial" else [pytest.mark.long]
     return pytest.param(page, id=name, marks=marks)
 
 

@@ -26,6 +26,7 @@ def assert_within_noise(hit, found, exact):
     assert np.all(np.abs(found - exact) <= 4 * hit.probability_error + 1e-12)
 
 
+@pytest.mark.quick
 def test_a_walk_that_is_absorbed():
     hit = dme.first_passage(WALK, FALLING, TS, dme.Point(2), below=0)
     np.testing.assert_allclose(hit.below[2:], [0.406637, 0.682366], rtol=1e-3)

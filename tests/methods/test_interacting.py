@@ -12,6 +12,8 @@ from jaxdme.quadrature.cubature import normal_rule
 
 from ..helpers import central_difference, linear_step
 
+pytestmark = pytest.mark.long
+
 LINE = (-np.inf, np.inf)
 HALF = (0, np.inf)
 KEY = jax.random.key(0)
@@ -157,7 +159,7 @@ def test_paths_and_the_grid_die_out_as_a_branching_process_does():
     means = [start * np.exp(r * t), start * (np.exp(r * t) - np.exp(-t)) / (1 + r)]
     problem = BRANCHING, {"r": r}, [0.0, t], dme.Point([start, 0.0])
     for method, error in [
-        (dme.Ensemble(KEY, 10_000, keep_paths=True), 0.03),
+        (dme.Ensemble(KEY, 100_000, keep_paths=True), 0.03),
         (dme.FokkerPlanck(), 0.005),
     ]:
         found = dme.solve(*problem, method)

@@ -8,6 +8,8 @@ import jaxdme as dme
 
 from ..helpers import ISLAND, random_islands
 
+pytestmark = pytest.mark.long
+
 TS = np.array([0.0, 2.0, 8.0])
 METHODS = {
     "dme": dme.DME("moments"),

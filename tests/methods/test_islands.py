@@ -11,6 +11,8 @@ import jaxdme as dme
 
 from ..helpers import central_difference, relative_error
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 TS = np.array([0.0, 2.0, 8.0, 30.0])
 MOMENTS = dme.DME("moments")

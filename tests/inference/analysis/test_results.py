@@ -10,6 +10,8 @@ import jaxdme as dme
 
 from ...helpers import ou_path
 
+pytestmark = pytest.mark.long
+
 T = 0.5 * np.arange(200)
 X = ou_path(np.random.default_rng(3), T, 1.0, 0.5, 0.6)
 DATA, NAMES = dme.TimeSeries(T, X), ["mu", "beta", "sigma"]

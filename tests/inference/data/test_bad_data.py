@@ -11,6 +11,8 @@ from jaxdme.inference.optimise import objective
 
 from ...helpers import AFTER, ISLAND
 
+pytestmark = pytest.mark.long
+
 T = np.tile(1990 + np.arange(20.0), 50)
 GROUP = np.repeat([f"pond {i}" for i in range(50)], 20)
 ROW = 37 * 20 + 13

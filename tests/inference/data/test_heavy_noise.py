@@ -9,6 +9,8 @@ import jaxdme as dme
 
 from ...helpers import AT_ZERO, OU
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_negative_binomial_keeps_its_digits(seed):

@@ -8,6 +8,8 @@ from jaxdme.inference.each.lattice import maximise
 
 from ..matrices.references import allele
 
+pytestmark = pytest.mark.long
+
 PROBLEM = dme.WrightFisher(loci.SIZE), loci.FORCES
 NULL = {"s": 0.0}
 
@@ -61,6 +63,7 @@ def genome():
 
 
 @pytest.mark.parametrize("locus", [2, 4, 10])
+@pytest.mark.quick
 def test_against_a_chain(genome, locus):
     reads, _, scan = genome
     seen = ~np.isnan(reads[locus, 0])

@@ -10,6 +10,8 @@ from jaxdme.quadrature.bessel import log_bessel_sum
 
 from ...helpers import ou_path
 
+pytestmark = pytest.mark.long
+
 CIR = dme.CustomSDE(
     {"a": lambda x: 1.0, "kappa": lambda x: -x}, lambda x: x, (0, jnp.inf), sigma=0.8
 )
@@ -46,6 +48,7 @@ def cir_log_density(x, gaps, kappa, theta, sigma):
         ([0.1, 0.1, 0.1], [0.05, 0.01, 0.02, 0.2]),
     ],
 )
+@pytest.mark.quick
 def test_closed_and_general_routes(gaps, x):
     data = dme.TimeSeries(np.cumsum([0, *gaps]), x)
     exact = cir_log_density(np.array(x), np.array(gaps), 1.0, 0.6, 0.8)

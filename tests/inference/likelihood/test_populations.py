@@ -9,12 +9,15 @@ import jaxdme as dme
 
 from ...helpers import AT_ZERO, OU
 
+pytestmark = pytest.mark.long
+
 T = np.array([2.0, 0.5, 1.0, 0.5])
 MEAN = 1 - np.exp(-T)
 FORCES = {"mu": 1.0, "beta": 1.0}
 
 
 @pytest.mark.parametrize("sd", [0.0, 0.4])
+@pytest.mark.quick
 def test_snapshots_of_a_normal_law(sd):
     x, weights = np.array([0.3, np.nan, 1.4, -0.2]), np.array([1, 5, 3, 2])
     data = dme.Snapshots(T, x, weights, dme.GaussianNoise(sd) if sd else None, start=0)
@@ -37,6 +40,7 @@ def test_lognormal_noise_on_the_grid():
     assert found == pytest.approx(np.log(np.trapezoid(joint, x)), abs=1e-3)
 
 
+@pytest.mark.quick
 def test_moments_use_the_sampling_covariance():
     samples = np.random.default_rng(0).gamma(3, 2, (400_000, 12))
     pairs = np.stack([samples.mean(axis=1), samples.var(axis=1, ddof=1)])

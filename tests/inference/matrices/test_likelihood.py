@@ -13,6 +13,8 @@ from jaxdme.inference.matrices.plan import planned
 from ...helpers import BEFORE, ISLAND, central_difference
 from .references import allele, kalman
 
+pytestmark = pytest.mark.long
+
 MATRICES = dme.TransitionMatrices()
 OU = dme.OrnsteinUhlenbeck(0.8)
 FORCES = {"mu": 0.5, "beta": 0.6}
@@ -40,6 +42,7 @@ def _by_kalman(t, y, group, **arguments):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.quick
 def test_ragged_groups_against_a_kalman_filter(seed):
     t, y, group = _ragged(seed)
     data = dme.TimeSeries(t, y, group, dme.GaussianNoise(0.4))
@@ -126,6 +129,7 @@ def test_alleles_that_are_lost_or_fixed(reads, s, start):
     assert abs(found - allele(t, reads, 30, 100, s, start)) < 0.01
 
 
+@pytest.mark.quick
 def test_an_exact_series_against_the_closed_form():
     model, forces = dme.CoxIngersollRoss(0.3), {"kappa": 0.8, "theta": 1.0}
     t = np.cumsum(np.random.default_rng(0).choice([0.5, 1.0], 200))
@@ -180,6 +184,7 @@ def test_environmental_noise_on_a_logarithmic_scale():
     assert abs(found - exact + np.log(np.asarray(data.x)).sum()) < 0.01
 
 
+@pytest.mark.quick
 def test_derivatives_and_batches():
     def value(p):
         forces = {"r": dme.Step(p[0], p[1], 0.1), "lam": 0.005, "m": p[2]}

@@ -46,6 +46,7 @@ def exact():
     )
 
 
+@pytest.mark.quick
 def test_estimates_and_errors_equal_an_independent_fit(fit, exact):
     best, information = exact
     assert fit.converged and not fit.warnings
@@ -137,6 +138,7 @@ def test_bad_names(free, message):
 
 
 @pytest.mark.optimise(False)
+@pytest.mark.quick
 def test_filtered_and_smoothed_states_equal_kalmans(fit):
     setup = fit._setup._replace(method=dme.DME(rtol=1e-9))
     tight = dataclasses.replace(fit._estimate.cost, setup=setup)

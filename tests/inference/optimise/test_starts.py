@@ -10,6 +10,8 @@ import jaxdme as dme
 
 from ...helpers import ou_path
 
+pytestmark = pytest.mark.long
+
 T = np.arange(100.0)
 X = ou_path(np.random.default_rng(0), T, 0.0, 0.3, 1.0)
 OU_NAMES = ["mu", "beta", "sigma"]

@@ -17,8 +17,6 @@ from jaxdme.inference.storage.nodes import decode, encode
 
 from ...helpers import AT_ZERO, ISLAND, OU, DoubleWell, kalman, ou_path
 
-pytestmark = pytest.mark.clears_caches
-
 VERSION_1 = Path(__file__).parents[1] / "saved" / "version_1.json"
 T = 0.5 * np.arange(200)
 DATA = dme.TimeSeries(T, ou_path(np.random.default_rng(3), T, 1.0, 0.5, 0.6))

@@ -29,6 +29,8 @@ from .mutations import (
     with_kind,
 )
 
+pytestmark = pytest.mark.long
+
 OWN = {"type": "own", "name": "function", "values": {}}
 FUNCTION = {"type": "Function", "f": OWN, "jumps": array([0], [])}
 NAN = {"type": "float", "value": "nan"}

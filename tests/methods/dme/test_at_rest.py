@@ -10,6 +10,8 @@ import jaxdme as dme
 
 from ...helpers import ISLAND, OU, DoubleWell, central_difference
 
+pytestmark = pytest.mark.long
+
 SHARES = np.linspace(0, 1, 6)
 
 

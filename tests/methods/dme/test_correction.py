@@ -30,6 +30,7 @@ def step(name, method=TENTH, **options):
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.quick
 def test_corrected_mean(name):
     solution, case = step(name, throw=False), STEPS[name]
     assert relative_error(solution.mean, case["mean"]) < (

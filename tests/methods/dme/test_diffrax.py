@@ -156,6 +156,7 @@ def test_a_resource_coupled_to_the_term():
     np.testing.assert_allclose(found, exact.y[:, -1], 1e-7)
 
 
+@pytest.mark.quick
 def test_the_term_is_the_papers_equation():
     model, true, effective = (
         dme.Island(0.7),

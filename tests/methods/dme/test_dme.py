@@ -44,6 +44,7 @@ def solve_step(name, method, **options):
 
 @pytest.mark.parametrize("name", STEPS)
 @pytest.mark.parametrize("closure", ["observables", "moments"])
+@pytest.mark.quick
 def test_steps(name, closure):
     known = KNOWN_ERRORS[name][closure == "moments"]
     if known is None:
@@ -62,6 +63,7 @@ def test_effective_forces(name):
 
 
 @pytest.mark.parametrize("name", PERIODIC)
+@pytest.mark.quick
 def test_periodic(name):
     case = PERIODIC[name]
     solution = dme.solve(ISLAND, periodic_forces(name), case["ts"], BEFORE)
@@ -70,6 +72,7 @@ def test_periodic(name):
 
 @pytest.mark.parametrize("amplitude", [0.0, 0.4])
 @pytest.mark.parametrize(("mu0", "beta0"), [(1.2, 0.7), (0.6, 0.5), (0.1, 0.45)])
+@pytest.mark.quick
 def test_ornstein_uhlenbeck_is_exact(mu0, beta0, amplitude):
     beta, sigma, omega, t = 0.7, 0.1, 2 * np.pi / 3, np.linspace(0, 10, 41)
     forces = {"mu": dme.Sinusoid(1, amplitude, 3), "beta": beta}
@@ -124,6 +127,7 @@ def test_one_compilation_for_many_values():
     assert len(traces) == 1
 
 
+@pytest.mark.quick
 def test_a_point_start():
     t = np.array([0, 0, 0.1, 1, 5])
     solution = dme.solve(OU, {"mu": 1, "beta": 1}, t, dme.Point(3), TIGHT)
@@ -226,6 +230,7 @@ def test_a_failure_spares_the_rest_of_its_batch():
         ({"method": dme.DME}, r"write DME\(...\)"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input(changes, message):
     arguments = {"forces": AFTER, "ts": TS, "initial": BEFORE} | changes
     with pytest.raises((ValueError, TypeError), match=message):
@@ -239,6 +244,7 @@ def test_a_schedule_that_leaves_its_range_is_caught_in_time():
         dme.solve(ISLAND, forces, PERIODIC["slow"]["ts"], BEFORE)
 
 
+@pytest.mark.quick
 def test_failures_raise_under_jit():
     with pytest.raises(Exception, match="outside its range"):
         jax.jit(lambda b: dme.solve(OU, {"mu": 0, "beta": b}, [0, 1]).mean)(

@@ -81,6 +81,7 @@ def mean_after_jumps(times, ts):
 
 
 @pytest.mark.parametrize("ts", [[0, 0.3, 1.7, 2], [0, 0.5, 1, 2], [0, 1, 1, 2]])
+@pytest.mark.quick
 def test_gradient_in_a_jump_time(ts):
     value, gradient = mean_after_jumps(np.array([1.0, 9.0]), np.array(ts, float))
     assert value == pytest.approx(0.632121, abs=1e-6)

@@ -9,6 +9,8 @@ import jaxdme as dme
 
 from ...helpers import BEFORE, ISLAND, central_difference
 
+pytestmark = pytest.mark.long
+
 OU = dme.OrnsteinUhlenbeck(1.0)
 
 

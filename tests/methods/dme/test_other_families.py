@@ -10,6 +10,8 @@ import jaxdme as dme
 
 from ...helpers import AFTER, ISLAND, relative_error
 
+pytestmark = pytest.mark.long
+
 TS = np.array([0, 1, 10.0])
 
 

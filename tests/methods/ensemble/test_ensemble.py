@@ -28,6 +28,7 @@ MANY = dme.Ensemble(KEY, 100_000)
 
 @pytest.mark.optimise
 @pytest.mark.parametrize("name", [*STEPS, *PERIODIC])
+@pytest.mark.quick
 def test_reference_cases(name):
     case = (STEPS | PERIODIC)[name]
     forces = case["after"] if name in STEPS else periodic_forces(name)
@@ -144,6 +145,7 @@ def test_answers_without_kept_paths_come_from_the_same_paths(capsys):
     assert "Solving" in capsys.readouterr().err
 
 
+@pytest.mark.quick
 def test_pathwise_gradient():
     def mean(p):
         forces = {"r": p[0], "lam": dme.Step(p[1], 0.005, 0.002), "m": 3.0}

@@ -27,6 +27,7 @@ TS = np.linspace(0, 100, 21)
 
 @pytest.mark.parametrize("name", [*STEPS, *PERIODIC])
 @pytest.mark.parametrize(("method", "tolerance"), [(GRID, 1e-3), (FINE, 1e-5)])
+@pytest.mark.quick
 def test_reference_cases(name, method, tolerance):
     case = (STEPS | PERIODIC)[name]
     forces = case["after"] if name in STEPS else periodic_forces(name)
@@ -170,6 +171,7 @@ def test_a_users_model_keeps_half_its_mass_in_each_well():
     assert solution.variance[1] == pytest.approx(0.99492, abs=1e-3)
 
 
+@pytest.mark.quick
 def test_gradients_in_forces_and_jump_times():
     def mean(p):
         forces = {"r": p[0], "lam": dme.Step(p[1], 0.005, p[2]), "m": p[3]}
@@ -194,6 +196,7 @@ def gillespie(rng, n, t, r, lam, m):
     return n
 
 
+@pytest.mark.quick
 def test_birth_death_against_gillespie():
     n = gillespie(np.random.default_rng(0), np.full(40_000, 4), 6, 0.2, 0.01, 0.3)
     solution = dme.solve(
