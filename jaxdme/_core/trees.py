@@ -54,7 +54,10 @@ def without_gradient(function: Any, *args: Any) -> Any:
 
 
 def derivative_order(tree: Any) -> jax.Array:
-    """How many times work on `tree` is being differentiated, inside `jit` too."""
+    """How many times work on `tree` is being differentiated, inside `jit` too.
+
+    Inside a scan, reverse mode hides the derivatives that are taken after it.
+    """
     return _order([a for a in jax.tree.leaves(tree) if eqx.is_inexact_array(a)])
 
 

@@ -68,6 +68,10 @@ class Method(eqx.Module):
         """Whether repeats of the last time are cheap, and its solution can drop them."""
         return False
 
+    def for_derivatives(self, order: Any) -> "Method":
+        """The settings for a likelihood that is being differentiated `order` times."""
+        return self
+
     def exits(self, problem: Problem) -> Exits:
         """When a process stops at the ends of its domain, for `first_passage`."""
         raise TypeError(

@@ -25,7 +25,7 @@ from ..._core.status import (
     raise_on_failure,
     warn_when,
 )
-from ..._core.trees import stop_gradients
+from ..._core.trees import derivative_order, replaced, stop_gradients
 from ..._core.types import Flag, Scalar
 from ...methods import FokkerPlanck, Method, TransitionMatrices
 from ...methods.defaults import fallback, is_fault_of_the_input
@@ -96,7 +96,7 @@ def log_likelihood(
     if throw is not False:
         require_density(setup)
     if is_tracing(setup):
-        outcome = _when_traced(setup, throw is not False)
+        outcome = _when_traced(_for_derivatives(setup), throw is not False)
         return require_success(setup, outcome) if throw else outcome.value
     outcome, excess, setup = accurately(setup, throw is not False)
     if (other := next_default(setup.method)) and not _will_do(outcome.status, excess):
@@ -130,6 +130,15 @@ def allowed_difference(method: Method) -> Any:
 
 def _will_do(status: Code, excess: Any) -> Flag:
     return ((status == 0) & (excess <= 1)) | is_fault_of_the_input(status)
+
+
+def _for_derivatives(setup: Setup) -> Setup:
+    """The order is found here, since inside a scan JAX shows only the first."""
+    order = derivative_order(setup)
+    method = setup.method.for_derivatives(order)
+    if other := next_default(method):
+        method = replaced(method, otherwise=other.for_derivatives(order))
+    return setup._replace(method=method)
 
 
 def _when_traced(setup: Setup, may_warn: bool) -> Outcome:

@@ -33,6 +33,7 @@ class EquationFilter(Filter):
     span: Scalar
     rtol: Scalar
     max_steps: int = eqx.field(static=True)
+    derivatives: Scalar | None  # as for a `Stretch`
 
     def predict(self, state: FilterState, until: Scalar) -> FilterState:
         # A sharp observation relaxes in less time than a late clock can show, so each
@@ -44,6 +45,8 @@ class EquationFilter(Filter):
         local = state._replace(t=state.t - start)
         settings = forcing.tree.longest_step(self.span), self.rtol, self.max_steps
         stretch = Stretch(equation, local, until - start, None, *settings)
+        if self.derivatives is not None:
+            stretch = stretch._replace(derivatives=self.derivatives)
         end, _ = self.integrator.run(stretch)
         arrived = (end.status == 0) & (until >= state.t)
         return end._replace(t=jnp.where(arrived, until, start + end.t))

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.arrays import as_float
 from ..._core.trees import derivative_order
 from ..filter import FilterState
 from .runge_kutta import by_own_loop
@@ -32,10 +33,10 @@ class Integrator(eqx.Module):
         """The last state, and the forces at any save times."""
         first = stretch.start.t
         until = jnp.where(stretch.until < first, first, stretch.until)
-        order = derivative_order(stretch)
-        if stretch.saves is None:
-            # A fit's log-likelihood must be the one that a plain call gives.
-            order = jnp.where(order > 1, order, 0)
+        is_filter = stretch.saves is None  # It says what its derivatives need.
+        order = (
+            as_float(stretch.derivatives) if is_filter else derivative_order(stretch)
+        )
         stretch = stretch._replace(until=until, derivatives=order)
         if self.is_own:
             return by_own_loop(stretch)

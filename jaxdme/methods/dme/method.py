@@ -101,6 +101,7 @@ class DME(Method):
     solver: Any = eqx.field(static=True)
     adjoint: Any = eqx.field(static=True)
     pairs: bool | None = eqx.field(static=True)
+    _derivatives: Scalar | None = eqx.field(repr=False, default=None)
 
     def __init__(
         self,
@@ -193,6 +194,10 @@ class DME(Method):
         usual = _STEPS if self.order is None else _STEPS_CORRECTED
         return replaced(self, max_steps=2 * _MORE_STEPS * usual)
 
+    def for_derivatives(self, order: Any) -> "DME":
+        """Not for the first, so that a fit's log-likelihood is that of a plain call."""
+        return replaced(self, _derivatives=jnp.where(order > 1, order, 0))
+
     @property
     def takes_padding(self) -> bool:
         return not is_users(self)
@@ -213,6 +218,7 @@ class DME(Method):
         gaps = len(problem.ts)
         budget = step_budget(self.max_steps, _STEPS_IN_A_GAP, problem.forcing, gaps)
         settings = self._integrator, problem.elapsed[-1], self.rtol, budget
+        settings += (self._derivatives,)
         if (joint := self._joint_equation(problem)) is not None:
             return JointFilter(joint, *settings), joint.start(problem)
         equation = ForceEquation(problem.forcing, self.closure, self.nodes, self.family)
