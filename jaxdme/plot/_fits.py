@@ -8,7 +8,7 @@ from .._core.types import ArrayLike
 from ..inference import Fit, Moments, TimeSeries
 from ..inference.analysis.intervals import normal_quantile, parameter_of
 from ..inference.analysis.states import times_of
-from ..inference.data.rows import states_of
+from ..inference.data.rows import is_exact_series, states_of
 from ..methods import solve
 from ..schedules.grouped import grouped_in, map_grouped
 from ._axes import draw_band, get_axes, literal
@@ -95,7 +95,9 @@ def fit(
             last = times_of(data, group)[-1]
             draw_prediction(np.linspace(last, until, 60), "forecast")
     else:
-        ts = np.linspace(_first_time(data), until or np.nanmax(t), 200)
+        # An exact series is conditional on its first value, and makes no use of `start`.
+        first = np.nanmin(t) if is_exact_series(data) else _first_time(data)
+        ts = np.linspace(first, until or np.nanmax(t), 200)
         kinds = kinds_of_group(result)
         if len(kinds) > MOST_CURVES:
             raise ValueError(

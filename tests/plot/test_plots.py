@@ -73,3 +73,13 @@ def test_a_fitted_schedule_begins_at_the_start_of_the_data():
     fit = dme.fit(model, {"mu": 0.0, "beta": 1.0}, data, ["mu"], dme.Point(0.0))
     (line,) = dme.plot.fitted_schedule(fit, "mu").lines
     assert [line.get_xdata()[0], line.get_xdata()[-1]] == [-1, 5]
+
+
+@pytest.mark.parametrize(("noise", "first"), [(dme.GaussianNoise(0.3), -1), (None, 2)])
+def test_new_populations_begin_where_the_fit_does(noise, first):
+    """An exact series is conditional on its first value, whatever its `start`."""
+    x = [0.6, 0.9, 1.3, 0.7, 1.0, 1.1]
+    data = dme.TimeSeries([2, 3, 4] * 2, x, [0, 0, 0, 1, 1, 1], noise, start=-1)
+    model = dme.OrnsteinUhlenbeck(1.0)
+    fit = dme.fit(model, {"mu": 0.0, "beta": 1.0}, data, ["mu"])
+    assert dme.plot.fit(fit).lines[-1].get_xdata()[0] == first
