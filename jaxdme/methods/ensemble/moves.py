@@ -31,7 +31,7 @@ _SMALLEST_GUARD = 1e-12
 _ON_THE_END = 0.1
 # The bias of a Bessel step is of first order, so its rate counts this many times.
 _SPLITTING_CAUTION = 4.0
-# Where a population can die out, this keeps the bias of that chance well under 0.001.
+# Where a population can die out, this keeps that chance's bias under its sampling error.
 _EXTINCTION_CAUTION = 2.0
 # That is where the squared distance is under this many variances of one time scale.
 _AT_RISK = 25.0
