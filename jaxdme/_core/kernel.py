@@ -30,6 +30,7 @@ from .primitives import (
     all_equations,
     jvp_of,
     largest_array,
+    open_jaxpr,
     put,
     register_batching,
     take,
@@ -74,12 +75,12 @@ def as_one_kernel(function: Callable, *args: Any) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     # JAX 0.12 expands some operations late, such as the search in `jnp.interp`, and
     # cannot do so inside a primitive of ours.
-    if closed.effects or getattr(closed.jaxpr, "is_high", False):
+    if closed.effects or closed.is_high:
         return function(*args)
     outputs = _kernel_p.bind(
         *closed.consts,
         *jax.tree.leaves(args),
-        jaxpr=closed.jaxpr,
+        jaxpr=open_jaxpr(closed),
         num_consts=len(closed.consts),
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -130,9 +131,9 @@ def _batch_on_cpu(*args: Any, mapped: tuple, **params: Any) -> list:
     closed = jax.make_jaxpr(
         lambda *args: batch_last.with_batch_last(params["jaxpr"], mapped, args)
     )(*put(args, mapped, batch_last.block_shapes(batch)))
-    if not _is_self_contained(closed.jaxpr):
+    if not _is_self_contained(open_jaxpr(closed)):
         return _in_turn(_kernel_p, args, mapped, params)
-    jaxpr = batch_last.with_stored_values(closed.jaxpr)
+    jaxpr = batch_last.with_stored_values(open_jaxpr(closed))
 
     def of_block(block: list) -> list:
         inputs = *closed.consts, *put(args, mapped, block)

@@ -18,6 +18,7 @@ from jax import lax
 
 from . import tape
 from .kernel import as_one_kernel
+from .primitives import open_jaxpr
 from .tape import Iteration, Notes, Replay, Row, Tape
 from .trees import select, stop_gradients
 from .types import Flag
@@ -86,7 +87,9 @@ def _loop(
     carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), carry)
     trace = jax.make_jaxpr(iterate, return_shape=True)
     closed, shapes = trace(carry, tape.blank_notes(notes))
-    converted = _Body(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+    converted = _Body(
+        list(closed.consts), open_jaxpr(closed), jax.tree.structure(shapes)
+    )
     inputs = (converted, carry, totals, running(carry), stop_gradients(notes))
     carry, totals, _ = _run(inputs, max_steps=max_steps, record=False)
     return carry, totals

@@ -42,6 +42,11 @@ def register_batching(primitive: core.Primitive, rule: Callable) -> None:
     batching.fancy_primitive_batchers[primitive] = batch
 
 
+def open_jaxpr(program: Any) -> core.Jaxpr:
+    """Before JAX 0.12, a program with constants is a wrapper around its jaxpr."""
+    return program if isinstance(program, core.Jaxpr) else program.jaxpr
+
+
 def with_equations(node: Any, rewrite: Callable[[Any], list]) -> Any:
     """A program, or an equation's parameter, with `rewrite(jaxpr)` for each one's equations."""
     if type(node) is tuple:  # Such as the branches of a `cond`.
@@ -49,7 +54,7 @@ def with_equations(node: Any, rewrite: Callable[[Any], list]) -> Any:
         return node if _are_the_same(items, node) else items
     if not hasattr(node, "eqns"):
         return node
-    if getattr(node, "jaxpr", node) is not node:  # A program with its constants.
+    if not isinstance(node, core.Jaxpr):  # The wrapper of `open_jaxpr`.
         inner = with_equations(node.jaxpr, rewrite)
         return node if inner is node.jaxpr else node.replace(jaxpr=inner)
 

@@ -17,7 +17,7 @@ from jax.extend import core
 from . import cache
 from .devices import is_key
 from .precision import at_full_precision
-from .primitives import largest_array
+from .primitives import largest_array, open_jaxpr
 
 # Derivative rules are new objects at every trace, so they go by where they are written.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
@@ -73,10 +73,10 @@ def _setting(value: Any) -> Any:
     """An equation's parameter. Branches and loops hold programs, which may be new too."""
     if type(value) is tuple:
         return tuple(_setting(item) for item in value)
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if not hasattr(value, "eqns"):
         return value
     constants = tuple(map(contents, getattr(value, "consts", ())))
-    return _key_of(getattr(value, "jaxpr", value)), constants
+    return _key_of(open_jaxpr(value)), constants
 
 
 def _source(rule: Any) -> Any:
@@ -111,7 +111,7 @@ def trace(function: Callable, argument: Any) -> tuple[Program, Any, Any]:
     # JAX remembers the trace of a function that it has seen, so it is given a new one.
     closed, shapes, static = eqx.filter_make_jaxpr(lambda a: function(a))(argument)
     constants = [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]
-    return Program(constants, Operations(closed.jaxpr)), shapes, static
+    return Program(constants, Operations(open_jaxpr(closed))), shapes, static
 
 
 def compile_afresh(function: Callable, example: Any) -> Callable:

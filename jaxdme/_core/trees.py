@@ -4,8 +4,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, mlir
+
+from .precision import float_type
+from .primitives import register_batching
 
 
 def select(pick: Any, chosen: Any, other: Any) -> Any:
@@ -54,19 +60,20 @@ def without_gradient(function: Any, *args: Any) -> Any:
 
 
 def derivative_order(tree: Any) -> jax.Array:
-    """How many times work on `tree` is being differentiated, inside `jit` too.
-
-    Inside a scan, reverse mode hides the derivatives that are taken after it.
-    """
-    return _order([a for a in jax.tree.leaves(tree) if eqx.is_inexact_array(a)])
+    """How many times work on `tree` is being differentiated, inside `jit` too."""
+    return _order_p.bind(*filter(eqx.is_inexact_array, jax.tree.leaves(tree)))
 
 
-@jax.custom_jvp
-def _order(leaves: list) -> jax.Array:
-    return jnp.zeros(())
-
-
-_order.defjvp(lambda primals, _: (1 + _order(*primals), jnp.zeros(())))
+# A primitive, since reverse mode through a scan drops the rule of a `custom_jvp`.
+_order_p = core.Primitive("derivative_order")
+_order_p.def_impl(lambda *_: jnp.zeros(()))
+_order_p.def_abstract_eval(lambda *_: jax.core.ShapedArray((), float_type()))
+ad.primitive_jvps[_order_p] = lambda primals, _: (
+    1 + _order_p.bind(*primals),
+    ad.Zero(jax.core.ShapedArray((), float_type())),
+)
+register_batching(_order_p, lambda args, _: (_order_p.bind(*args), None))
+mlir.register_lowering(_order_p, mlir.lower_fun(_order_p.impl, multiple_results=False))
 
 
 def replaced(module: Any, **fields: Any) -> Any:

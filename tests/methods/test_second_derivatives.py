@@ -107,16 +107,27 @@ def test_hessian_is_the_slope_of_the_gradient(case):
         np.testing.assert_allclose(hessian(scales), expected, atol=allowed)
 
 
+def jitted(function):
+    return jax.jit(jax.hessian(function))
+
+
+def in_a_scan(function):
+    return jitted(lambda r: jax.lax.map(function, r[None])[0])
+
+
 @pytest.mark.parametrize(
-    "transform",
-    [jax.jit, pytest.param(lambda f: f, marks=pytest.mark.long, id="plain")],
+    "hessian",
+    [
+        jitted,
+        *(pytest.param(a, marks=pytest.mark.long) for a in (jax.hessian, in_a_scan)),
+    ],
 )
-def test_an_island_that_meets_a_wall(transform):
+def test_an_island_that_meets_a_wall(hessian):
     def mean(r):
         forces = {"r": r, "lam": 0.005, "m": 2.0}
         return dme.solve(ISLAND, forces, [0, 10], dme.Point(20), dme.DME()).mean[-1]
 
-    assert transform(jax.hessian(mean))(0.3) == pytest.approx(200.3, rel=2e-3)
+    assert hessian(mean)(0.3) == pytest.approx(200.3, rel=2e-3)
 
 
 @pytest.mark.long
