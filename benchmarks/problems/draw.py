@@ -34,6 +34,7 @@ class Case:
     until: float = 0.0
     times: tuple[float, float] = (0, 0)  # of the step, or the ends of the ramp
     period: float = 0.0
+    peaks: tuple[float, ...] = ()  # further states, as likely at the start as `point`
 
     def share(self, t, middle):
         """At `t`, by the formula of the piece that has this `middle`."""
@@ -53,17 +54,19 @@ class Case:
         return [0.0, *inner, self.until]
 
     def arguments(self):
-        """Those of `solve`. All shapes are one kind of schedule, so they compile once."""
-        step, ramp, cycle = (float(self.shape == a) for a in ("step", "ramp", "cycle"))
-        share = dme.Step(self.times[0], 0, step) + dme.PiecewiseLinear(
-            self.times, [0, ramp]
-        )
-        share += dme.Sinusoid(cycle / 2, cycle / 2, self.period)
+        """Those of `solve`. The smooth shapes are one schedule, so they compile once."""
+        share = dme.Step(self.times[0], 0, 1)
+        if self.shape != "step":
+            ramp, cycle = (float(self.shape == a) for a in ("ramp", "cycle"))
+            share = dme.PiecewiseLinear(self.times, [0, ramp])
+            share += dme.Sinusoid(cycle / 2, cycle / 2, self.period)
         forces = {
             k: a + (self.after[k] - a) * share if k in _CHANGING else a
             for k, a in self.before.items()
         }
         start = self.before if self.point is None else dme.Point(self.point)
+        if self.peaks:
+            start = dme.Samples([self.point, *self.peaks])
         return self.model(), forces, [0, self.until], start
 
 
@@ -241,4 +244,15 @@ def draw(seed):
     case.until = _between(rng, 0.3, 30) / case.rate
     case.times = tuple(np.sort(rng.uniform(0, 0.9 * case.until, 2)))
     case.period = case.until * (_between(rng, 0.2, 2) if case.shape == "cycle" else 1e3)
+    if case.point is not None and rng.uniform() < 0.2:
+        case.peaks = _peaks(rng, case)
     return case
+
+
+def _peaks(rng, case):
+    """Two more states, up to ten standard deviations of the later law from the first."""
+    noise = np.polynomial.polynomial.polyval(case.point, case.variance)
+    spread = np.sqrt(noise * min(case.until, 1 / case.rate))
+    low, high = np.clip(case.domain, -case.top, case.top)
+    ends = np.clip(case.point + spread * np.array([-10, 10]), low, high)
+    return tuple(rng.uniform(*(case.point + 0.9 * (ends - case.point)), 2))

@@ -49,7 +49,8 @@ def relative(errors, truth):
 def starting_law(case):
     """States and weights, by the trapezoid rule in a logarithm or a logit."""
     if case.point is not None:
-        return np.array([case.point]), np.ones(1)
+        x = np.array([case.point, *case.peaks])
+        return x, np.full(len(x), 1 / len(x))
 
     def at(y):
         if case.domain[0] < 0:

@@ -6,6 +6,8 @@ JAX's own error. With `throw=False`, the failure's NaNs are kept out of any deri
 """
 
 import enum
+import functools
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -74,6 +76,24 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What is wrong, and the remedies for every method."""
         return explained(self)
+
+
+_FAULTS_OF_THE_INPUT = (
+    Status.BAD_TIMES,
+    Status.BAD_PARAMETERS,
+    Status.BAD_INITIAL,
+    Status.BAD_DATA,
+    Status.BAD_LEVELS,
+    Status.NO_DENSITY,
+    Status.NO_STATIONARY_LAW,
+)
+
+
+def is_fault_of_the_input(status: Any) -> Any:
+    """Whether no other method would do better. A code on the host stays there."""
+    return functools.reduce(
+        operator.or_, [status == a.value for a in _FAULTS_OF_THE_INPUT]
+    )
 
 
 def fault_of(status: Status) -> Fault:

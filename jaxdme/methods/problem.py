@@ -16,7 +16,7 @@ from .._core.status import (
     fail_unless,
     first_failure,
 )
-from .._core.types import ArrayLike, Flag, Pair, Series, Vector
+from .._core.types import ArrayLike, Flag, Pair, Scalar, Series, Vector
 from ..families import FamilyLaw
 from ..laws import Law, Point, Samples
 from ..models import Model
@@ -42,6 +42,7 @@ class Problem(eqx.Module):
         start_forces: The α whose stationary law is `initial`, if that is known.
         from_forces: Whether the user gave the start as forces, and not as a law.
         cover: The range of the data, where a posterior may lie, or None.
+        longest_gap: With `cover`, the longest time that passes with no observation.
 
     Example:
         >>> class Stated(dme.extend.Method):
@@ -60,6 +61,7 @@ class Problem(eqx.Module):
     start_forces: Vector | None = None
     from_forces: bool = eqx.field(static=True, default=False)
     cover: Pair | None = None
+    longest_gap: Scalar | None = None
     _by_time: ClassVar[tuple[str, ...]] = ("ts",)
 
     @property

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable)
 _MOST_COVARIANCES = 200_000_000
 _MOST_COLUMNS = 1000
+# The errors at the two ends count as equal within this factor.
+_NEAR_TIE = 1.1
 
 
 def batched(function: F) -> F:
@@ -107,7 +109,7 @@ class Solution(WithStatus):
     stats: dict[str, Any]
     model: Process
     method: Any
-    _point: Point | None  # a start that the method can only approximate
+    _start: Law | None  # a start that the method can only approximate
     _has_mass_on_ends: ClassVar[bool] = True
     # The fields that have an entry for each time. A subclass lists only its own.
     _by_time: ClassVar[tuple[str, ...]] = ("ts", "mean", "variance", "observables")
@@ -291,6 +293,51 @@ def table_of(named: dict[str, Any], status: Code) -> "pandas.DataFrame":
     return pandas.DataFrame(columns)
 
 
+class EstimatedSolution(Solution):
+    """A `Solution` with an estimate of its own error.
+
+    Attributes:
+        mean_error: An estimate of `mean` minus the exact mean, shape (T,).
+        variance_error: The same for `variance`.
+        probability_error: The same for the mass on an end of the domain, whichever end
+            has the larger error. In a tie it is the less likely end.
+        relative_error: The largest error at any time, in the units of the method's
+            `tolerance`.
+        converged: Whether that is within the tolerance.
+    """
+
+    mean_error: Series
+    variance_error: Series
+    probability_error: Series
+    relative_error: Scalar
+    converged: Flag
+    _by_time: ClassVar[tuple[str, ...]] = (
+        "mean_error",
+        "variance_error",
+        "probability_error",
+    )
+
+    def uncertainty(self) -> Series:
+        return jnp.abs(self.mean_error)
+
+    def excess_error(self) -> Scalar:
+        return self.relative_error / self.method.allowed_error()
+
+    def to_dict(self) -> dict[str, Any]:
+        errors = {"mean_error": self.mean_error, "variance_error": self.variance_error}
+        return (
+            super().to_dict() | errors | {"probability_error": self.probability_error}
+        )
+
+
+def at_an_end(atoms: Float[Array, "T 2"], errors: Float[Array, "T 2"]) -> Series:
+    """The larger of the `errors` in the two ends' masses."""
+    lower, upper = errors.T
+    # Once all is absorbed the two are opposite, and the rarer event is the one of interest.
+    favour = jnp.where(atoms[:, 0] < atoms[:, 1], _NEAR_TIE, 1 / _NEAR_TIE)
+    return jnp.where(favour * jnp.abs(lower) > jnp.abs(upper), lower, upper)
+
+
 class LawSeries(Solution):
     """A `Solution` that holds its law at each time."""
 
@@ -328,19 +375,27 @@ def solution_of_laws(
 
 
 def common_fields(
-    problem: Problem, values: Sequence[Array], status: Code, stats: dict, reached: Any
+    problem: Problem,
+    values: Sequence[Array],
+    status: Code,
+    stats: dict,
+    reached: Any,
+    start: Law | None = None,
 ) -> dict[str, Any]:
-    """The fields of a `Solution`. `values` are its mean, variance and observables."""
+    """The fields of a `Solution`. `values` are its mean, variance and observables.
+
+    A `start`, like any `Point`, is reported at the first time as it was given.
+    """
     forcing = problem.forcing
-    point = problem.initial if isinstance(problem.initial, Point) else None
-    if point is not None:
-        pairs = zip(forcing.at(0.0)[0].summarise(point), values, strict=True)
+    start = problem.initial if isinstance(problem.initial, Point) else start
+    if start is not None:
+        pairs = zip(forcing.at(0.0)[0].summarise(start), values, strict=True)
         values = [_at_start(problem.ts, exact, rest) for exact, rest in pairs]
     mean, variance, observables = (jnp.where(status == 0, a, jnp.nan) for a in values)
     stats = stats | {"reached": lax.stop_gradient(forcing.origin + reached)}
     fields = dict(ts=problem.ts, mean=mean, variance=variance, observables=observables)
     fields |= dict(status=status, stats=stats, model=forcing.model)
-    return fields | dict(method=None, _point=point)
+    return fields | dict(method=None, _start=start)
 
 
 def _at_start(ts: Series, exact: Array, values: Array) -> Array:
@@ -405,8 +460,8 @@ def _answers(solution: Solution, question: Callable, argument: Any) -> Array:
         return question(solution.model, law, argument)
 
     answers = replaced(solution, model=solution.model.prepared()).each(answer)
-    if solution._point is not None:
-        answers = _at_start(solution.ts, answer(solution._point), answers)
+    if solution._start is not None:
+        answers = _at_start(solution.ts, answer(solution._start), answers)
     return jnp.where(solution.ok, answers, jnp.nan)
 
 

@@ -1,13 +1,15 @@
-"""The coefficients of two Runge-Kutta pairs.
+"""The coefficients of three Runge-Kutta pairs.
 
     kᵢ = f(t + cᵢh, y + h Σⱼ aᵢⱼ kⱼ),   y ← y + h Σᵢ bᵢ kᵢ
 
-They are those of diffrax's `Tsit5` and `Kvaerno3`, which takes half a second to import.
+They are those of diffrax's `Tsit5`, `Kvaerno3` and the implicit half of `KenCarp4`, since
+diffrax takes half a second to import.
 
 References:
     Tsitouras (2011), "Runge–Kutta pairs of order 5 (4) satisfying only the first column
     simplifying assumption". Kværnø (2004), "Singly diagonally implicit Runge–Kutta methods
-    with an explicit first stage".
+    with an explicit first stage". Kennedy and Carpenter (2003), "Additive Runge–Kutta schemes
+    for convection–diffusion–reaction equations".
 """
 
 from typing import NamedTuple
@@ -75,3 +77,21 @@ _FOURTH = [
 _STAGES = _square([[0.0], [GAMMA, GAMMA], _THIRD, _FOURTH])
 # It is L-stable, so it damps whatever is too fast for its steps.
 IMPLICIT = Tableau(_STAGES, _STAGES[3] - _STAGES[2], order=3)
+
+# fmt: off
+_SIX_STAGES = _square([
+    [0.0],
+    [1 / 4, 1 / 4],
+    [8611 / 62500, -1743 / 31250, 1 / 4],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768,
+     2285395 / 8070912, 1 / 4],
+    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
+])
+_EMBEDDED = np.array([
+    4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912,
+    -3700637 / 11593932, 61727 / 225920,
+])
+# fmt: on
+# It is L-stable too.
+IMPLICIT_FOURTH = Tableau(_SIX_STAGES, _SIX_STAGES[-1] - _EMBEDDED, order=4)

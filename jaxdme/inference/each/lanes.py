@@ -178,7 +178,8 @@ class Lanes:
         if self._has_fixed_starts and is_twin not in self._starts:
             setup = self._twin if is_twin else self._planned
             plan: Any = setup.method
-            nodes = plan.nodes.for_masses(max(len(plan.nodes.x), _NODES_FOR_STARTS))
+            nodes = plan.nodes.padded(max(len(plan.nodes.x), _NODES_FOR_STARTS))
+            nodes = replaced(nodes, first=None, second=None)
             setup = setup._replace(
                 data=replaced(setup.data, t=None, x=None, noise=None, _members=None),
                 method=plan._replace(nodes=nodes, layout=None),

@@ -18,7 +18,7 @@ from ..._core.types import Flag, Scalar, Series
 from ...laws import Law
 from ..filter import FilterState
 from ..problem import Problem
-from ..solution import Solution, batched, common_fields
+from ..solution import EstimatedSolution, at_an_end, batched, common_fields
 from .chain import Chain, LastStep, Placed
 
 MAX_SAVED_VALUES = 200_000_000
@@ -28,37 +28,18 @@ LEAST_PROBABILITY = 1e-6
 _LEAST_MINORITY = 1e-9
 # An error of this size in the mean or the variance is a failure, whatever the tolerance.
 _USELESS = 0.5
-# The errors at the two ends count as equal within this factor.
-_NEAR_TIE = 1.1
 
 
-class GridSolution(Solution):
+class GridSolution(EstimatedSolution):
     """A `Solution` by `FokkerPlanck` or `BirthDeath`.
 
-    Attributes:
-        mean_error: An estimate of `mean` minus the exact mean, shape (T,).
-        variance_error: The same for `variance`.
-        probability_error: The same for the mass on an end of the domain, whichever end
-            has the larger error. In a tie it is the less likely end.
-        relative_error: The largest over time of the error of the mean in standard
-            deviations, and of the relative errors of the variance and of an end's
-            probability above 1e-6.
-        converged: Whether that is within the method's `tolerance`.
+    Its `relative_error` is that of the mean in standard deviations, or the relative one of
+    the variance or of an end's probability above 1e-6.
     """
 
-    mean_error: Series
-    variance_error: Series
-    probability_error: Series
-    relative_error: Scalar
-    converged: Flag
     _saved: Placed
     _chain: Chain
-    _by_time: ClassVar[tuple[str, ...]] = (
-        "mean_error",
-        "variance_error",
-        "probability_error",
-        "_saved",
-    )
+    _by_time: ClassVar[tuple[str, ...]] = ("_saved",)
 
     @property
     def grid(self) -> Any:
@@ -80,12 +61,6 @@ class GridSolution(Solution):
     def ends_out_of_reach(self) -> Flag:
         return self._chain.ends_out_of_reach(self.ts - self._chain.forcing.origin)
 
-    def uncertainty(self) -> Series:
-        return jnp.abs(self.mean_error)
-
-    def excess_error(self) -> Scalar:
-        return self.relative_error / self.method.allowed_error()
-
     def caveat(self) -> str | None:
         if is_traced(self.converged) or not np.any(self.ok & ~self.converged):
             return None
@@ -95,12 +70,6 @@ class GridSolution(Solution):
             f"The grid's own estimate of its error is {error:.2g} (in standard deviations of "
             "the mean, or relative in the variance or an end's probability), above its "
             f"tolerance of {allowed:g}."
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        errors = {"mean_error": self.mean_error, "variance_error": self.variance_error}
-        return (
-            super().to_dict() | errors | {"probability_error": self.probability_error}
         )
 
     def _state(self, index: Any) -> FilterState:
@@ -245,11 +214,8 @@ def grid_solution(
 
     useful = (coarse.status != 0) | (in_moments < _USELESS)
     status = first_failure(fine.status, fail_unless(useful, Status.GRID_TOO_COARSE))
-    lower, upper = errors[2].T
-    # Once all is absorbed the two are opposite, and the rarer event is the one of interest.
-    favour = jnp.where(atoms[:, 0] < atoms[:, 1], _NEAR_TIE, 1 / _NEAR_TIE)
-    at_an_end = jnp.where(favour * jnp.abs(lower) > jnp.abs(upper), lower, upper)
-    shown = [jnp.where(status == 0, a, jnp.nan) for a in (*errors[:2], at_an_end)]
+    shown = *errors[:2], at_an_end(atoms, errors[2])
+    shown = [jnp.where(status == 0, a, jnp.nan) for a in shown]
     return GridSolution(
         **reported(fine, status),
         mean_error=shown[0],

@@ -1,23 +1,34 @@
 """The `TransitionMatrices` method: its settings, and how they are refined."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
+import jax
 import numpy as np
+from jax import lax
 
-from ..._core.arrays import as_argument
+from ..._core.arrays import as_argument, as_float
 from ..._core.checks import require_count, suggest
 from ..._core.faults import MATRICES
-from ..._core.trees import replaced
+from ..._core.own_code import is_users
+from ..._core.status import is_fault_of_the_input
+from ..._core.trees import replaced, select, stop_gradients
 from ..._core.types import ArrayLike, Scalar
-from ...processes import Process, interval_of
+from ...processes import Process, has_one_variable, interval_of
+from ...schedules.base import schedules_in
 from ..base import DEFAULT_TOLERANCE, Method, positive_setting
-from ..filter import Filter, FilterState
-from ..grid import FokkerPlanck
+from ..filter import FilterState
 from ..passage import Exits
 from ..problem import Problem
-from ..solution import Solution
+from .filter import NodeFilter
+from .fixed import Exponentials, usual_step
+from .generator import ends_of
+from .placement import first_span, fixed_span, spacing_for
+from .solution import Checked, NodeSolution, check_exits, check_laws, node_solution, run
 from .spacing import SPACINGS, Spacing
+from .stepped import Stepped
 
 # The numbers of nodes that are chosen among. They are few, since each is compiled.
 NODE_COUNTS = (32, 40, 48, 64, 96, 128, 192, 256, 384, 512)
@@ -28,6 +39,14 @@ _GROWTH = 1.3
 _WIDENING = 0.06
 _MOST_SUBSTEPS = 64
 _TWIN_GAP = 1.2
+# For laws: the default of `nodes`, and the most that a refinement takes.
+_NODES = 64
+_MOST_FOR_LAWS = 256
+# The nodes, the faintest tail that they hold, and a step's error over the tolerance: of the
+# answer, and of the coarser one that checks it.
+_SHARES = 1, 0.8
+_FAINTEST = 1e-9, 2e-8
+_STEP_ERRORS = 0.02, 0.1
 
 
 class TransitionMatrices(Method):
@@ -61,6 +80,7 @@ class TransitionMatrices(Method):
     nodes: int | None = eqx.field(static=True)
     domain: Any
     spacing: str | None = eqx.field(static=True)
+    follow: bool | None = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     tolerance: Scalar | None
     # As a default, the method to turn to if this one fails or is not accurate.
@@ -79,6 +99,7 @@ class TransitionMatrices(Method):
         *,
         domain: Any = None,
         spacing: str | None = None,
+        follow: bool | None = None,
         substeps: int = 1,
         tolerance: ArrayLike | None = None,
     ) -> None:
@@ -92,6 +113,7 @@ class TransitionMatrices(Method):
         self.nodes = nodes
         self.domain = None if domain is None else _as_domain(domain)
         self.spacing = spacing
+        self.follow = follow
         self.substeps = substeps
         self.tolerance = None
         if tolerance is not None:
@@ -105,14 +127,78 @@ class TransitionMatrices(Method):
     def name_in_remedies(self) -> str:
         return MATRICES
 
-    def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
-        return FokkerPlanck().filter(problem)
+    @property
+    def takes_padding(self) -> bool:
+        return not is_users(self)
 
-    def solve(self, problem: Problem, progress: bool) -> Solution:
-        return FokkerPlanck().solve(problem, progress)
+    def filter(self, problem: Problem) -> tuple[NodeFilter, FilterState]:
+        model = problem.forcing.model
+        if not has_one_variable(model):
+            raise TypeError(
+                f"TransitionMatrices is for one variable, and {type(model).__name__} has "
+                "more. Leave `method` out."
+            )
+        level = int(self.is_twin)
+        count = round(_SHARES[level] * (self.nodes or _NODES))
+        action = -np.log(_FAINTEST[level])
+        known = stop_gradients(problem)
+        spacing = spacing_for(known, self.spacing)
+        absorbs = ends_of(spacing, *known.forcing.at(0.0)).absorbs
+        if self.domain is not None:
+            states = jax.numpy.clip(self.domain, *spacing.interval)
+            span = lax.stop_gradient(spacing.to_z(states, jax.numpy))
+        else:
+            place = first_span if self.follow else fixed_span
+            span = place(known, spacing, absorbs, action)
+        shared = problem.forcing, spacing, count
+        if self.follow or not problem.forcing.tree.is_stepwise:
+            rtol = as_float(_STEP_ERRORS[level] * self.allowed_error())
+            faintest = _FAINTEST[level] if self.follow else None
+            filter = Stepped(*shared, problem.elapsed[-1], rtol, faintest)
+        else:
+            filter = Exponentials(*shared, span, usual_step(problem.elapsed)).prepared()
+        return filter, filter.start(problem, span)
+
+    def solve(self, problem: Problem, progress: bool) -> NodeSolution:
+        def attempt(method: TransitionMatrices) -> Checked:
+            return method._checked(problem, check_laws, progress=progress)
+
+        return node_solution(problem, self._first_that_passes(problem, attempt))
 
     def exits(self, problem: Problem) -> Exits:
-        return FokkerPlanck().exits(problem)
+        if self.domain is not None:
+            raise ValueError(
+                "For a first passage the levels bound the nodes. Leave out `domain`."
+            )
+
+        def attempt(method: TransitionMatrices) -> Checked:
+            return method._checked(problem, check_exits, with_rates=True)
+
+        # Only steps add up the time that `mean_time` needs under a schedule.
+        is_changing = bool(schedules_in(problem.forcing.tree.parts))
+        own = replaced(self, follow=True) if is_changing else self
+        return own._first_that_passes(problem, attempt).answer
+
+    def _checked(self, problem: Problem, check: Callable, **options: Any) -> Checked:
+        fine = run(problem, *self.filter(problem), **options)
+        known, twin = stop_gradients((problem, replaced(self, is_twin=True)))
+        return check(
+            problem, fine, run(known, *twin.filter(known)), self.allowed_error()
+        )
+
+    def _first_that_passes(self, problem: Problem, attempt: Callable) -> Checked:
+        """Fixed nodes are far quicker under forces that only jump, so they go first."""
+        if self.follow is not None or self.domain is not None:
+            return attempt(self)
+        following = replaced(self, follow=True)
+        if not problem.forcing.tree.is_stepwise:
+            return attempt(following)
+        fixed = attempt(self)
+        will_do = (fixed.status == 0) | is_fault_of_the_input(fixed.status)
+        # Inside the branch, so that a derivative that does not take it keeps no room for it.
+        again = jax.checkpoint(lambda: attempt(following), prevent_cse=False)
+        other = lax.cond(eqxi.unvmap_all(will_do), lambda: stop_gradients(fixed), again)
+        return select(will_do, fixed, other)
 
     def coarser(self, model: Process) -> "TransitionMatrices":
         return replaced(self, is_twin=True)

@@ -23,11 +23,11 @@ from ..._core.precision import float_type
 from ..._core.status import Code, Status, earliest_failure, fail_unless, first_failure
 from ..._core.trees import select, stop_gradients
 from ..._core.types import Flag, Points, Scalar, Series, Vector
-from ...processes import Process, coefficients_of, interval_of, parameter_status
-from ...processes.base import undefined_among
+from ...processes import Process, coefficients_of, interval_of
 from ...schedules.base import Cursor
 from ..forcing import Forcing
 from .exponential import expm1, product
+from .generator import coefficients_at, generator_of
 from .nodes import Nodes, Square
 
 # g² is probed at this share of the first gap from an end. It must have fallen nearly as much.
@@ -110,22 +110,14 @@ def _generator(
     nodes: Nodes, model: Process, alpha: Vector
 ) -> tuple[Square, Points, Code]:
     """L, the slope of the drift between the nodes, and a status."""
-    x = interval_of(model).inside(jnp.asarray(nodes.x))
-    drift, variance = jax.vmap(lambda x: coefficients_of(model, alpha, x))(x)
-    generator = drift[:, None] * nodes.first + (variance / 2)[:, None] * nodes.second
-    is_defined = jnp.all(jnp.isfinite(drift + variance))
-    is_defined &= ~jnp.any(undefined_among(model, alpha, x))
+    drift, variance, status = coefficients_at(model, alpha, nodes.x)
     is_suited = _ends_are_regular(
         *stop_gradients((nodes, model, alpha, drift, variance))
     )
     return (
-        generator,
-        safe_divide(jnp.diff(drift), jnp.diff(x)),
-        first_failure(
-            parameter_status(model, alpha),
-            fail_unless(is_defined, Status.UNDEFINED),
-            fail_unless(is_suited, Status.END_UNSUITED),
-        ),
+        generator_of(nodes, drift, variance),
+        safe_divide(jnp.diff(drift), jnp.diff(jnp.asarray(nodes.x))),
+        first_failure(status, fail_unless(is_suited, Status.END_UNSUITED)),
     )
 
 

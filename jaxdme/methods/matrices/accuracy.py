@@ -1,0 +1,88 @@
+"""The error of an answer on nodes, which is taken as its difference from a coarser one.
+
+The error falls so fast with the gap between nodes that this usually overstates it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._core.arrays import safe_divide
+from ..._core.precision import by_precision, epsilon, float_type
+from ..._core.types import Flag, Scalar, Series
+from .basis import basis_of
+from .exponential import product
+from .law import NodeLaw
+from .nodes import states_at
+
+# A small probability may be off by this many tolerances of itself, down to the second number.
+_IN_A_TAIL = 50
+_FAINTEST = 1e-5, 1e-4
+# When less than this is off the likeliest end, the spread is judged as if this were.
+_LEAST_MINORITY = 1e-9, 1e-4
+# With more times than this, the cdf is compared only where it is most in doubt.
+_ALL_TIMES = 8
+
+
+class Errors(NamedTuple):
+    """Estimates of the answer less the exact one, at each time."""
+
+    mean: Series
+    variance: Series
+    atoms: Float[Array, "T 2"]
+    relative: Scalar  # the largest of all, to compare with the tolerance
+
+
+def probability_error(value: Array, other: Array) -> Array:
+    """Their difference, in the units of the tolerance."""
+    smaller = jnp.maximum(jnp.minimum(value, 1 - value), by_precision(*_FAINTEST))
+    return jnp.abs(other - value) / jnp.minimum(_IN_A_TAIL * smaller, 1)
+
+
+def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
+    """Both have an axis for the times, of which only the `counted` ones matter."""
+
+    def summary(law: NodeLaw) -> tuple:
+        return *law.moments(), law.atoms()
+
+    own, other = jax.vmap(summary)(laws), jax.vmap(summary)(coarser)
+    mean, variance, atoms = own
+    errors = jax.tree.map(lambda a, b: jnp.where(counted, (b - a).T, 0).T, own, other)
+    minority = 1 - jnp.max(atoms, axis=1)
+    variance = jnp.where(minority > 0, variance, jnp.inf)
+    variance *= jnp.maximum(safe_divide(by_precision(*_LEAST_MINORITY), minority), 1)
+    variance += (16 * epsilon() * mean) ** 2 + by_precision(1e-300, 1e-36)
+    in_moments = jnp.maximum(
+        jnp.abs(errors[0]) / jnp.sqrt(variance), jnp.abs(errors[1]) / variance
+    )
+    in_atoms = jnp.max(probability_error(atoms, atoms + errors[2]), axis=1)
+    chosen = jnp.arange(len(mean))
+    if len(mean) > _ALL_TIMES:
+        chosen = _in_doubt(laws, counted, in_moments)
+    in_cdf = jax.vmap(_cdf_error)(*jax.tree.map(lambda a: a[chosen], (laws, coarser)))
+    parts = in_moments, in_atoms, jnp.where(counted[chosen], in_cdf, 0)
+    relative = jnp.max(jnp.concatenate(parts))
+    return Errors(*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative))
+
+
+def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
+    """The first and the last time, and those that each cheap sign of trouble picks."""
+    count, size = laws.masses.shape
+    smoothing = basis_of(size, float_type()).smoothing
+    # The density's own power leaves ripples beside an end, so those nodes are left out.
+    ripples = laws.masses - product(laws.masses, smoothing)
+    ripples -= product(ripples, smoothing)
+    inner = jnp.abs(ripples[:, size // 6 : -size // 6])
+    changes = jnp.abs(jnp.diff(laws.powers, axis=0, prepend=laws.powers[:1]))
+    order = jnp.arange(count, dtype=float_type())
+    signs = [-order, order, in_moments, inner.max(axis=1), changes.sum(axis=1)]
+    signs += [jnp.abs(ripples[:, 2:-2]).max(axis=1)]
+    return jnp.argmax(jnp.where(counted[None], jnp.stack(signs), -jnp.inf), axis=1)
+
+
+def _cdf_error(law: NodeLaw, coarser: NodeLaw) -> Scalar:
+    samples = basis_of(len(law.masses), float_type()).samples
+    x = states_at(law.spacing, law.span, samples[::2])[0]
+    return jnp.max(probability_error(law.cdf(x), coarser.cdf(x)))

@@ -1,0 +1,148 @@
+"""What the filters on nodes share: the start, Bayes' rule, and the watch on the edges."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..._core.arrays import as_float
+from ..._core.precision import by_precision, float_type
+from ..._core.status import Code, Status, fail_unless, first_failure
+from ..._core.trees import stop_gradients
+from ..._core.types import Pair, Scalar
+from ...schedules.base import Cursor
+from ..filter import Filter, FilterState, Observation
+from ..forcing import Forcing
+from ..problem import Problem
+from .basis import Basis, basis_of
+from .exponential import product
+from .generator import bounded_generator, coefficients_at, ends_of
+from .law import NodeLaw
+from .nodes import Masses, Nodes, Square, is_on_ends, nodes_on, states_at
+from .spacing import Spacing
+
+# An artificial edge may have this share of the mass that is still free to move.
+_MOST_AT_AN_EDGE = 1e-6
+# Larger ripples are those of a start that is one state, and will soon be gone.
+_MOST_RIPPLES = 1e-5
+# A start may have this share beyond the nodes, as its density measures that.
+_MOST_OUTSIDE = 1e-3
+# With less than this still free, the shape of that part no longer matters.
+_LEAST_FREE = 1e-9, 1e-5
+
+
+class OnNodes(NamedTuple):
+    """A filter's `y`. The first three are as in `NodeLaw`."""
+
+    span: Pair
+    masses: Masses
+    held: Pair
+    spent: Pair  # ∫ the atom on each end, over time
+
+
+class NodeFilter(Filter):
+    """A subclass moves the masses through time."""
+
+    forcing: Forcing
+    spacing: Spacing
+    count: int = eqx.field(static=True)
+
+    @property
+    def basis(self) -> Basis:
+        return basis_of(self.count, float_type())
+
+    @abc.abstractmethod
+    def first_state(self, y: OnNodes, status: Code) -> FilterState:
+        """The state at the time zero."""
+
+    @abc.abstractmethod
+    def steps_taken(self, end: FilterState, problem: Problem) -> Array:
+        """From the start to the last time."""
+
+    def start(self, problem: Problem, span: Pair) -> FilterState:
+        law = problem.initial
+        masses, outside = self.nodes(span).masses_of(law)
+        x, weights = law.nodes()
+        ends = as_float([*self.spacing.interval])
+        atoms = jnp.sum(jnp.where(x[None] == ends[:, None], weights[None], 0), axis=1)
+        held = jnp.where(self.absorbs(0.0) & ~is_on_ends(self.spacing, span), atoms, 0)
+        is_covered = jnp.abs(outside - jnp.sum(held)) < _MOST_OUTSIDE
+        status = first_failure(
+            problem.status,
+            coefficients_at(*self.forcing.at(0.0), x[jnp.argmax(weights)][None]).status,
+            fail_unless(is_covered, Status.GRID_TOO_SMALL),
+        )
+        y = normalised(OnNodes(span, masses, held, jnp.zeros(2)))
+        return self.first_state(y, status)
+
+    def update(
+        self, state: FilterState, observation: Observation
+    ) -> tuple[FilterState, Scalar]:
+        y = state.y
+        x = states_at(self.spacing, y.span, self.basis.places)[0]
+        logs = observation.log_likelihood(self.spacing.interval.inside(x))
+        top = lax.stop_gradient(jnp.max(logs))
+        joint = y.masses * jnp.exp(logs - top)
+        total = jnp.sum(joint)
+        y = y._replace(masses=joint / total, held=jnp.zeros(2))
+        status = first_failure(
+            state.status,
+            fail_unless(total > 0, Status.GRID_TOO_COARSE),
+            self.edge_status(y, jnp.zeros(2, bool)),
+        )
+        return state._replace(y=y, status=status), jnp.log(total) + top
+
+    def law(self, state: FilterState) -> NodeLaw:
+        ends = ends_of(self.spacing, *self.forcing.at(state.t, state.cursor))
+        return NodeLaw(self.spacing, *state.y[:3], *ends)
+
+    def rate(self, state: FilterState) -> Masses:
+        """How fast the masses change, on nodes that stand still."""
+        generator, _ = self.generator(state.y.span, state.t, state.cursor)
+        return product(state.y.masses, generator)
+
+    def nodes(self, span: Pair) -> Nodes:
+        return nodes_on(self.spacing, span, self.basis)
+
+    def generator(
+        self, span: Pair, t: Scalar, cursor: Cursor, velocity: Any = 0.0
+    ) -> tuple[Square, Code]:
+        """As seen from nodes that move with a `velocity` in x."""
+        nodes = self.nodes(span)
+        now = self.forcing.at(t, cursor)
+        drift, variance, status = coefficients_at(*now, nodes.x)
+        return bounded_generator(nodes, *now, drift - velocity, variance), status
+
+    def absorbs(self, t: Any, cursor: Cursor = None) -> Bool[Array, " 2"]:
+        spacing, forcing, t = stop_gradients((self.spacing, self.forcing, t))
+        return ends_of(spacing, *forcing.at(t, cursor)).absorbs
+
+    def free(self, y: OnNodes, absorbs: Bool[Array, " 2"]) -> tuple[Masses, Scalar]:
+        """The masses that are not on an end that absorbs, and a floor for their total."""
+        keeps = jnp.where(absorbs & is_on_ends(self.spacing, y.span), 1.0, 0.0)
+        masses = y.masses * (1 - product(keeps, self.basis.edges))
+        return masses, jnp.maximum(jnp.sum(masses), by_precision(*_LEAST_FREE))
+
+    def above_ripples(self, masses: Masses, most: float = _MOST_RIPPLES) -> Masses:
+        """What each node surely holds. The negative masses show how large the errors are."""
+        smooth = product(masses, self.basis.smoothing)
+        ripples = jnp.maximum(-2 * jnp.min(smooth), -jnp.min(masses) / 4)
+        return jnp.maximum(smooth - jnp.clip(ripples, 0, most), 0)
+
+    def edge_status(self, y: OnNodes, absorbs: Bool[Array, " 2"]) -> Code:
+        """Whether mass has reached an edge that is not an end of the domain."""
+        masses, total = self.free(y, absorbs)
+        near = self.above_ripples(masses / total, most=jnp.inf)[np.array([0, -1])]
+        is_end = y.span == self.spacing.limits().astype(float_type())
+        is_clear = is_end | (near < _MOST_AT_AN_EDGE)
+        return fail_unless(jnp.all(is_clear), Status.GRID_TOO_SMALL)
+
+
+def normalised(y: OnNodes) -> OnNodes:
+    """Rounding changes the total a little in each step."""
+    total = jnp.sum(y.masses) + jnp.sum(y.held)
+    return y._replace(masses=y.masses / total, held=y.held / total)

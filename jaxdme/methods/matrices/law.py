@@ -1,0 +1,219 @@
+"""The law that masses on nodes stand for.
+
+Beside an end of the domain, the mass within a distance d goes as dᵖ. So the density in the
+nodes' coordinate u is written as
+
+    w(u) Σⱼ sⱼ Kⱼ(u),   w = sin(πu/2)^(2p₀ − 1) cos(πu/2)^(2p₁ − 1),
+
+where the sum is smooth. The *heights* s are those that give each node its mass. That is
+Galerkin's method, whose equations are symmetric and well conditioned.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool, Float
+
+from ..._core.arrays import as_float, safe_divide
+from ..._core.precision import by_precision, float_type
+from ..._core.types import Pair, Points, Scalar, Values
+from ...laws import Law, compiled
+from .basis import DEPTH, Basis, basis_of, interpolation
+from .exponential import product
+from .nodes import Masses, is_on_ends, states_at
+from .spacing import Spacing
+
+# The equations for the heights are solved to this, in float64 and in float32.
+_RESIDUAL = 1e-11, 1e-7
+_MOST_ITERATIONS = 60
+# A quantile is sought down to exp(−this) gaps from an edge.
+_DEEPEST = 300.0, 35.0
+
+
+class NodeLaw(Law):
+    """Masses on nodes that are evenly spaced over `span`.
+
+    Attributes:
+        held: The mass on each end of the domain that the nodes have left behind.
+        powers: p₀ and p₁, less any whole number, which is smooth.
+        absorbs: Whether each end may have an atom.
+    """
+
+    spacing: Spacing
+    span: Pair
+    masses: Masses
+    held: Pair
+    powers: Pair
+    absorbs: Bool[Array, " 2"]
+
+    @compiled
+    def moments(self) -> tuple[Scalar, Scalar]:
+        """From the masses, which need not resolve the law for this."""
+        x = states_at(self.spacing, self.span, self.basis.places)[0]
+        x, weights = self._with_ends(x, self.masses, self.held)
+        # Measured from the heaviest node, a small spread keeps its digits.
+        origin = lax.stop_gradient(x[jnp.argmax(weights)])
+        shift = jnp.sum(weights * (x - origin))
+        variance = jnp.sum(weights * (x - origin - shift) ** 2)
+        return origin + shift, jnp.maximum(variance, 0)
+
+    def atoms(self) -> Pair:
+        """The mass on each end of the domain."""
+        return jnp.clip(self.held + self._on_edges(), 0, 1)
+
+    def nodes(self) -> tuple[Points, Points]:
+        basis = self.basis
+        weights = self._weights() * self._at_samples(self._heights())
+        # An outermost sample stands for all beyond it, so it moves to their mean logarithm.
+        ratio = jnp.exp(-2 * self.powers * basis.step)
+        beyond = basis.samples[0] * jnp.exp(-basis.step * ratio / (1 - ratio))
+        u = jnp.concatenate([beyond[:1], basis.samples[1:-1], 1 - beyond[1:]])
+        x = self.spacing.interval.inside(states_at(self.spacing, self.span, u)[0])
+        x, weights = self._with_ends(x, weights, self.atoms())
+        return x, weights / jnp.sum(weights)
+
+    @compiled
+    def density(self, x: Any) -> Values:
+        u, is_inside = self._share(x.ravel())
+        last = len(self.masses) - 1
+        index = np.arange(last + 1, dtype=float_type())
+        smooth = product(interpolation(last * u, index, last, jnp), self._heights())
+        distances = jnp.sin(np.pi / 2 * jnp.stack([u, 1 - u]))
+        weight = jnp.prod(distances ** (2 * self.powers[:, None] - 1), axis=0)
+        slope = states_at(self.spacing, self.span, u)[1]
+        value = safe_divide(jnp.maximum(smooth, 0) * weight, jnp.abs(slope))
+        return jnp.where(is_inside, value, 0).reshape(x.shape)
+
+    @compiled
+    def cdf(self, x: Any) -> Values:
+        u, _ = self._share(x)
+        last = len(self.masses) - 1
+        # The inverse of the samples' u(v).
+        gaps = last * jnp.stack([u, 1 - u])
+        below, above = jnp.log(
+            -jnp.expm1(-jnp.maximum(gaps, by_precision(1e-300, 1e-36)))
+        )
+        value = self._running()(gaps[0] + below - above)
+        low, high = self.spacing.interval
+        value = jnp.where(x == low, self.atoms()[0], value)
+        return jnp.where(x < low, 0, jnp.where(x >= high, 1, value))
+
+    @compiled
+    def quantile(self, q: Any) -> Values:
+        running = self._running()
+        last = len(self.masses) - 1
+        deepest = by_precision(*_DEEPEST)
+
+        def halve(_: Any, bracket: tuple) -> tuple:
+            middle = (bracket[0] + bracket[1]) / 2
+            is_below = running(middle) < q
+            return (
+                jnp.where(is_below, middle, bracket[0]),
+                jnp.where(is_below, bracket[1], middle),
+            )
+
+        widest = jnp.full_like(q, -deepest), jnp.full_like(q, last + deepest)
+        v = lax.stop_gradient(lax.fori_loop(0, 44, halve, widest)[1])
+        # Newton's steps change nothing now, and give the first two derivatives.
+        missed = lax.stop_gradient(running(v) - q)
+        for _ in range(2):
+            value, slope = jax.jvp(running, (v,), (jnp.ones_like(v),))
+            slope = jnp.where(slope > by_precision(1e-100, 1e-15), slope, 0)
+            v -= safe_divide(value - q - missed, slope)
+        u = (jax.nn.softplus(v) - jax.nn.softplus(v - last)) / last
+        x = states_at(self.spacing, self.span, jnp.minimum(u, 1))[0]
+        lower, upper = self.atoms()
+        low, high = self.spacing.interval
+        x = jnp.where((q > 1 - upper) & (upper > 0), high, x)
+        return jnp.where((q <= lower) & (lower > 0), low, x)
+
+    def log_likelihood(self, x: Scalar) -> Scalar:
+        on_end = x == as_float([*self.spacing.interval])
+        atom = jnp.sum(jnp.where(on_end, self.atoms(), 0))
+        return jnp.log(jnp.where(on_end.any(), atom, self.density(x)))
+
+    @property
+    def basis(self) -> Basis:
+        return basis_of(len(self.masses), float_type())
+
+    def _with_ends(self, x: Points, weights: Points, on_ends: Pair) -> tuple:
+        """With a state for each end. An infinite one has no mass, and repeats an edge."""
+        ends = np.array([*self.spacing.interval], float_type())
+        ends = jnp.where(np.isfinite(ends), ends, jnp.stack([x[0], x[-1]]))
+        return (
+            jnp.concatenate([ends[:1], x, ends[1:]]),
+            jnp.concatenate([on_ends[:1], weights, on_ends[1:]]),
+        )
+
+    def _on_edges(self) -> Pair:
+        """The part of the atoms that is among the masses."""
+        has_atom = self.absorbs & is_on_ends(self.spacing, self.span)
+        return jnp.where(has_atom, product(self.basis.to_atoms, self.masses), 0)
+
+    def _share(self, x: Values) -> tuple[Values, Values]:
+        """The nearest u, and whether that is x itself."""
+        interval = self.spacing.interval
+        low, high = self.span
+        u = (self.spacing.to_z(interval.inside(x), jnp) - low) / (high - low)
+        is_inside = interval.contains(x) & (u >= 0) & (u <= 1)
+        return jnp.clip(u, 0, 1), is_inside
+
+    def _measure(self) -> Float[Array, " q"]:
+        """w du at each sample."""
+        basis = self.basis
+        return basis.widths * jnp.exp(product(2 * self.powers - 1, basis.log_distances))
+
+    def _weights(self) -> Float[Array, " q"]:
+        """The same, with the geometric series of the samples that would lie beyond."""
+        series = -1 / jnp.expm1(-2 * self.powers * self.basis.step)
+        return self._measure().at[np.array([0, -1])].multiply(series)
+
+    def _heights(self) -> Masses:
+        basis = self.basis
+        weights = self._weights()
+        scale = lax.stop_gradient(product(weights, basis.at_samples**2) ** -0.5)
+
+        def masses_of(scaled: Masses) -> Masses:
+            at_samples = product(basis.at_samples, scale * scaled)
+            return scale * product(weights * at_samples, basis.at_samples)
+
+        masses = self.masses - product(self._on_edges(), basis.edges)
+        # A derivative's right-hand side may be zero, which only `atol` ends safely.
+        limits = {"tol": by_precision(*_RESIDUAL), "atol": by_precision(1e-100, 1e-16)}
+        found, _ = cg(masses_of, scale * masses, maxiter=_MOST_ITERATIONS, **limits)
+        return scale * found
+
+    def _at_samples(self, heights: Masses) -> Float[Array, " q"]:
+        return jnp.maximum(product(self.basis.at_samples, heights), 0)
+
+    def _running(self) -> Any:
+        """The cdf as a function of v: cubic between the samples, and a power beyond them."""
+        step = self.basis.step
+        rises = self._measure() * self._at_samples(self._heights())
+        rates = 2 * self.powers * step
+        beyond = jnp.stack([rises[0], rises[-1]]) / rates
+        # The trapezoid rule with Euler and Maclaurin's correction.
+        bends = jnp.gradient(rises)
+        cells = (rises[1:] + rises[:-1]) / 2 - jnp.diff(bends) / 12
+        totals = beyond[0] + jnp.pad(jnp.cumsum(jnp.maximum(cells, 0)), (1, 0))
+        lower, upper = self.atoms()
+        unit = safe_divide(jnp.maximum(1 - lower - upper, 0), totals[-1] + beyond[1])
+
+        def running(v: Values) -> Values:
+            place = (v + DEPTH) / step
+            past = place - (len(rises) - 1)
+            cell = jnp.clip(jnp.floor(place), 0, len(rises) - 2)
+            s = jnp.clip(place - cell, 0, 1)
+            i = cell.astype(jnp.int32)
+            rise = totals[i + 1] - totals[i]
+            tilt = (1 - s) * (rises[i] - rise) - s * (rises[i + 1] - rise)
+            value = totals[i] + s * rise + s * (1 - s) * tilt
+            value += beyond[0] * jnp.expm1(rates[0] * jnp.minimum(place, 0))
+            value -= beyond[1] * jnp.expm1(-rates[1] * jnp.maximum(past, 0))
+            return jnp.clip(lower + unit * value, 0, 1)
+
+        return running

@@ -1,0 +1,140 @@
+"""How the edges of the nodes move, so that they follow the law.
+
+An edge e has the velocity, in the nodes' coordinate z,
+
+    de/dt = v + (e − c) r + κ (target − e).
+
+The law's centre c travels at v, and its fourth moment about c grows at the rate 4r. The
+target lies a margin beyond the law's faintest tail. Any motion gives the same law, so
+none of this carries a gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._core.arrays import as_float, safe_divide
+from ..._core.precision import float_type
+from ..._core.types import Pair, Points, Scalar
+from ...schedules.base import Cursor
+from .filter import NodeFilter, OnNodes
+from .generator import coefficients_at
+from .nodes import is_on_ends, states_at
+
+# The margin, as a share of the law's range.
+_MARGIN = 0.07
+# An edge leaves an end of the domain once its target is this share of the span away.
+_TO_LEAVE = 0.2
+# A tail's slope is measured inward to where it holds this many times as much.
+_INWARD = 100
+# A law counts as no narrower than this share of the span, in standard deviations.
+_LEAST_SPREAD = 1 / 18
+
+
+class Motion(NamedTuple):
+    """v and r, or the rates at which they fall as the nodes give way."""
+
+    travel: Scalar
+    growth: Scalar
+
+
+class Course(NamedTuple):
+    """What is settled at the start of a step. Places are shares of the span."""
+
+    weights: Points  # of the mass that is free to move
+    centre: Scalar
+    travels: Scalar  # 0 if the centre is an end of the domain, and otherwise 1
+    tracks: Bool[Array, " 2"]  # whether each edge has the terms in v and r
+    correction: Pair
+    longest: Scalar  # the step in which a tail may cross the margin
+
+    def velocities(self, motion: Motion, span: Pair) -> Pair:
+        arms = (as_float([0, 1]) - self.centre) * (span[1] - span[0])
+        tracking = motion.travel + arms * motion.growth
+        return jnp.where(self.tracks, tracking, 0) + self.correction
+
+
+def set_course(
+    filter: NodeFilter,
+    y: OnNodes,
+    absorbs: Bool[Array, " 2"],
+    faintest: float,
+    t: Scalar,
+    cursor: Cursor,
+    h: Scalar,
+) -> tuple[Course, Motion]:
+    """For a step of the length `h`. A tail is followed down to the share `faintest`."""
+    basis = filter.basis
+    masses, total = filter.free(y, absorbs)
+    weights = masses / total
+    on_ends = is_on_ends(filter.spacing, y.span)
+    mean = jnp.sum(weights * basis.places)
+    centre = jnp.where(on_ends[0], 0, jnp.where(on_ends[1], 1, mean))
+    travels = jnp.where(on_ends.any(), 0.0, 1.0)
+    course = Course(weights, centre, travels, ~on_ends, jnp.zeros(2), as_float(jnp.inf))
+    motion, stiffness, local = measure(filter, course, y.span, t, cursor)
+
+    # With nothing left to follow, the edges stand still.
+    is_over = jnp.sum(masses) < total / 2
+    outward = as_float([-1, 1])
+    sure = filter.above_ripples(weights)
+    tails = jnp.cumsum(jnp.stack([sure, sure[::-1]]), axis=1)
+    empty, sparse = (
+        jnp.minimum(jnp.sum(tails < a, axis=1, dtype=jnp.int32), filter.count - 1)
+        for a in (faintest, _INWARD * faintest)
+    )
+    outermost = jnp.stack([empty[0], filter.count - 1 - empty[1]])
+    reach = jnp.asarray(basis.places)[outermost]
+    # A tail that is cut off at an edge needs more room than can be seen.
+    excess = jnp.log10(jnp.maximum(tails[:, 0] / faintest, 1))
+    margins = _MARGIN * jnp.maximum(reach[1] - reach[0], 0.5) * (1 + excess)
+    moves = reach + outward * margins - as_float([0, 1])
+
+    # A tail runs at the drift, and at g²/2 times the slope of its logarithm.
+    width = y.span[1] - y.span[0]
+    tracking = course.velocities(motion, y.span) / width
+    beyond = jnp.take_along_axis(tails, jnp.stack([empty, sparse], axis=1), axis=1)
+    fall = jnp.log(jnp.maximum(safe_divide(beyond[:, 1], beyond[:, 0]), 1))
+    slopes = fall * (filter.count - 1) / jnp.maximum(sparse - empty, 1).astype(h.dtype)
+    speeds, noise = local[:, outermost]
+    running = outward * (speeds - tracking) + noise * slopes / 2
+    nearness = jnp.clip(1 + outward * moves / _MARGIN, 0, 1)
+    running = jnp.where(on_ends, 0, jnp.maximum(running, 0) * nearness) / _MARGIN
+    rates = jnp.abs(stiffness.travel) + stiffness.growth + running
+    correction = width * (moves * rates / (1 + h * rates) + outward * _MARGIN * running)
+    stays = is_over | (on_ends & (-outward * moves < _TO_LEAVE))
+    correction = jnp.where(stays, 0, correction)
+
+    # An edge that would come close to an end of the domain goes straight onto it.
+    room = filter.spacing.limits().astype(float_type()) - y.span
+    ahead = 1.5 * h * (width * tracking + correction)
+    arrives = ~on_ends & ~is_over & (outward * ahead > outward * room)
+    course = course._replace(
+        tracks=~on_ends & ~is_over & ~arrives,
+        correction=jnp.where(arrives, safe_divide(room, h), correction),
+        longest=jnp.where(is_over, jnp.inf, 2 / jnp.max(running)),
+    )
+    return course, motion
+
+
+def measure(
+    filter: NodeFilter, course: Course, span: Pair, t: Scalar, cursor: Cursor
+) -> tuple[Motion, Motion, Array]:
+    """The law's motion, its stiffness, and each node's drift and g² in shares of the span."""
+    basis = filter.basis
+    x, slope, bend = states_at(filter.spacing, span, basis.places)
+    drift, variance, _ = coefficients_at(*filter.forcing.at(t, cursor), x)
+    # Itô's formula. It is singular on an end, so an edge repeats its neighbour.
+    noise = (variance / slope**2)[1:-1]
+    speeds = (drift[1:-1] - noise * bend[1:-1] / 2) / slope[1:-1]
+    noise, speeds = jnp.pad(noise, 1, "edge"), jnp.pad(speeds, 1, "edge")
+    w = course.weights
+    d = basis.places - course.centre
+    travel = course.travels * jnp.sum(w * speeds)
+    fourth = jnp.maximum(jnp.sum(w * d**4), 3 * _LEAST_SPREAD**4)
+    spreading = 1.5 * jnp.sum(w * d**2 * noise) / fourth
+    growth = jnp.sum(w * d**3 * (speeds - travel)) / fourth + spreading
+    pull = -course.travels * jnp.sum(w * jnp.gradient(speeds)) * (filter.count - 1)
+    motion = Motion(travel * (span[1] - span[0]), growth)
+    return motion, Motion(pull, 2 * jnp.abs(spreading)), jnp.stack([speeds, noise])

@@ -1,0 +1,205 @@
+"""The filter for any schedule, on nodes that are fixed or that follow the law.
+
+    dp/dt = p L(t)
+
+L is seen from the nodes, so their velocity is taken from the drift. The masses and the edges
+take the same implicit Runge-Kutta steps, and each stage is one linear solve. A step's error
+is Pearson's χ between two orders, which bounds that of the moments and of the tails alike.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._core.arrays import as_float
+from ..._core.precision import by_precision, epsilon, float_type
+from ..._core.status import (
+    Code,
+    Status,
+    earliest_failure,
+    fail_unless,
+    first_failure,
+)
+from ..._core.trees import stop_gradients
+from ..._core.types import Pair, Scalar
+from ...schedules.base import Cursor
+from ..filter import FilterState
+from ..integrate import Attempt, initial_state, integrate, step_budget
+from ..problem import Problem
+from ..tableaux import IMPLICIT_FOURTH
+from .exponential import product
+from .filter import NodeFilter, OnNodes, normalised
+from .nodes import Masses, is_on_ends, states_at
+from .steering import Course, Motion, measure, set_course
+
+# The limit on the steps between two times.
+_STEPS = 4096
+# The first step tried, as a share of the whole time.
+_FIRST_STEP = 1e-4
+# In the error, a node counts as holding at least this share of the mass.
+_LEAST_MASS = 1e-7, 1e-5
+# The tightest tolerance, in units of the floats' relative spacing.
+_TIGHTEST = 200
+
+
+class _Slopes(NamedTuple):
+    """Of the masses and of the edges, at each stage. Those yet to come are zero."""
+
+    masses: Float[Array, "stages n"]
+    span: Float[Array, "stages 2"]
+
+
+class Stepped(NodeFilter):
+    """`faintest` is the share of the mass down to which the nodes follow a tail.
+
+    It is None for nodes that stand still.
+    """
+
+    duration: Scalar
+    rtol: Scalar
+    faintest: float | None = eqx.field(static=True)
+
+    def first_state(self, y: OnNodes, status: Code) -> FilterState:
+        return initial_state(self.forcing, 0.0, y, _FIRST_STEP * self.duration, status)
+
+    def steps_taken(self, end: FilterState, problem: Problem) -> Array:
+        return end.steps.stats()["num_steps"]
+
+    def predict(self, state: FilterState, until: Scalar) -> FilterState:
+        def go_on() -> FilterState:
+            return integrate(
+                self._step,
+                self.forcing,
+                state,
+                until,
+                order=IMPLICIT_FOURTH.order,
+                longest=self.forcing.tree.longest_step(self.duration),
+                max_steps=step_budget(None, _STEPS, self.forcing),
+                small=False,
+            )[0]
+
+        return lax.cond(eqxi.unvmap_any(state.t < until), go_on, lambda: state)
+
+    def _step(
+        self, t0: Scalar, t1: Scalar, y: OnNodes, cursor: Cursor, _: Any
+    ) -> Attempt:
+        h = t1 - t0
+        absorbs = self.absorbs(t0, cursor)
+        course, motion = None, None
+        if self.faintest is not None:
+            course, motion = set_course(
+                *stop_gradients((self, y, absorbs, self.faintest, t0, cursor, h))
+            )
+            y = self._with_ends_settled(y, absorbs, course)
+
+        def stage(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+            slopes, motion = carry
+            i, weights, share = row
+            t, own = t0 + share * h, h * weights[i]
+            span, velocities = y.span, jnp.zeros(2)
+            if course is not None:
+                span += h * product(weights, slopes.span)
+                motion, velocities = _steered(
+                    *stop_gradients((self, course, motion, span, t, cursor, own))
+                )
+                span = self._onto_ends(span + own * velocities)
+            generator, status = self.generator(
+                span, t, cursor, self._node_velocities(span, velocities)
+            )
+            matrix = jnp.eye(self.count) - own * generator.T
+            p = jnp.linalg.solve(matrix, y.masses + h * product(weights, slopes.masses))
+            found = _Slopes(product(p, generator), velocities)
+            slopes = jax.tree.map(lambda a, b: a.at[i].set(b), slopes, found)
+            return (slopes, motion), (span, p, status)
+
+        a, c = as_float(IMPLICIT_FOURTH.a), as_float(IMPLICIT_FOURTH.c)
+        blank = _Slopes(jnp.zeros((len(c), self.count)), jnp.zeros((len(c), 2)))
+        rows = jnp.arange(len(c)), a, c
+        (slopes, _), (spans, ps, statuses) = lax.scan(stage, (blank, motion), rows)
+
+        on_edges = product(product(a[-1], ps), self.basis.to_atoms.T)
+        atoms = y.held + jnp.where(is_on_ends(self.spacing, y.span), on_edges, 0)
+        after = normalised(OnNodes(spans[-1], ps[-1], y.held, y.spent + h * atoms))
+        error = self._error(*stop_gradients((after, slopes, spans, h, absorbs)))
+        if course is not None:
+            error = jnp.maximum(error, (h / course.longest) ** IMPLICIT_FOURTH.order)
+        is_left = jnp.any((y.held > 0) & ~absorbs)
+        # A step that is too long may have taken the nodes anywhere.
+        late = first_failure(
+            earliest_failure(statuses),
+            fail_unless(~is_left, Status.GRID_TOO_SMALL),
+            self.edge_status(after, absorbs),
+        )
+        is_certain = (error < 1) | (late == Status.BAD_PARAMETERS.value)
+        status = first_failure(statuses[0], jnp.where(is_certain, late, 0))
+        return Attempt(after, error, status, t0 + h * c[jnp.argmax(statuses != 0)])
+
+    def _with_ends_settled(
+        self, y: OnNodes, absorbs: Bool[Array, " 2"], course: Course
+    ) -> OnNodes:
+        """An edge that leaves an end leaves its atom there. One that returns takes it up."""
+        on_ends = is_on_ends(self.spacing, y.span)
+        leaves = on_ends & (course.correction != 0)
+        on_edges = product(self.basis.edges, y.masses)
+        moved = jnp.where(leaves & absorbs, on_edges, 0)
+        moved -= jnp.where(on_ends & ~leaves, y.held, 0)
+        masses = y.masses - product(moved, self.basis.edges)
+        return y._replace(masses=masses, held=y.held + moved)
+
+    def _onto_ends(self, span: Pair) -> Pair:
+        """An edge that has arrived on an end, but for rounding, is put on it."""
+        limits = self.spacing.limits().astype(float_type())
+        is_there = jnp.abs(span - limits) < 64 * epsilon() * jnp.max(jnp.abs(span))
+        return jnp.where(is_there, limits, span)
+
+    def _node_velocities(self, span: Pair, velocities: Pair) -> Masses:
+        """In x, from those of the edges in z."""
+        u = self.basis.places
+        slope = states_at(self.spacing, span, u)[1] / (span[1] - span[0])
+        return slope * (velocities[0] + u * (velocities[1] - velocities[0]))
+
+    def _error(
+        self, y: OnNodes, slopes: _Slopes, spans: Array, h: Scalar, absorbs: Array
+    ) -> Scalar:
+        weights = h * as_float(IMPLICIT_FOURTH.error)
+        errors = product(weights, slopes.masses)
+        # An error in the edges shifts the whole law.
+        shifts = self._node_velocities(y.span, product(weights, slopes.span))
+        errors += product(y.masses * shifts, self.nodes(y.span).first)
+        _, total = self.free(y, absorbs)
+        sizes = jnp.abs(y.masses) + by_precision(*_LEAST_MASS) * total
+        sizes += product(jnp.abs(self.free(y, absorbs)[0]), self.basis.smoothing)
+        chi = jnp.sqrt(jnp.sum(errors**2 / sizes) / total)
+        low, high = self.spacing.limits().tolist()
+        is_inside = (
+            (spans[:, 0] >= low) & (spans[:, 0] < spans[:, 1]) & (spans[:, 1] <= high)
+        )
+        allowed = jnp.maximum(self.rtol, _TIGHTEST * epsilon())
+        return jnp.where(is_inside.all(), chi / allowed, jnp.inf)
+
+
+def _steered(
+    filter: NodeFilter,
+    course: Course,
+    last: Motion,
+    span: Pair,
+    t: Scalar,
+    cursor: Cursor,
+    weight: Scalar,
+) -> tuple[Motion, Pair]:
+    """The edges' velocities V in a stage at `span` + `weight` V, by one Newton step."""
+    guess = span + weight * course.velocities(last, span)
+    guess = jnp.clip(guess, *filter.spacing.limits().tolist())
+    found, stiffness, _ = measure(filter, course, guess, t, cursor)
+    motion = jax.tree.map(
+        lambda a, b, rate: a + (b - a) / jnp.maximum(1 + weight * rate, 0.5),
+        last,
+        found,
+        stiffness,
+    )
+    return motion, course.velocities(motion, guess)
