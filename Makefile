@@ -8,7 +8,8 @@ QUICK := el_nino hidden_schedule paper_ornstein_uhlenbeck
 
 demo: $(VENV)/.all
 	$(BIN)/jaxdme compare island r=0.1 lam=0.002 m=3 --initial r=0.05,lam=0.005,m=1 \
-		--until 50 --saves 26 --plot demo.png --overwrite
+		--methods dme,matrices,paths --until 50 --saves 26 \
+		--plot demo.png --overwrite
 	@echo "Wrote demo.png"
 
 test: $(VENV)/.test

@@ -1,4 +1,4 @@
-"""How often the grid, its error estimate and the check of DME mislead, on random problems.
+"""How often the default solve and the grid mislead, on random problems.
 
 Run as: python -m benchmarks.trust [COUNT [FIRST SEED]]
 """
@@ -10,7 +10,9 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdme as dme
@@ -19,22 +21,23 @@ from .problems.draw import draw, model_of
 from .problems.reference import reference, relative
 
 TOLERANCE = 1e-3
-# DME is off past these, in the mean over the standard deviation and in that itself.
-LIMITS = np.array([0.05, 0.1])
+# The cdf is marked at the states where it has these values.
+LEVELS = np.array([1e-5, 1e-3, 0.1, 0.7, 1 - 1e-4])
+# The cdf's reference is a grid, with each of these in turn while the two disagree.
+CELLS = 4096, 16384
 
 
 class Marks(NamedTuple):
-    """One problem's results. Errors are in the units of the tolerance."""
+    """One problem's results. Errors are in tolerances, and NaN for a refusal."""
 
     seed: int
     doubt: float  # the reference's own error
-    grid: str  # "answered", "warned" or "refused"
-    cells: int
-    error: float
-    estimate: float
-    default: str  # the method of a plain solve
-    default_warned: bool
-    default_off: float  # DME's error over `LIMITS`
+    method: str  # of a plain solve
+    plain: float
+    jitted: float
+    grid: float  # in the moments and the ends alone
+    grid_estimate: float
+    grid_warned: bool
 
 
 def _solved(arguments, method):
@@ -46,29 +49,74 @@ def _solved(arguments, method):
             return None, False
 
 
-def mark(seed):
+def _answers(solution, states):
+    """At the last time: the mean, the variance, the mass on each end, and the cdf."""
+    # An end that cannot absorb says so, and its zero is marked like any answer.
+    with warnings.catch_warnings(action="ignore"):
+        ends = solution.extinction_probability, solution.fixation_probability
+    numbers = [a[-1] for a in (solution.mean, solution.variance, *ends)]
+    return jnp.append(jnp.stack(numbers), solution.cdf(states)[-1])
+
+
+@eqx.filter_jit
+def _jitted(arguments, states):
+    return _answers(dme.solve(*arguments, throw=False), states)
+
+
+def _in_probability(found, right):
+    """Within 1e-3, and within 5% of itself down to 1e-5."""
+    smaller = np.maximum(np.minimum(right, 1 - right), 1e-5)
+    return np.max(np.abs(found - right) / np.minimum(0.05 * smaller, TOLERANCE))
+
+
+def _error(found, truth, cdf):
+    in_moments = np.max(np.abs(relative(found[:4] - truth, truth)[:2])) / TOLERANCE
+    return np.max([in_moments, _in_probability(found[2:], np.append(truth[2:], cdf))])
+
+
+def mark(seed, with_jit=True):
     case = draw(seed)
     truth, worse = reference(case)
-    doubt = np.max(np.abs(relative(worse - truth, truth)))
+    doubt = np.max(np.abs(relative(worse - truth, truth))) / TOLERANCE
+    arguments = case.arguments()
+    plain, _ = _solved(arguments, None)
+    grid, warned = _solved(arguments, dme.FokkerPlanck())
+    states = np.asarray(
+        (plain or grid).quantile(LEVELS)[-1] if plain or grid else LEVELS
+    )
 
-    grid, warned = _solved(case.arguments(), dme.FokkerPlanck())
-    found = "refused", 0, np.nan, np.nan
-    if grid is not None:
-        # An end that cannot absorb says so, and its zero is marked like any answer.
-        with warnings.catch_warnings(action="ignore"):
-            ends = grid.extinction_probability, grid.fixation_probability
-        answer = np.array([grid.mean, grid.variance, *ends])[:, -1]
-        error = np.max(np.abs(relative(answer - truth, truth)))
-        verdict = "warned" if warned else "answered"
-        found = verdict, grid.method.cells or 512, error, float(grid.relative_error)
+    def answers(solution):
+        return (
+            np.asarray(_answers(solution, states)) if solution else np.full(9, np.nan)
+        )
 
-    plain, warned = _solved(case.arguments(), None)
-    if plain is None:
-        return Marks(seed, doubt, *found, "none", False, np.nan)
-    sd = np.sqrt(truth[1])
-    off = np.array([plain.mean[-1] - truth[0], plain.variance[-1] ** 0.5 - sd]) / sd
-    name = type(plain.method).__name__
-    return Marks(seed, doubt, *found, name, warned, np.max(np.abs(off) / LIMITS))
+    found, on_a_grid = answers(plain), answers(grid)
+    cdf = on_a_grid[4:]
+    by_grid = plain is not None and isinstance(plain.method, dme.FokkerPlanck)
+    is_checked = not by_grid
+    for cells in CELLS:
+        if is_checked and _in_probability(found[4:], cdf) < 1:
+            break
+        method = dme.FokkerPlanck(cells, rtol=1e-5 * (512 / cells) ** 1.5)
+        finer, _ = _solved(arguments, method)
+        cdf = answers(finer)[4:] if finer else cdf
+        is_checked = True
+    jitted = np.full(9, np.nan)
+    if with_jit:
+        traced = jax.tree.map(
+            lambda a: np.asarray(a) if isinstance(a, float) else a, arguments[1:]
+        )
+        jitted = np.asarray(_jitted((arguments[0], *traced), states))
+    return Marks(
+        seed,
+        doubt,
+        repr(plain and plain.method),
+        _error(found, truth, cdf),
+        _error(jitted, truth, cdf),
+        np.max(np.abs(relative(on_a_grid[:4] - truth, truth))) / TOLERANCE,
+        float(grid.relative_error) / TOLERANCE if grid else np.nan,
+        warned,
+    )
 
 
 def report(marks):
@@ -77,51 +125,66 @@ def report(marks):
     def among(chosen, test):
         return sum(bool(test(a)) for a in chosen), len(chosen)
 
-    silent = [a for a in marks if a.grid == "answered"]
-    measurable = [a for a in marks if a.error > max(1e-6, 2 * a.doubt)]
-    by_dme = [a for a in marks if a.default == "DME"]
+    measurable = [a for a in marks if a.grid > max(1e-3, 2 * a.doubt)]
     return {
         "The reference's own error is over a third of the tolerance": among(
-            marks, lambda a: not a.doubt < TOLERANCE / 3
+            marks, lambda a: not a.doubt < 1 / 3
         ),
-        "The grid refuses": among(marks, lambda a: a.grid == "refused"),
-        "It warns": among(marks, lambda a: a.grid == "warned"),
-        "It is silent, and off by over three times its tolerance": among(
-            silent, lambda a: not a.error < 3 * TOLERANCE
+        "A plain call refuses": among(marks, lambda a: np.isnan(a.plain)),
+        "It is off by over the tolerance": among(marks, lambda a: a.plain > 1),
+        "It is off by over three times that": among(marks, lambda a: a.plain > 3),
+        "It takes the grid": among(marks, lambda a: "FokkerPlanck" in a.method),
+        "A call under jit refuses": among(marks, lambda a: np.isnan(a.jitted)),
+        "That is off by over three tolerances": among(marks, lambda a: a.jitted > 3),
+        "The grid refuses": among(marks, lambda a: np.isnan(a.grid)),
+        "It warns": among(marks, lambda a: a.grid_warned),
+        "It is silent, and off by over three tolerances": among(
+            marks, lambda a: a.grid > 3 and not a.grid_warned
         ),
         "Its error is above 1e-6, and its estimate within a factor of 3": among(
-            measurable, lambda a: 1 / 3 < a.estimate / a.error < 3
-        ),
-        "A plain solve refuses": among(marks, lambda a: a.default == "none"),
-        "DME is past a limit, and a plain solve warns": among(
-            [a for a in by_dme if a.default_off > 1], lambda a: a.default_warned
-        ),
-        "DME is within a fifth of both, and it warns": among(
-            [a for a in by_dme if a.default_off < 0.2], lambda a: a.default_warned
+            measurable, lambda a: 1 / 3 < a.grid_estimate / a.grid < 3
         ),
     }
 
 
-def _mark_all(seeds):
+def _mark_all(task):
+    function, seeds = task
     jax.config.update("jax_enable_x64", True)
-    marks = [mark(seed) for seed in seeds]
+    marks = [function(seed) for seed in seeds]
     jax.clear_caches()
     return marks
 
 
-def main(count=2000, first=0):
-    by_model = collections.defaultdict(list)
-    for seed in range(first, first + count):
-        by_model[model_of(seed)].append(seed)
+def marked(function, seeds, kind_of):
+    """On every core. Problems of one kind go together, since they share their programs."""
+    kinds = collections.defaultdict(list)
+    for seed in seeds:
+        kinds[kind_of(seed)].append(seed)
+    tasks = [(function, part) for part in kinds.values()]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        marks = [a for part in pool.map(_mark_all, by_model.values()) for a in part]
-    for text, (found, total) in report(marks).items():
+        return [a for part in pool.map(_mark_all, tasks) for a in part]
+
+
+def show(rows, marks, kind_of):
+    for text, (found, total) in rows.items():
         print(f"| {text} | {found} of {total} |")
-    print("Cells:", dict(collections.Counter(a.cells for a in marks)))
-    print("Plain solves:", dict(collections.Counter(a.default for a in marks)))
-    print("The largest errors:")
-    for a in sorted(marks, key=lambda a: -np.nan_to_num(a.error, nan=np.inf))[:12]:
-        print(f"  {model_of(a.seed)}: {a}")
+    print("Methods:", dict(collections.Counter(a.method for a in marks)))
+    print("The refusals and the largest errors:")
+
+    def size(a):
+        return np.nan_to_num(np.fmax(a.plain, a.jitted) + 0 * a.plain, nan=np.inf)
+
+    for a in sorted(marks, key=size, reverse=True)[:20]:
+        print(f"  {kind_of(a.seed)}: {a}")
+
+
+def _kind(seed):
+    return model_of(seed), draw(seed).shape == "step"
+
+
+def main(count=2000, first=0):
+    marks = marked(mark, range(first, first + count), _kind)
+    show(report(marks), marks, _kind)
 
 
 if __name__ == "__main__":

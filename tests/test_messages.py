@@ -16,7 +16,6 @@ import pytest
 import jaxdme as dme
 from jaxdme._core import faults
 from jaxdme._core.status import explained
-from jaxdme.inference.optimise import accuracy
 from jaxdme.inference.optimise.diagnosis import diagnose
 from jaxdme.inference.optimise.search import Result
 from jaxdme.methods.solution import attempt_on
@@ -100,16 +99,7 @@ def test_a_failure_is_worded_for_its_method_however_it_is_reported():
     assert not advises(str(caught.value), "paths")
 
 
-def test_a_fit_does_not_advise_the_grid_after_falling_back_on_it(monkeypatch):
-    # The matrices would only fail in the same way, more slowly.
-    monkeypatch.setattr(
-        accuracy,
-        "by_default_matrices",
-        lambda search, cost, first: (
-            accuracy._with_method(cost, dme.DME("moments")),
-            [],
-        ),
-    )
+def test_a_fit_does_not_advise_the_grid_after_falling_back_on_it():
     data = dme.TimeSeries([0, 1, 2], [5, 6, 7], noise=dme.PoissonNoise())
     forces = {"r": 0.1, "lam": 0.002, "m": 0.0}
     with pytest.raises(dme.SolveError, match=r"normalised.*`initial`") as caught:
@@ -124,10 +114,10 @@ def test_a_blocked_default_fit_does_not_advise_the_grid_that_it_has_tried():
     cost, point, _ = fit._estimate
     # The paper's closure is undefined at m = 0.1.
     point = dataclasses.replace(point, converged=False, refused=np.log([0.1]))
-    for is_default in (False, True):
-        _, [reason, *_] = diagnose(cost, Result(point, []), 10, is_default)
+    for failed in ([], [dme.FokkerPlanck()]):
+        _, [reason, *_] = diagnose(cost, Result(point, []), 10, failed)
         assert "refused the next point" in reason
-        assert ("FokkerPlanck" in reason) != is_default
+        assert ("FokkerPlanck" in reason) == (not failed)
 
 
 def test_a_value_out_of_range_comes_first_with_its_group():

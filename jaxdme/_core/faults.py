@@ -196,12 +196,13 @@ FAULTS = {
         may_be_rounding=True,
     ),
     "GRID_TOO_COARSE": Fault(
-        "The grid is too coarse for its answer to be of any use.",
+        "The nodes or cells are too few, by the method's own estimate of its error.",
         (
-            Setting("Give the grid more `cells` and a smaller `rtol`.", (GRID,)),
+            Setting("Give FokkerPlanck more `cells` and a smaller `rtol`.", (GRID,)),
             Setting("Give BirthDeath a smaller `rtol`.", (CHAIN,)),
             Setting(
-                "Give TransitionMatrices more `nodes` and `substeps`.", (MATRICES,)
+                "Give TransitionMatrices more `nodes`, or a larger `tolerance`.",
+                (MATRICES,),
             ),
         ),
         (GRID, PATHS),
@@ -255,8 +256,9 @@ FAULTS = {
         may_be_rounding=True,
     ),
     "END_UNSUITED": Fault(
-        "TransitionMatrices has no rule for an end that the data come near: the variance "
-        "does not vanish in proportion to the distance, or the drift points outwards.",
+        "TransitionMatrices has no rule for an end that the state comes near: the variance "
+        "does not vanish in proportion to the distance, or the drift there does not suit "
+        "what the end does.",
         others=(GRID,),
     ),
     "LOCI_UNRESOLVED": Fault(

@@ -73,22 +73,11 @@ class QuickAtFirst:
     def optimised(self, *args: Any) -> Any:
         return self._optimised(*args)
 
-    def in_background(self, *args: Any, then: "QuickAtFirst | None" = None) -> Future:
-        """Compile and run in another thread, which leaves Python free to trace more.
-
-        `then` is applied to the result. As a program of its own, it is traced while
-        this one compiles.
-        """
-        is_new = not cache.entry_for(self, args, cache.TINY).calls
-        if is_new:
+    def in_background(self, *args: Any) -> Future:
+        """Compile and run in another thread, which leaves Python free to trace more."""
+        if not cache.entry_for(self, args, cache.TINY).calls:
             _lower_for_later(self._quick, *args)
-        first = in_a_thread(self, *args)
-        if then is None:
-            return first
-        if is_new:
-            _lower_for_later(then._quick, blank_result(self._optimised, *args))
-        # As NumPy arrays, the result has the very types that were lowered.
-        return in_a_thread(lambda: then(jax.device_get(first.result())))
+        return in_a_thread(self, *args)
 
     @functools.cached_property
     def _unoptimised(self) -> Callable:

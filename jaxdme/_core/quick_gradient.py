@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from .arrays import is_staging
+from .arrays import is_staging, is_traced
 from .primitives import jvp_of, put, register_batching, take
 from .quick import quickly
 from .tape import split_by_tangent
@@ -29,6 +29,15 @@ def is_plain_derivative(args: Any) -> bool:
     """Whether `args` are traced by nothing but `grad` or `jvp`."""
     tracers = [a for a in jax.tree.leaves(args) if isinstance(a, jax.core.Tracer)]
     return not is_staging() and all(a.to_concrete_value() is not None for a in tracers)
+
+
+def primal_values(tree: Any) -> Any:
+    """The numbers at which a plain derivative is taken, or None if this is not one."""
+    if not (is_traced(tree) and is_plain_derivative(tree)):
+        return None
+    return jax.tree.map(
+        lambda a: a.to_concrete_value() if isinstance(a, jax.core.Tracer) else a, tree
+    )
 
 
 @eqx.filter_custom_jvp

@@ -35,7 +35,9 @@ def risk(
     ] = None,
     saves: Saves = 21,
     initial: options.Initial = None,
-    method: Annotated[str, Option(help="grid or paths.")] = "grid",
+    method: Annotated[
+        str | None, Option(help="matrices, grid or paths. The default is exact.")
+    ] = None,
     rtol: options.Tolerance = None,
     cells: options.Cells = None,
     paths: options.Paths = 10_000,
@@ -64,9 +66,11 @@ def risk(
     output.require_picture(plot)
     if below is None and above is None:
         raise ValueError("There is no level. Give --below, --above or both.")
-    if method not in ("grid", "paths"):
-        raise ValueError(f"--method must be grid or paths, not {method!r}.")
-    chosen = parsing.method(method, None, rtol, cells, paths, seed)
+    if method not in (None, "matrices", "grid", "paths"):
+        raise ValueError(f"--method must be matrices, grid or paths, not {method!r}.")
+    if method is None and (cells or rtol is not None):
+        method = "grid"
+    chosen = parsing.method(method, None, rtol, cells, paths, seed) if method else None
     hit: Any
     if is_fit:
         if initial or start is not None:

@@ -1,5 +1,6 @@
 """`jaxdme solve` and `jaxdme compare`: follow a model by one method, or by several."""
 
+import contextlib
 import sys
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ from typer import Context, Exit, Option
 
 from .. import methods
 from .. import plot as plots
+from .._core.status import SolveError
 from .._core.text import format_table
 from ..methods.problem import MAX_SAVE_TIMES
 from . import options, output, parsing, wording
@@ -29,7 +31,9 @@ def solve(
     initial: options.Initial = None,
     method: Annotated[
         str | None,
-        Option(help="dme, grid, paths or chain. The default is the first that works."),
+        Option(
+            help="matrices, dme, grid, paths or chain. The default suits the model."
+        ),
     ] = None,
     error: Annotated[
         bool,
@@ -71,6 +75,10 @@ def solve(
     if chosen is None and not quiet:
         print(f"Method: {solution.method!r}", file=sys.stderr)
     columns = solution.to_dict()
+    if chosen is None:
+        # Where DME has effective forces, they take the place of the tiny errors.
+        with contextlib.suppress(SolveError):
+            columns = {k: columns.get(k, a) for k, a in solution.dme.to_dict().items()}
     columns |= {
         k: solution.average(k) for k in process.named_averages() if k != "frequencies"
     }
@@ -95,7 +103,7 @@ def compare(
     saves: Saves = 21,
     initial: options.Initial = None,
     names: Annotated[
-        str, Option("--methods", help="Any of dme, grid, paths and chain.")
+        str, Option("--methods", help="Any of matrices, dme, grid, paths and chain.")
     ] = "dme,grid,paths",
     closure: options.Closure = None,
     order: options.Order = None,

@@ -20,11 +20,10 @@ from .._core.labels import by_label
 from .._core.precision import float_type
 from .._core.program import compile_afresh
 from .._core.progress import progress_bar
+from .._core.status import Status
 from .._core.types import ArrayLike
 from .._core.user_functions import written_for_jax
-from ..methods import Method, Solution, solve
-from ..methods.base import standard_method
-from ..methods.defaults import method_for_design
+from ..methods import Method, Solution, policy, solve
 from ..methods.forcing import Forces, standard_forces, standard_model
 from ..methods.problem import Initial, standard_initial, standard_times
 from ..processes import Process
@@ -55,7 +54,16 @@ class _Scenario(NamedTuple):
     forces: Any
     ts: Any
     initial: Any
-    method: Method
+    method: Method | None
+
+
+class _Goal(NamedTuple):
+    objective: Callable
+    constraint: Callable | None
+    units: np.ndarray
+    box: np.ndarray  # the bounds of each value
+    max_iterations: int
+    progress: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +115,8 @@ def optimise_schedule(
         free: As for `fit`. The default is every schedule in `forces`.
         bounds: `(low, high)` by name, or one pair for all. A value may end on a bound.
         initial: As for `solve`. Its default moves with the first forces.
-        method: The default is `DME("moments")`.
+        method: As for `solve`. If the default's first choice fails on the way, the search
+            goes on with the next. For several variables it is `DME("moments")`.
         constraint: A function like `objective`, whose every entry must end up <= 0.
         max_iterations: Of SciPy's L-BFGS-B, or of its SLSQP with a constraint.
         progress: Whether a run that takes over a few seconds shows progress on stderr.
@@ -131,8 +140,6 @@ def optimise_schedule(
         >>> round(float(design.forces["mu"]), 2)
         1.16
     """
-    from scipy import optimize
-
     model = standard_model(model)
     if free is not None:
         free = [free] if isinstance(free, str) else list(free)
@@ -142,13 +149,41 @@ def optimise_schedule(
         standard_forces(model, forces),
         standard_times(ts),
         standard_initial(model, initial),
-        method_for_design(model) if method is None else standard_method(method),
+        method,
     )
     if free is None and isinstance(scenario.forces, Mapping):
         free = [name for name, value in scenario.forces.items() if callable(value)]
     unknowns = find_unknowns(scenario, free, _named_bounds(scenario, free, bounds))
     scenario = with_array_values(unknowns, scenario)
     start, units, box = _box(unknowns, scenario)
+    goal = _Goal(objective, constraint, units, box, max_iterations, progress)
+    values = start
+
+    def attempt(method: Method) -> policy.Trial:
+        nonlocal values
+        own = scenario._replace(method=method)
+        design, values, status = _optimised(unknowns, own, values, goal)
+        return policy.Trial(design, method, status)
+
+    trials = policy.run_trials(policy.for_design(scenario[:4], method), attempt, model)
+    designs = [trial.answer for trial in trials if trial.answer is not None]
+    if not designs:
+        solve(*unknowns.place(scenario, start))  # It raises with the reason, if any.
+        raise ValueError(
+            "The objective or the constraint is not finite at the start. Correct it, or "
+            "start from other forces."
+        )
+    return designs[-1]
+
+
+def _optimised(
+    unknowns: Unknowns, scenario: _Scenario, start: np.ndarray, goal: _Goal
+) -> tuple[Design | None, np.ndarray, int]:
+    """The design by one method, its values, and any failure of a solve that blocked it."""
+    from scipy import optimize
+
+    objective, constraint, units, box, max_iterations, progress = goal
+    failures = []
     # The objective and the constraint may read a global that has changed.
     example = (start.astype(float_type()), scenario, objective, constraint)
     linearised = compile_afresh(lambda given: _linearised(unknowns, *given), example)
@@ -158,16 +193,16 @@ def optimise_schedule(
         """The objective and then the constraints, their slopes, and whether all is well."""
         values = (np.array(position) * units).astype(float_type())
         result = linearised((values, scenario, objective, constraint))
-        jacobian, (outputs, ok) = jax.tree.map(lambda a: np.asarray(a, float), result)
-        return outputs, jacobian * units, bool(ok) and np.isfinite(outputs).all()
+        jacobian, (outputs, status) = jax.tree.map(
+            lambda a: np.asarray(a, float), result
+        )
+        if status:
+            failures.append(int(status))
+        return outputs, jacobian * units, not status and np.isfinite(outputs).all()
 
     outputs, jacobian, ok = evaluated(*start / units)
     if not ok:
-        solve(*unknowns.place(scenario, start))  # It raises with the reason, if any.
-        raise ValueError(
-            "The objective or the constraint is not finite at the start. Correct it, or "
-            "start from other forces."
-        )
+        return None, start, failures[-1] if failures else Status.OK
     # SciPy's tolerances are absolute, so give each output a slope of about one.
     slopes = np.linalg.norm(jacobian, axis=1)
     sizes = np.append(slopes[0], np.full(len(slopes) - 1, slopes[1:].max(initial=0)))
@@ -208,13 +243,15 @@ def optimise_schedule(
             left -= found.get("nit", 0)
             is_met = scaled(position)[1:].max(initial=0) <= _VIOLATION
             there = position, limits, scaled(position), scaled_slopes(position)
-            is_optimal = found.success or _free_slope(*there) < _LEAST_SLOPE
+            # SciPy also reports success at a wall of failed solves.
+            is_optimal = found.success and not failures
+            is_optimal |= _free_slope(*there) < _LEAST_SLOPE
             if (is_met and is_optimal) or left <= 0:
                 break
     outputs, _, _ = evaluated(*position)
     best = unknowns.place(scenario, position * units)
     violation = float(outputs[1:].max(initial=0))
-    return Design(
+    design = Design(
         forces=best.forces,
         model=best.model,
         solution=solve(*best),
@@ -223,6 +260,8 @@ def optimise_schedule(
         converged=bool(is_met and is_optimal),
         message=_verdict(is_met, is_optimal, left > 0, violation),
     )
+    is_blocked = failures and not design.converged
+    return design, position * units, failures[-1] if is_blocked else Status.OK
 
 
 def _free_slope(
@@ -302,7 +341,7 @@ def _linearised(
     objective: Callable,
     constraint: Callable | None,
 ) -> tuple:
-    """The Jacobian of the outputs, with the outputs and whether the solve succeeded."""
+    """The Jacobian of the outputs, with the outputs and the solve's status."""
     functions = {"The objective": objective}
     if constraint is not None:
         functions["The constraint"] = constraint
@@ -320,7 +359,7 @@ def _linearised(
                 "Take one time, as in solution.mean[-1], or a sum."
             )
         stacked = jnp.concatenate([result.ravel() for result in results])
-        return stacked, (stacked, solution.ok)
+        return stacked, (stacked, solution.status)
 
     differentiate = jax.jacrev if constraint is None else jax.jacfwd
     return differentiate(outputs, has_aux=True)(values)

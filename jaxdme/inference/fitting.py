@@ -15,9 +15,10 @@ from ..methods import Method
 from ..methods.forcing import Forces
 from ..methods.problem import Initial
 from ..processes import Process
+from .likelihood.candidates import standard_setup
 from .likelihood.checks import require_density
-from .likelihood.setup import Data, Setup, standard_setup
-from .optimise.accuracy import by_a_method_that_works, checked
+from .likelihood.setup import Data, Setup
+from .optimise.accuracy import fitted
 from .optimise.curvature import Minimum
 from .optimise.diagnosis import diagnose
 from .optimise.naming import find_unknowns
@@ -63,8 +64,8 @@ def fit(
             (`"initial"`, `"initial.r"`). Naming a schedule frees its values, and keeps
             its times and period. The default is every entry of `forces`.
         initial: As for `log_likelihood`.
-        method: As for `log_likelihood`. At the optimum a grid checks itself, and is
-            refined if need be. If the default is DME, a grid checks that.
+        method: As for `log_likelihood`. It checks itself at the optimum, and the search
+            goes on with finer settings or the next default if need be.
         bounds: `(low, high)` by name; either may be None. Rates stay positive anyway.
         roughness: The weight of a penalty on ∫ slope² dt of each free schedule, or on
             its squared jumps if it is piecewise constant.
@@ -114,13 +115,10 @@ def fit(
                 filter(None, [own.from_guess(raw), *map(own.from_start, others)])
             )
 
-        cost, results = by_a_method_that_works(search, cost, first, method is None)
-        best = min(results, key=lambda result: result.point.value)
-        losses = [
-            a.point.value - best.point.value for a in results if a.point.converged
-        ]
-        cost, best, cautions = checked(search, cost, best, method is None)
-    covariance, warnings = diagnose(cost, best, max_iterations, method is None)
+        (cost, best, results), failed, cautions = fitted(search, cost, first, method)
+    lowest = min(a.point.value for a in results)
+    losses = [a.point.value - lowest for a in results if a.point.converged]
+    covariance, warnings = diagnose(cost, best, max_iterations, failed)
     warnings += cautions
     if worse := [loss for loss in losses if loss > _ANOTHER_OPTIMUM]:
         warnings.append(

@@ -1,7 +1,6 @@
 """What a fit found."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, cast
@@ -13,8 +12,7 @@ from jaxtyping import PRNGKeyArray
 from .._core.text import format_table, printable
 from .._core.trees import replaced
 from .._core.types import ArrayLike
-from ..methods import Method, Solution
-from ..methods.defaults import method_for_checking
+from ..methods import Method, Solution, policy
 from ..methods.forcing import require_model
 from ..methods.problem import OwnStationaryLaw
 from ..models import Model
@@ -24,13 +22,13 @@ from ..schedules.grouped import as_given, for_any_group
 from . import storage
 from .analysis import bootstrap, intervals, residuals, risk, states
 from .analysis.bootstrap import Bootstrap
-from .analysis.laws import ForLaws, for_laws
 from .analysis.residuals import ResidualCheck
 from .data import Noise
 from .data.noise import standard_noise
 from .data.variables import Noises
+from .likelihood.candidates import with_method
 from .likelihood.evaluate import evaluate, require_success
-from .likelihood.setup import Data, Setup, with_method
+from .likelihood.setup import Data, Setup
 from .optimise.curvature import Minimum
 from .optimise.estimate import Estimate
 from .optimise.objective import Cost
@@ -125,7 +123,7 @@ class Fit:
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.3f}",
         ]
         if check is not False:
-            method = method_for_checking() if check is True else check
+            method = policy.for_checking() if check is True else check
             setup = with_method(self._setup, method)
             exact = float(require_success(setup, evaluate(setup)))
             name = type(method).__name__
@@ -180,7 +178,7 @@ class Fit:
         gives bands. It takes the estimates as known. For `Snapshots`, `Moments`, or
         several series with no `group`, it is the law of a new population.
         """
-        return states.predict(self._laws.setup_for(group), ts, group)
+        return states.predict(self._setup, ts, group)
 
     def first_passage(
         self,
@@ -201,17 +199,13 @@ class Fit:
         observation, or a function that makes that dict from the fitted ones. The
         interval takes a dict's values as known, and follows a function.
         """
-        estimate = self._estimate
-        cost = dataclasses.replace(estimate.cost, setup=self._laws.accurate)
         levels = below, above
         if not has_one_variable(self.model):
             raise TypeError(
                 f"first_passage is for one variable, and {type(self.model).__name__} has more. "
                 "Follow paths from predict(...).final by Ensemble(key, keep_paths=True)."
             )
-        return risk.after_the_data(
-            estimate._replace(cost=cost), ts, levels, group, method, forces
-        )
+        return risk.after_the_data(self._estimate, ts, levels, group, method, forces)
 
     def filtered(self, group: Any = None) -> Solution:
         """`predict` at the times of one series."""
@@ -222,14 +216,14 @@ class Fit:
 
         For several variables it also has their `means` and `covariances`.
         """
-        return states.smoothed(self._laws.accurate, group)
+        return states.smoothed(self._setup, group)
 
     def residuals(self) -> np.ndarray:
         """Each observation less its prediction from earlier ones, in standard deviations.
 
         They are in the order of the data, with NaN where there is none.
         """
-        return residuals.standardised(self._laws.accurate)
+        return residuals.standardised(self._setup)
 
     def check_residuals(self) -> ResidualCheck:
         """Whether the residuals have mean 0 and variance 1, and no autocorrelation."""
@@ -239,10 +233,6 @@ class Fit:
         """Write the fit and its data as JSON, for `load`. A file there is replaced."""
         report = self.log_likelihood, self.degrees_of_freedom, self.converged
         storage.store(path, *report, self.warnings, self._estimate)
-
-    @functools.cached_property
-    def _laws(self) -> ForLaws:
-        return for_laws(self._setup, self.log_likelihood)
 
     @property
     def _setup(self) -> Setup:

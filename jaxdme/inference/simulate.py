@@ -13,8 +13,7 @@ from .._core import cache
 from .._core.arrays import is_traced
 from .._core.checks import require_count
 from .._core.types import ArrayLike, Series
-from ..methods import solve
-from ..methods.defaults import method_for_data
+from ..methods import policy, solve
 from ..methods.forcing import Forces, require_model
 from ..methods.problem import Initial
 from ..processes import Process
@@ -94,7 +93,7 @@ def _paths(
 
     def run(parts: tuple, key: PRNGKeyArray, count: int) -> Any:
         model, forces, initial = parts
-        solution = solve(model, forces, ts, initial, method_for_data(key, count, dt))
+        solution = solve(model, forces, ts, initial, policy.for_data(key, count, dt))
         found = solution.ts, cast(Any, solution).paths
         times, paths = found if is_traced(found) else jax.device_get(found)
         return times, paths.swapaxes(0, 1)

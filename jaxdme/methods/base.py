@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.arrays import as_argument, is_traced
 from .._core.checks import require_count, require_positive
-from .._core.status import first_failure
+from .._core.status import Status, first_failure
 from .._core.types import ArrayLike, Scalar
 from ..processes import Process
 from .filter import Filter, FilterState, states_at
@@ -18,6 +18,8 @@ from .problem import Problem
 from .solution import Solution, solution_of_laws
 
 DEFAULT_TOLERANCE = 1e-3
+# A plain call that runs out of steps goes on for up to this many times as long.
+_MORE_STEPS = 32
 
 
 class Method(eqx.Module):
@@ -30,8 +32,8 @@ class Method(eqx.Module):
         expansion_tolerance: In an exact series, a gap whose short-time expansion is
             estimated to be this close in log density is scored by that, with no solve.
         has_continuous_states: False if states are whole numbers, with probabilities.
-        is_checked_when_traced: Whether a likelihood under `jit` also runs `coarser`.
         twin_ratio: The error of `coarser`, over this method's own.
+        fails_when_coarse: Whether a solve fails, and does not just warn, past its tolerance.
 
     Example:
         >>> class Coarse(dme.extend.Method):
@@ -45,8 +47,8 @@ class Method(eqx.Module):
 
     expansion_tolerance: ClassVar[float] = 0.0
     has_continuous_states: ClassVar[bool] = True
-    is_checked_when_traced: ClassVar[bool] = True
     twin_ratio: ClassVar[float] = 4.0
+    fails_when_coarse: ClassVar[bool] = False
 
     @abc.abstractmethod
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
@@ -76,7 +78,7 @@ class Method(eqx.Module):
         """When a process stops at the ends of its domain, for `first_passage`."""
         raise TypeError(
             f"{type(self).__name__} cannot give a first passage. Leave `method` out, or "
-            "use FokkerPlanck or Ensemble."
+            "use TransitionMatrices, FokkerPlanck or Ensemble."
         )
 
     def coarser(self, model: Process) -> "Method | None":
@@ -157,3 +159,13 @@ def step_limit(max_steps: int | None) -> int | None:
     if max_steps is not None:
         require_count(max_steps, "max_steps", 1, 10_000_000)
     return max_steps
+
+
+def more_steps(failed: Solution, max_steps: int | None, usual: int) -> int | None:
+    """A higher limit, if the default ran out at a pace at which that would arrive."""
+    if max_steps is not None or int(failed.status) != Status.MAX_STEPS:
+        return None
+    first = failed.ts[0]
+    if _MORE_STEPS * (failed.stats["reached"] - first) < failed.ts[-1] - first:
+        return None
+    return 2 * _MORE_STEPS * usual

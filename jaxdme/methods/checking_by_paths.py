@@ -4,24 +4,28 @@ A difference counts only beyond what chance and the paths' own steps can explain
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.quick import QuickAtFirst, in_a_thread
+from .._core.quick import QuickAtFirst
 from .._core.status import Code, Status, fault_of
 from .._core.types import Series
 from ..laws import Samples
 from ..models import Model
 from ..processes import Process
-from .checking import MEAN_OFF, SOONER, SPREAD_OFF, TO_ACCEPT, spread_evenly
 from .ensemble import Ensemble
 from .problem import make_problem
 from .solution import Solution
 
+# DME is off if its mean is this many standard deviations out, or its standard deviation
+# by this share. The warning comes a little sooner, since the check has an error too.
+_MEAN_OFF = 0.05
+_SPREAD_OFF = 0.1
+_SOONER = 0.8
+_TO_ACCEPT = "Name DME as the method to take its answer unchecked."
 # There are as many paths as make this many numbers, within these limits.
 _NUMBERS = 60_000
 _PATHS = 16, 2000
@@ -49,34 +53,28 @@ class _Sampled(NamedTuple):
     fourth: Any  # the central moment
 
 
-def start_check(
-    model: Process, forces: Any, ts: Series, initial: Any
-) -> Callable[[Solution], str | None]:
-    """Begin the paths in another thread, and return what then finds a fault with a solution."""
+def fault_with(
+    solution: Solution, model: Process, forces: Any, ts: Series, initial: Any
+) -> str | None:
+    """What the paths show to be wrong with DME's solution, if anything."""
     count = len(model.domain)
     if count > _MOST_VARIABLES:
-        return lambda _: (
+        return (
             f"DME's answer was not checked, since paths of {count:,} variables are too slow. "
-            f"Check a smaller model of the same kind, with at most {_MOST_VARIABLES:,}. {TO_ACCEPT}"
+            f"Check a smaller model of the same kind, with at most {_MOST_VARIABLES:,}. "
+            + _TO_ACCEPT
         )
-    times = spread_evenly(len(ts), _MOST_TIMES)
+    times = np.linspace(0, len(ts) - 1, min(len(ts), _MOST_TIMES)).round().astype(int)
     paths = int(np.clip(_NUMBERS // count, *_PATHS))
     steps = max(_MOST_STEPS // len(times), 256)
     method = Ensemble(jax.random.key(0), paths, keep_paths=True, max_steps=steps)
-    arguments = model, forces, np.asarray(ts)[times], initial, method
-    if paths * count <= _FEW_NUMBERS:
-        found = _simulate.in_background(*arguments)
-    else:
-        found = in_a_thread(_simulate.optimised, *arguments)
-
-    def fault(solution: Solution) -> str | None:
-        sampled, status = jax.device_get(found.result())
-        if status:
-            why = fault_of(Status(int(status))).problem
-            return f"DME's answer could not be checked by paths. {why} {TO_ACCEPT}"
-        return _describe(solution, times, sampled, paths)
-
-    return fault
+    simulate = _simulate if paths * count <= _FEW_NUMBERS else _simulate.optimised
+    found = simulate(model, forces, np.asarray(ts)[times], initial, method)
+    sampled, status = jax.device_get(found)
+    if status:
+        why = fault_of(Status(int(status))).problem
+        return f"DME's answer could not be checked by paths. {why} {_TO_ACCEPT}"
+    return _describe(solution, times, sampled, paths)
 
 
 def _has_columns(model: Process) -> bool:
@@ -127,10 +125,10 @@ def _describe(
         bias = _BIAS * np.ptp(mean, axis=0)[None] + _BIAS_AT_REST * size
         excused = chance * np.maximum(own_sd / sd, 1) + bias / sd
         kurtosis = np.fmax(fourth / sd**4, 3)
-        of_mean = (in_mean - excused) / MEAN_OFF
-        of_spread = (in_spread - chance * np.sqrt(kurtosis - 1) / 2) / SPREAD_OFF
+        of_mean = (in_mean - excused) / _MEAN_OFF
+        of_spread = (in_spread - chance * np.sqrt(kurtosis - 1) / 2) / _SPREAD_OFF
         worst = np.nan_to_num(np.fmax(of_mean, of_spread), nan=0)
-    if worst.max() < SOONER:
+    if worst.max() < _SOONER:
         return None
     row, column = np.unravel_index(np.argmax(worst), worst.shape)
     which = f" of variable {column - 1}" if column else ""
@@ -139,5 +137,5 @@ def _describe(
         f"{solution.method!r} is a poor approximation here: beside {paths:,} paths, its "
         f"mean{which} is off by up to about {in_mean[:, column].max():.2g} standard "
         f"deviations, and its standard deviation by {ratios.max():.0%}, most at "
-        f"t = {ts[row]:g}. Use method=Ensemble(jax.random.key(0)). {TO_ACCEPT}"
+        f"t = {ts[row]:g}. Use method=Ensemble(jax.random.key(0)). {_TO_ACCEPT}"
     )

@@ -21,6 +21,7 @@ from .dme.corrected import CorrectedSolution
 from .ensemble import Ensemble
 from .forcing import Forces
 from .grid import FokkerPlanck
+from .matrices import TransitionMatrices
 from .problem import Initial, standard_inputs
 from .reporting import reported
 from .solution import Solution, attempt_on
@@ -108,7 +109,8 @@ def compare(
     """Solve by several methods, and tabulate how they disagree and how long they take.
 
     A difference is the largest over time of |value − reference| / |reference|. The
-    reference is the last `FokkerPlanck` that succeeds, or else the last method that does.
+    reference is the last `FokkerPlanck` or `TransitionMatrices` that succeeds, or else the
+    last method that does.
 
     Args:
         model: As for `solve`.
@@ -148,7 +150,11 @@ def compare(
         first, *others = solutions.values()
         inputs = standard_inputs(model, forces, ts, initial)
         reported(first, inputs, False, [solution.method for solution in others])
-    grids = [name for name in good if isinstance(named[name], FokkerPlanck)]
+    grids = [
+        name
+        for name in good
+        if isinstance(named[name], FokkerPlanck | TransitionMatrices)
+    ]
     return Comparison(solutions, seconds, (grids or good)[-1])
 
 

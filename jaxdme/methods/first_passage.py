@@ -3,21 +3,21 @@
 import warnings
 from typing import Any
 
-from .._core import cache
-from .._core.arrays import as_scalar, is_traced
+from .._core.arrays import as_scalar, is_tracing
+from .._core.quick import QuickAtFirst
+from .._core.quick_gradient import primal_values
 from .._core.status import Code, contain_failure
-from .._core.trees import replaced
 from .._core.types import ArrayLike
 from ..processes import Process, has_one_variable
 from ..processes.stopped import Levels
-from .base import Method, standard_method
-from .defaults import method_for_checking
+from . import policy
+from .base import Method
 from .forcing import Forces
+from .matrices import TransitionMatrices
 from .padding import padded, trimmed
 from .passage import FirstPassage, passage_of, stopped_problem
 from .problem import Initial, Inputs, make_problem, standard_inputs
-from .refinement import excess_after, refined
-from .reporting import reported
+from .reporting import by_the_policy, reported
 
 
 def first_passage(
@@ -44,8 +44,8 @@ def first_passage(
         initial: As for `solve`.
         below: The lower level, which may be the end of the domain; or None.
         above: The upper level, or None.
-        method: The default is `FokkerPlanck()`, which is differentiable in the forces,
-            the start and the levels. `Ensemble` allows for crossings within a step.
+        method: The default is as for `solve`, and is differentiable in the forces, the
+            start and the levels. `Ensemble` allows for crossings within a step.
         throw: As for `solve`.
 
     Returns:
@@ -74,26 +74,33 @@ def first_passage(
         None if below is None else as_scalar(below, "below"),
         None if above is None else as_scalar(above, "above"),
     )
-    first = method_for_checking() if method is None else standard_method(method)
+    candidates = policy.for_passage(
+        inputs, method, is_tracing((inputs, levels, method))
+    )
+    known = primal_values((inputs, levels, method))
+    if known and policy.is_undecided(candidates[0]):
+        # Under `grad` alone the numbers are known, so only one method is differentiated.
+        (model, forces, ts, initial), (low, high), given = known
+        found = first_passage(model, forces, ts, initial, low, high, given, throw=False)
+        candidates = [found.method if found.converged else candidates[0]]
     count = len(inputs[2])
-    inputs = padded(inputs, [first])
+    inputs = padded(inputs, candidates)
 
-    def attempt(method: Method) -> tuple[FirstPassage, float]:
-        passage = replaced(_passage(inputs, levels, method), method=method)
-        if not method.may_refine or is_traced(passage.status):
-            return passage, 0
-        return passage, excess_after(passage.status, passage.excess_error)
+    def attempt(method: Method) -> FirstPassage:
+        is_plain = not is_tracing((inputs, levels, method))
+        is_quick = is_plain and isinstance(method, TransitionMatrices)
+        return (_passage if is_quick else _passage.optimised)(inputs, levels, method)
 
-    passage, *_ = refined(attempt, first, model)
+    passage, earlier = by_the_policy(attempt, inputs, candidates, method is None)
     if not throw:
         return trimmed(passage, count)
-    passage, caveat = reported(passage, inputs, first.may_refine)
+    passage, caveat = reported(passage, inputs, candidates[-1].may_refine, earlier)
     if caveat:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return trimmed(passage, count)
 
 
-@cache.jit
+@QuickAtFirst
 def _passage(inputs: Inputs, levels: Levels, method: Method) -> FirstPassage:
     def run(arguments: Any) -> tuple[FirstPassage, Code]:
         inputs, levels, method = arguments

@@ -50,9 +50,8 @@ class FirstPassage(WithStatus):
         density: The probability per unit time of reaching either level. From paths it is
             the average between the neighbouring times.
         probability_error: The size of the error in `below` or `above`, whichever is
-            larger: the grid's own estimate, or the paths' standard error.
-        converged: Whether a grid's error is within its `tolerance`, relative to each
-            level's probability at the last time.
+            larger: the method's own estimate, or the paths' standard error.
+        converged: Whether that estimate is within the method's `tolerance`.
         levels: The lower and the upper level, or None.
         status: A `Status` code; `ok` and `message` interpret it.
         method: The method used, with any settings that were chosen for you.
@@ -79,6 +78,7 @@ class FirstPassage(WithStatus):
     _waited: Scalar
     _left: tuple[Points, Points]
     _held: tuple[Stopped, Array]
+    value_names: ClassVar[tuple[str, ...]] = ("below", "above", "density")
     _by_time: ClassVar[tuple[str, ...]] = (
         "ts",
         "below",

@@ -110,7 +110,9 @@ class Solution(WithStatus):
     model: Process
     method: Any
     _start: Law | None  # a start that the method can only approximate
-    _has_mass_on_ends: ClassVar[bool] = True
+    _question: Any  # what `solve` was asked, for `dme`
+    is_by_dme: ClassVar[bool] = False
+    value_names: ClassVar[tuple[str, ...]] = ("mean", "variance", "observables")
     # The fields that have an entry for each time. A subclass lists only its own.
     _by_time: ClassVar[tuple[str, ...]] = ("ts", "mean", "variance", "observables")
 
@@ -120,7 +122,19 @@ class Solution(WithStatus):
     @property
     def final(self) -> Law:
         """The law at the last time, to pass as the `initial` of another solve."""
-        return _final(self)
+        is_start = self.ts.shape[-1] == 1 and self._start is not None
+        return self.law(0) if is_start else _final(self)
+
+    @property
+    def dme(self) -> Any:
+        """DME's solution of the same problem. It is computed each time that it is asked for."""
+        if self.is_by_dme:
+            return self
+        if self._question is None:
+            raise TypeError(
+                "Only the result of `solve` has `dme`. Call solve(..., method=DME())."
+            )
+        return _by_dme(self)
 
     @property
     def means(self) -> Float[Array, "T k"]:
@@ -177,7 +191,10 @@ class Solution(WithStatus):
 
     def law(self, index: int) -> Law:
         """The law at the save time `ts[index]`."""
-        return _law(self, jnp.asarray(range(self.ts.shape[-1])[index]))
+        index = range(self.ts.shape[-1])[index]
+        if index == 0 and self._start is not None:
+            return self._start
+        return _law(self, jnp.asarray(index))
 
     def density(
         self, x: ArrayLike, variable: int | None = None
@@ -269,6 +286,12 @@ class Solution(WithStatus):
         return None
 
 
+def _by_dme(solution: Solution) -> Solution:
+    if solution.status.ndim:
+        return eqx.filter_vmap(_by_dme)(solution)
+    return solution._question.by_dme(solution.model, solution.ts)
+
+
 def _has_few_variables(model: Process) -> bool:
     """Whether a table has a column for each. A `Model`'s has its observables instead."""
     is_general = not has_one_variable(model) and not isinstance(model, Model)
@@ -304,6 +327,7 @@ class EstimatedSolution(Solution):
         relative_error: The largest error at any time, in the units of the method's
             `tolerance`.
         converged: Whether that is within the tolerance.
+        effective_forces: Those of `dme`, like `closure` and `family`.
     """
 
     mean_error: Series
@@ -317,11 +341,28 @@ class EstimatedSolution(Solution):
         "probability_error",
     )
 
+    @property
+    def effective_forces(self) -> Float[Array, "T d"]:
+        return self.dme.effective_forces
+
+    @property
+    def closure(self) -> str:
+        return self.dme.closure
+
+    @property
+    def family(self) -> Any:
+        return self.dme.family
+
     def uncertainty(self) -> Series:
         return jnp.abs(self.mean_error)
 
-    def excess_error(self) -> Scalar:
-        return self.relative_error / self.method.allowed_error()
+    def excess_error(self) -> Any:
+        error, allowed = self.relative_error, self.method.allowed_error()
+        return (
+            error / allowed
+            if is_traced((error, allowed))
+            else np.divide(error, allowed)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         errors = {"mean_error": self.mean_error, "variance_error": self.variance_error}
@@ -395,7 +436,7 @@ def common_fields(
     stats = stats | {"reached": lax.stop_gradient(forcing.origin + reached)}
     fields = dict(ts=problem.ts, mean=mean, variance=variance, observables=observables)
     fields |= dict(status=status, stats=stats, model=forcing.model)
-    return fields | dict(method=None, _start=start)
+    return fields | dict(method=None, _start=start, _question=None)
 
 
 def _at_start(ts: Series, exact: Array, values: Array) -> Array:
@@ -423,9 +464,9 @@ def _absorbed(solution: Solution, side: int) -> Series:
         if np.isfinite(end):
             why = f"The end at {end:g} reflects, or is never reached"
             fix += ' If it reflects, an Interval(..., ends="absorb") makes it absorb.'
-        if np.isfinite(end) and not solution._has_mass_on_ends:
+        if np.isfinite(end) and solution.is_by_dme:
             why = f"DME's laws have no mass on the end at {end:g}"
-            fix = f"If it absorbs, use FokkerPlanck. {fix}"
+            fix = f"If it absorbs, leave `method` out. {fix}"
         text = f"{why}, so the probability of being absorbed there is zero. {fix}"
         # Equinox's own frame lies between the property and its user.
         warnings.warn(text, RuntimeWarning, stacklevel=4)

@@ -4,27 +4,28 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+
 from .._core import cache
-from .._core.arrays import is_traced, is_tracing
+from .._core.arrays import is_tracing
 from .._core.quick import CallCounter, QuickAtFirst
-from .._core.quick_gradient import is_plain_derivative, with_quick_gradient
-from .._core.status import Code, Status, contain_failure, is_success
+from .._core.quick_gradient import (
+    is_plain_derivative,
+    primal_values,
+    with_quick_gradient,
+)
+from .._core.status import Code, contain_failure
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Series
 from ..processes import Process, has_one_variable
-from . import checking, checking_by_paths
-from .base import Method, standard_method
-from .defaults import is_checked, may_do_better, methods_for_solve, suited_to
+from . import checking_by_paths, policy
+from .base import Method
+from .by_gap import ByGap
 from .forcing import Forces
+from .matrices import TransitionMatrices
 from .padding import padded, trimmed
-from .problem import (
-    Initial,
-    Inputs,
-    make_problem,
-    standard_inputs,
-)
-from .refinement import excess_after, refined
-from .reporting import reported
+from .problem import Initial, Inputs, make_problem, standard_inputs
+from .reporting import by_the_policy, reported
 from .solution import Solution
 
 _FEW_TIMES = 10_000
@@ -54,9 +55,9 @@ def solve(
         initial: The state at `ts[0]`: forces (for their stationary law), a `Point`,
             `Samples`, or a law such as an earlier solution's `final`. The default is
             the stationary law of the forces at `ts[0]`.
-        method: How to solve. The default is the first that works of `DME()`,
-            `DME("moments")` and `FokkerPlanck()`. A plain call then checks DME, on a
-            coarse grid or for several variables by a few paths, and warns if it is off.
+        method: How to solve. In one variable the default is exact to 0.1%, or fails:
+            it is `TransitionMatrices()`, with `FokkerPlanck()` behind it in a plain call.
+            For several variables it is DME, which a plain call checks by a few paths.
         throw: Whether a failure raises. If not, the solution's `ok` is false, its
             values are NaN and its derivatives zero, and the rest of a batch is unharmed.
         progress: Whether methods that take long show a progress bar on stderr.
@@ -71,75 +72,71 @@ def solve(
         [0.    0.    0.632]
     """
     inputs = standard_inputs(model, forces, ts, initial)
-    model, forces, *_ = inputs
-    count = len(inputs[2])
-    if method is None:
-        methods = methods_for_solve(*inputs)
-    else:
-        methods = [suited_to(model, forces, standard_method(method))]
-    inputs = padded(inputs, methods)
-    check = None
-    wants_check = method is None and throw and is_checked(model, methods[0])
-    if wants_check and not is_tracing(inputs):
-        how = checking if has_one_variable(model) else checking_by_paths
-        check = how.start_check(*inputs)
-    solution, earlier = _by_first_that_works(
-        inputs, methods, progress, check is not None
-    )
-    if not throw:
-        return trimmed(solution, count)
-    solution, caveat = reported(solution, inputs, methods[-1].may_refine, earlier)
-    if check is not None and is_checked(model, solution.method):
-        caveat = check(solution)
-    if caveat:
-        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
-    return trimmed(solution, count)
+    if isinstance(method, ByGap):  # It is a fit's, and stands for the default.
+        method = None
+    candidates = policy.for_solve(inputs, method)
+    if policy.is_undecided(candidates[0]) and (
+        known := primal_values((inputs, method))
+    ):
+        # Under `grad` alone the numbers are known, so only one method is differentiated.
+        values, given = known
+        found: Any = _solved(
+            values, policy.for_solve(values, given), False, False, False
+        )
+        candidates = [found.method if found.converged else candidates[0]]
+    return _solved(inputs, candidates, method is None, throw, progress)
 
 
-def _by_first_that_works(
+class _Question(eqx.Module):
+    """What a solution keeps of its call, so that DME can answer the same when asked."""
+
+    forces: Any
+    initial: Any
+    throw: bool = eqx.field(static=True)
+
+    def by_dme(self, model: Process, ts: Series) -> Solution:
+        inputs = model, self.forces, ts, self.initial
+        return _solved(inputs, policy.for_dme(inputs), False, self.throw, False)
+
+
+def _solved(
     inputs: Inputs,
-    methods: list[Method],
+    candidates: list[Method],
+    is_default: bool,
+    throw: bool,
     progress: bool,
-    has_check: bool,
-) -> tuple[Solution, list[Method]]:
-    """Its solution, or the last failure; and for a failure, the methods that failed before.
+) -> Solution:
+    model, forces, ts, initial = inputs
+    inputs = padded(inputs, candidates)
 
-    Under a transformation it is the first, since no status can be seen.
-    """
+    def attempt(method: Method) -> Solution:
+        return _compiled_for(inputs, method)(*inputs, method, progress)
 
-    def attempt(method: Method) -> tuple[Solution, float]:
-        run = _compiled_for(inputs, method, has_check)
-        solution = replaced(run(*inputs, method, progress), method=method)
-        if not method.may_refine or is_traced(solution.status):
-            return solution, 0
-        return solution, excess_after(solution.status, solution.excess_error)
-
-    failed = []
-    for method in methods:
-        if failed and not may_do_better(Status(int(failed[-1].status)), method):
-            continue
-        solution, *_ = refined(attempt, method, inputs[0])
-        if is_traced(solution.status):
-            return solution, []
-        if is_success(solution.status):
-            return solution, []
-        if longer := method.with_more_steps(solution):
-            solution, _ = attempt(longer)
-            if is_success(solution.status):
-                return solution, []
-        failed.append(solution)
-    return failed[-1], [solution.method for solution in failed[:-1]]
+    must_pass = is_default and has_one_variable(model)
+    solution, earlier = by_the_policy(attempt, inputs, candidates, must_pass)
+    if throw:
+        has_refined = candidates[-1].may_refine
+        solution, caveat = reported(solution, inputs, has_refined, earlier)
+        is_checked = is_default and policy.needs_paths_to_check(model, solution.method)
+        if is_checked and not is_tracing(inputs):
+            caveat = checking_by_paths.fault_with(solution, *inputs)
+        if caveat:
+            warnings.warn(caveat, RuntimeWarning, stacklevel=3)
+    solution = trimmed(solution, len(ts))
+    if solution.is_by_dme:
+        return solution
+    return replaced(solution, _question=_Question(forces, initial, throw))
 
 
-def _compiled_for(inputs: Inputs, method: Method, has_check: bool) -> Callable:
+def _compiled_for(inputs: Inputs, method: Method) -> Callable:
     is_small = has_one_variable(inputs[0]) and len(inputs[2]) <= _FEW_TIMES
     is_brief = method.is_brief and is_small
     if is_tracing((inputs, method)):
         is_plain = is_brief and is_plain_derivative((inputs, method))
         is_early = is_plain and _gradients.count(*inputs, method) <= _EARLY_CALLS
         return _solve_with_a_quick_gradient if is_early else _solve
-    if has_check and has_one_variable(inputs[0]) and not method.may_refine:
-        return _solve_beside_a_check
+    if isinstance(method, TransitionMatrices):
+        return _solve_on_nodes
     return _solve_quickly if is_brief else _solve_quickly.optimised
 
 
@@ -168,5 +165,5 @@ _solve = cache.jit(_solution)
 # Unoptimised, these take milliseconds to run and a fifth of the time to compile.
 _solve_quickly = QuickAtFirst(_solution, calls=_EARLY_CALLS)
 _gradients = CallCounter()
-# Until the grid that checks it is optimised, DME's own speed hardly matters.
-_solve_beside_a_check = QuickAtFirst(_solution, calls=checking.EARLY_CHECKS)
+# Its matrix products are a library's, so it gains little from being optimised.
+_solve_on_nodes = QuickAtFirst(_solution)

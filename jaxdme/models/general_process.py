@@ -5,7 +5,7 @@ the ends, the stationary density is exp(∫2a/g² dx)/g². That is the law of a 
 the integral as its one observable, and a force of 1.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -31,6 +31,9 @@ from .diffusion import Diffusion
 
 class GeneralProcess(Process):
     """The base of `SDE`, `Logistic` and `GeometricBrownian`."""
+
+    # Whether the law from a point is log-normal, so that DME is exact.
+    is_log_normal: ClassVar[bool] = False
 
     def stationary(self, alpha: ForcesLike) -> Law:
         """The law that the process settles into under constant forces.

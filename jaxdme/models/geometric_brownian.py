@@ -26,6 +26,7 @@ class GeometricBrownian(GeneralProcess):
     domain = (0.0, jnp.inf)
     positive = ("sigma",)
     regular_ends = True
+    is_log_normal = True
 
     def drift_at(self, alpha: Vector, x: Scalar) -> Scalar:
         return alpha[0] * x

@@ -2,7 +2,7 @@
 
 from ._densities import densities, heatmap
 from ._fits import fit, fitted_schedule
-from ._forces import effective_forces, schedule
+from ._forces import effective_forces, forces, schedule
 from ._risk import first_passage
 from ._scans import manhattan
 from ._solutions import average, error, moments
@@ -15,6 +15,7 @@ __all__ = [
     "first_passage",
     "fit",
     "fitted_schedule",
+    "forces",
     "heatmap",
     "manhattan",
     "moments",

@@ -60,6 +60,7 @@ def fit(
     if variable is not None:
         raise ValueError("These data have one variable. Leave `variable` out.")
     z = normal_quantile(level)
+    levels = np.array([1 - level, 1 + level]) / 2
     t = np.asarray(data.t)
     x = np.asarray(data.mean if isinstance(data, Moments) else states_of(data))
     shown = np.asarray(getattr(data, "weights", np.ones(len(t)))) > 0
@@ -81,7 +82,7 @@ def fit(
             half = z * np.sqrt(law.variance)
             draw(ts, law.mean, law.mean - half, law.mean + half, name)
         else:
-            low, high = law.quantile(np.array([1 - level, 1 + level]) / 2).T
+            low, high = np.asarray(law.quantile(levels)).T
             draw(ts, law.mean, low, high, name)
 
     if single and isinstance(data, TimeSeries):
@@ -110,7 +111,7 @@ def fit(
             parts = result.model, result.forces, result.initial
             model, forces, initial = map_grouped(lambda a, one=one: a.of(one), parts)
             law = solve(model, forces, ts, initial)
-            low, high = law.quantile(np.array([1 - level, 1 + level]) / 2).T
+            low, high = np.asarray(law.quantile(levels)).T
             draw(ts, law.mean, low, high, literal(name))
     ax.set(xlabel="time", ylabel="state")
     ax.legend()

@@ -74,7 +74,7 @@ def effective_forces(
     """Plot the path of DME's effective forces in the plane of two, starting at a dot.
 
     Args:
-        solution: One solution by `DME`.
+        solution: One solution. If it is not by DME, its `dme` is drawn.
         names: The two parameters. The default is the model's first two.
         flow: The true forces. Arrows then show how DME moves in the plane at the last
             time, with any other effective force at its true value. They fill the axes as
@@ -94,11 +94,7 @@ def effective_forces(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('effective mu', 'effective beta')
     """
-    require_single(solution)
-    if not isinstance(solution, DMESolution):
-        raise TypeError(
-            "Only a solution by DME has effective forces. Plot its `moments`."
-        )
+    solution = _by_dme(solution)
     path = (solution.family or solution.model).parameters(solution.effective_forces)
     names = list(path)[:2] if names is None else list(names)
     if len(names) != 2 or not set(names) <= set(path):
@@ -118,6 +114,61 @@ def effective_forces(
     if label is not None:
         ax.legend()
     return ax
+
+
+def forces(
+    solution: Solution,
+    true: Forces | None = None,
+    names: Sequence[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Plot DME's effective forces through time.
+
+    Args:
+        solution: One solution. If it is not by DME, its `dme` is drawn.
+        true: The true forces, by name. Each is drawn dashed, beside its effective one.
+        names: The parameters to draw. The default is all of them.
+        ax: The axes to draw on. The default is those of a new figure.
+        **style: Passed to matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> forces = {"mu": dme.Step(1.0, 0.0, 1.0), "beta": 1.0}
+        >>> solution = dme.solve(dme.OrnsteinUhlenbeck(1.0), forces, [0.0, 1.0, 2.0])
+        >>> [line.get_label() for line in dme.plot.forces(solution, forces, ["mu"]).lines]
+        ['effective mu', 'true mu']
+    """
+    solution = _by_dme(solution)
+    path = (solution.family or solution.model).parameters(solution.effective_forces)
+    given = {} if true is None else by_label(true, "true")
+    ax = get_axes(ax)
+    ts = np.asarray(solution.ts)
+    for name in path if names is None else names:
+        if name not in path:
+            raise ValueError(f"There is no parameter {name!r}. {suggest(name, path)}")
+        (line,) = ax.plot(ts, path[name], label=literal(f"effective {name}"), **style)
+        if isinstance(given, dict) and name in given:
+            value = given[name]
+            values = value(ts) if callable(value) else np.full_like(ts, value)
+            label = literal(f"true {name}")
+            ax.plot(ts, np.asarray(values), "--", color=line.get_color(), label=label)
+    ax.set(xlabel="time", ylabel="force")
+    ax.legend()
+    return ax
+
+
+def _by_dme(solution: Solution) -> DMESolution:
+    require_single(solution)
+    if not isinstance(found := solution.dme, DMESolution):
+        raise TypeError(
+            "DME has no effective forces for this model of several variables. Plot its "
+            "`moments`."
+        )
+    return found
 
 
 def _draw_flow(ax: "Axes", solution: DMESolution, forces: Any, names: tuple) -> None:

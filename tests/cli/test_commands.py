@@ -27,15 +27,13 @@ def test_solve(run, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    ("m", "name"),
-    [(3, "DME()"), (0.4, "DME(closure='moments')"), (0, "FokkerPlanck()")],
-)
+@pytest.mark.parametrize("m", [3, 0.4, 0])
 @pytest.mark.long
-def test_the_method_that_was_chosen_is_named(run, m, name):
+def test_the_method_that_was_chosen_is_named(run, m):
     line = f"solve island r=0.1 lam=0.002 m={m} --initial 40 --until 1 --format json"
     code, out, err = run(line)
-    assert (code, err) == (0, f"Method: {name}\n")
+    assert code == 0 and err.startswith("Method: TransitionMatrices(")
+    assert ("effective_r" in out) == (m > 0)
     assert json.loads(out)["mean"][-1] == pytest.approx(40.75 + 0.96 * m, abs=0.05)
     assert run(line, "--quiet")[2] == ""
 

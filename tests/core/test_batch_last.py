@@ -86,7 +86,9 @@ def test_a_block_does_not_wait_for_a_few_slow_scenarios():
 
 def _relaxed(mu, beta):
     forces = {"mu": dme.Step(1.0, 0.0, mu), "beta": beta}
-    return dme.solve(OU, forces, np.array([0.0, 1.5, 3.0]), throw=False).mean[-1]
+    return dme.solve(
+        OU, forces, np.array([0.0, 1.5, 3.0]), throw=False, method=dme.DME()
+    ).mean[-1]
 
 
 def test_values_and_gradients_with_stiff_and_failed_neighbours():

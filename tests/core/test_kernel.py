@@ -77,7 +77,8 @@ def test_a_loop_over_a_batch_is_one_kernel_whatever_a_gpu_would_do():
 
 def test_the_steps_of_a_first_passage_are_one_kernel():
     def risk(level):
-        return dme.first_passage(ISLAND, AFTER, TS, below=level, throw=False).below
+        options = {"below": level, "method": dme.FokkerPlanck(), "throw": False}
+        return dme.first_passage(ISLAND, AFTER, TS, **options).below
 
     text = jax.jit(risk).trace(1.0).lower(lowering_platforms=("cpu",)).as_text()
     assert "lapack" not in text
@@ -105,4 +106,4 @@ def test_the_switch_takes_only_zero_or_one(monkeypatch):
 
     monkeypatch.setenv("JAXDME_ONE_KERNEL", "off")
     with pytest.raises(ValueError, match="JAXDME_ONE_KERNEL must be 0 or 1"):
-        dme.solve(Untraced(), AFTER, TS)
+        dme.solve(Untraced(), AFTER, TS, method=dme.DME())

@@ -20,7 +20,7 @@ def test_the_background_keeps_the_callers_precision():
 def _final_mean(p):
     forces = {"mu": p[0], "beta": p[1]}
     start = {"mu": 0.0, "beta": 1.0}
-    return dme.solve(OU, forces, [0.0, 0.7, 1.1, 2.0], start).mean[-1]
+    return dme.solve(OU, forces, [0.0, 0.7, 1.1, 2.0], start, method=dme.DME()).mean[-1]
 
 
 def _exact_mean(p):

@@ -91,6 +91,7 @@ def of_several(model, noise):
 
 
 CASES = {
+    "the default": lambda: solved(None),
     "DME": lambda: solved(dme.DME()),
     "corrected DME": lambda: solved(dme.DME(order=4)),
     "FokkerPlanck": lambda: solved(dme.FokkerPlanck()),
@@ -120,8 +121,7 @@ CASES = {
     "snapshots": lambda: likelihood(dme.Snapshots([1, 1, 2], [30, 32, 28])),
     "moments": lambda: likelihood(dme.Moments(TS, [30, 32, 28], [1, 1, 1])),
 }
-ON_A_GRID = "FokkerPlanck", "BirthDeath", "two-variable grid", "exact series"
-ON_A_GRID += "first passage", "grid filter"
+ON_A_GRID = "FokkerPlanck", "BirthDeath", "two-variable grid", "grid filter"
 
 
 def for_cuda(function, *args):

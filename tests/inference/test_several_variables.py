@@ -10,7 +10,7 @@ from scipy import integrate, linalg, stats
 import jaxdme as dme
 from benchmarks.problems import predators
 from jaxdme.inference.analysis import states
-from jaxdme.inference.likelihood.setup import standard_setup
+from jaxdme.inference.likelihood.candidates import standard_setup
 from jaxdme.methods.dme.conditioning import given_any
 
 from ..helpers import central_difference, linear_step

@@ -1,4 +1,4 @@
-"""With no method given, there is an answer if any method has one, and a warning if it is off."""
+"""With no method given, the answer is right or the call fails."""
 
 import logging
 import warnings
@@ -9,10 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxdme as dme
-from jaxdme.methods import checking
 
 from ..helpers import (
-    AFTER,
     AT_ZERO,
     ISLAND,
     OU,
@@ -30,55 +28,51 @@ def from_point(forces, x, t, method=None):
     return dme.solve(ISLAND, forces, [0, t], dme.Point(x), method)
 
 
-def test_a_poor_approximation_is_named_with_its_size():
-    forces = {"r": 0.1, "lam": 1e-8, "m": 3}
-    with pytest.warns(RuntimeWarning, match=r"deviation by 79%.*=FokkerPlanck\(\)"):
-        plain = from_point(forces, 1000, 92)
-    assert plain.variance[1] == from_point(forces, 1000, 92, dme.DME()).variance[1]
-    better = from_point(forces, 1000, 92, dme.FokkerPlanck())
-    assert better.variance[1] == pytest.approx(6.0e10, rel=0.01)
+def test_a_long_growth_keeps_its_variance_where_dme_does_not():
+    solution = from_point({"r": 0.1, "lam": 1e-8, "m": 3}, 1000, 92)
+    assert solution.variance[1] == pytest.approx(6.0e10, rel=0.01)
+    assert solution.dme.variance[1] != pytest.approx(6.0e10, rel=0.5)
 
 
-def test_a_good_one_is_the_papers_equation_and_says_nothing():
-    solution = from_point(AFTER, 30, 20)
-    assert repr(solution.method) == "DME()"
-    assert np.array_equal(solution.mean, from_point(AFTER, 30, 20, dme.DME()).mean)
-
-
-def test_the_check_says_the_same_once_it_is_one_program(monkeypatch):
-    monkeypatch.setattr(checking, "EARLY_CHECKS", 0)
-    monkeypatch.setattr(checking, "_quick_start", None)
-    with pytest.warns(RuntimeWarning, match="deviation by 79%"):
-        from_point({"r": 0.1, "lam": 1e-8, "m": 3}, 1000, 92)
-    with warnings.catch_warnings(action="error"):
-        from_point({"r": 0.1, "lam": 0.002, "m": 3}, 30, 20)
-
-
-def test_weak_migration_takes_the_moments_closure():
+def test_weak_migration_is_exact_and_its_dme_takes_the_moments_closure():
     case = STEPS["near-extinction"]
-    with pytest.warns(RuntimeWarning, match=r"DME\(closure='moments'\) is a poor"):
-        solution = dme.solve(ISLAND, case["after"], case["ts"], case["before"])
-    assert relative_error(solution.mean, case["mean"]) < 0.05
+    solution = dme.solve(ISLAND, case["after"], case["ts"], case["before"])
+    assert relative_error(solution.mean, case["mean"]) < 1e-3
+    assert solution.closure == "moments"
+    assert relative_error(solution.dme.mean, case["mean"]) < 0.05
 
 
-@pytest.mark.parametrize(("m", "kind"), [(0, dme.FokkerPlanck), (0.1, dme.DME)])
-def test_little_or_no_migration_is_solved_under_jit_too(m, kind):
+@pytest.mark.parametrize("m", [0, 0.1])
+def test_little_or_no_migration_is_solved_under_jit_too(m):
     def solved(r):
         return from_point({"r": r, "lam": 0.002, "m": m}, 5, 2)
 
     paths = dme.Ensemble(jax.random.key(0), 40_000)
     expected = from_point([0.1, 0.002, m], 5, 2, paths)
     for solution in (solved(0.1), jax.jit(solved)(0.1)):
-        assert isinstance(solution.method, kind)
         assert abs(solution.mean[1] - expected.mean[1]) < 4 * expected.standard_error[1]
 
 
-def test_migration_that_stops_falls_back_on_the_grid():
+def test_migration_that_stops_lets_the_island_die_out():
     # With no crowding, those present at t = 1 have a gamma law, and then branch.
     forces = {"r": 0.0, "lam": 1e-9, "m": dme.Step(1, 2.0, 0.0)}
     solution = from_point(forces, 0, 4)
-    assert isinstance(solution.method, dme.FokkerPlanck)
     assert solution.extinction_probability[1] == pytest.approx(0.75**4, rel=1e-3)
+
+
+def test_the_grid_is_the_last_resort_of_a_plain_call_alone():
+    # A founder's descendants spread over six powers of ten, behind a steep front.
+    problem = {"r": 0.04, "lam": 1e-8, "m": 0}, 3.3, 480
+    solution = from_point(*problem)
+    assert isinstance(solution.method, dme.FokkerPlanck)
+    assert solution.extinction_probability[1] == pytest.approx(np.exp(-0.264), rel=1e-3)
+
+    def jitted(forces):
+        return dme.solve(ISLAND, forces, [0, 480], dme.Point(3.3), throw=False)
+
+    failed = jax.jit(jitted)(problem[0])
+    assert not failed.ok and np.isnan(failed.mean).all()
+    assert "FokkerPlanck" in failed.message
 
 
 def test_the_default_grid_refines_and_a_given_one_warns():
@@ -108,27 +102,40 @@ def test_under_a_transformation_the_grid_warns_once_for_a_batch():
     assert len(said) == 1 and "cells=2048" in str(said[0].message)
 
 
-def test_a_likelihood_falls_back_on_the_grid_and_logs_it(caplog):
+def test_a_likelihood_logs_its_method(caplog):
     data = dme.Snapshots([1.0, 1.0], [0.0, 0.0], start=0)
     with caplog.at_level(logging.INFO, "jaxdme"):
         value = dme.log_likelihood(ISLAND, [0.0, 1e-9, 0], data, dme.Point(1))
     assert value == pytest.approx(2 * stats.poisson.logpmf(0, 2), abs=1e-3)
-    assert "Method: FokkerPlanck()" in caplog.text
+    assert "Method: TransitionMatrices(" in caplog.text
 
 
 @pytest.mark.optimise
-def test_a_fit_says_when_dme_is_off_at_its_optimum():
+def test_a_fit_is_exact_where_dme_is_off():
     x = np.tile([-1, -1.1, -0.9, -1, 1, 1.1, 0.9, 1], 3)
     data = dme.TimeSeries(np.arange(24), x, noise=dme.GaussianNoise(0.9))
-    problem = DoubleWell(), {"tilt": 0, "a": 6, "b": 3}, data, ["tilt"]
-    fit = dme.fit(*problem)
-    exact = dme.log_likelihood(fit.model, fit.forces, data, method=dme.FokkerPlanck())
-    (warning,) = fit.warnings
-    assert "method=FokkerPlanck()" in warning
-    size = float(warning.split(" from the grid")[0].split()[-1])
-    assert size == pytest.approx(float(fit.log_likelihood - exact), rel=0.1)
-    assert size > 0.5
-    assert not dme.fit(*problem, method=fit.method).warnings
+    fit = dme.fit(DoubleWell(), {"tilt": 0, "a": 6, "b": 3}, data, ["tilt"])
+    exact, by_dme = (
+        float(dme.log_likelihood(fit.model, fit.forces, data, method=method))
+        for method in (dme.FokkerPlanck(), dme.DME("moments"))
+    )
+    assert fit.log_likelihood == pytest.approx(exact, abs=0.01) and not fit.warnings
+    assert abs(by_dme - exact) > 0.5
+
+
+@pytest.mark.optimise
+def test_narrow_laws_are_fitted_by_dme_only_if_an_exact_method_agrees():
+    forces = {"r": 0.3, "lam": 3e-7, "m": 10.0}
+    start = dme.Point(1e5)
+    key = jax.random.key(0)
+    data = dme.simulate(
+        ISLAND, forces, np.arange(15.0), key, start, noise=dme.PoissonNoise()
+    )
+    fit = dme.fit(ISLAND, forces, data, ["r", "lam"], start)
+    by_dme = dme.log_likelihood(ISLAND, fit.forces, data, start, dme.DME("moments"))
+    exact = dme.log_likelihood(ISLAND, fit.forces, data, start, dme.FokkerPlanck())
+    assert fit.log_likelihood == pytest.approx(float(exact), abs=0.01)
+    assert fit.converged and fit.method.follow and abs(by_dme - exact) > 0.05
 
 
 @pytest.mark.optimise

@@ -15,13 +15,12 @@ from ..._core.progress import progress_bar
 from ..._core.status import Code, Status, earliest_failure, fault_of, raise_on_failure
 from ..._core.trees import replaced
 from ...laws import Point
-from ...methods import solve
-from ...methods.defaults import method_for_data
+from ...methods import policy, solve
 from ..data import Moments, Snapshots
 from ..data.rows import Rows, distinct_times, in_data_order, noise_by_row, rows_of
 from ..likelihood.sampling_laws import sampling_law
 from ..likelihood.setup import Setup, of_group
-from ..optimise.accuracy import is_accurate, methods_to_try
+from ..optimise.accuracy import after_a_fit
 from ..optimise.curvature import Minimum
 from ..optimise.estimate import Estimate
 from ..optimise.jump_times import find_jumps
@@ -67,15 +66,16 @@ def run(fit: Estimate, key: PRNGKeyArray, replicates: int, progress: bool) -> Bo
     require_count(replicates, "replicates", 2, 1_000_000)
     setup = _one_row_each(fit.cost.setup)
     found = []
+
+    def fit_again(cost: Cost) -> tuple[Minimum, np.ndarray, bool]:
+        point = _fitted_again(cost, fit.point)
+        return point, point.raw, point.converged
+
     with progress_bar("Bootstrap", replicates, progress, delay=3) as bar:
         for subkey in jax.random.split(key, replicates):
             data = raise_on_failure(*_replicate(setup, subkey), _why_not_simulated)
             cost = dataclasses.replace(fit.cost, setup=setup._replace(data=data))
-            again = fit.point
-            for own in methods_to_try(cost, is_new_data=True):
-                again = _fitted_again(own, fit.point)
-                if is_accurate(own, again.raw, again.converged):
-                    break
+            again = after_a_fit(cost, fit_again, is_new_data=True)
             if again.converged:
                 found.append(cost.unknowns.by_name(cost.unknowns.to_values(again.raw)))
             bar.update()
@@ -142,7 +142,7 @@ def _moments(setup: Setup, key: PRNGKeyArray) -> tuple[Moments, Code]:
 def _populations(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
     model, forces, data, initial, _ = setup
     ts, slots = distinct_times(data)
-    method = method_for_data(key, len(slots))
+    method = policy.for_data(key, len(slots))
     solution: Any = solve(model, forces, ts, initial, method, throw=False)
     return solution.paths[slots, jnp.arange(len(slots))], solution.status
 
@@ -158,11 +158,11 @@ def _series(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
         if exact and rows.x.ndim > 1 and initial is not None:
             # What was not seen is drawn from the start.
             drawn: Any = solve(
-                model, forces, rows.t[:1], initial, method_for_data(key, 1), throw=False
+                model, forces, rows.t[:1], initial, policy.for_data(key, 1), throw=False
             )
             start = Point(jnp.where(jnp.isnan(rows.x[0]), drawn.paths[0, 0], rows.x[0]))
         problem = model, forces, jnp.append(first, rows.t), start
-        solution: Any = solve(*problem, method_for_data(key, 1), throw=False)
+        solution: Any = solve(*problem, policy.for_data(key, 1), throw=False)
         return solution.paths[1:, 0], solution.status
 
     rows = rows_of(data)

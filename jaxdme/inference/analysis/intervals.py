@@ -14,7 +14,7 @@ from ..._core.checks import suggest
 from ...processes.parameters import numeric_fields
 from ...schedules import Schedule
 from ...schedules.grouped import for_row, grouped_in
-from ..optimise.accuracy import is_accurate, methods_to_try
+from ..optimise.accuracy import after_a_fit
 from ..optimise.estimate import Estimate
 from ..optimise.jump_intervals import jump_interval
 from ..optimise.jump_times import Profile, find_jumps, smooth_entries
@@ -84,11 +84,12 @@ def _profile_interval(
     ends = []
     for side in (-1, 1):
         raw = fit.point.raw.copy()
-        for own in methods_to_try(cost):
+
+        def reach(own: Cost, side: int = side) -> tuple[float, np.ndarray, bool]:
             end = _profile(_by_other_method(fit, own), index, side, z)
-            raw[index] = end.value
-            if is_accurate(own, end.raw, not end.is_blocked):
-                break
+            return end.value, end.raw, not end.is_blocked
+
+        raw[index] = after_a_fit(cost, reach)
         ends.append(float(fit.cost.unknowns.to_values(raw)[index]))
     return ends[0], ends[1]
 

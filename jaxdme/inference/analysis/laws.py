@@ -1,49 +1,78 @@
-"""Which method gives the laws after a fit. Transition matrices give only a likelihood."""
+"""The laws after a fit, by the method that made it, checked as a solve's are."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ...methods import DME, FokkerPlanck
-from ..data import TimeSeries
-from ..likelihood.evaluate import DME_OFF, evaluate, next_default
+from ..._core.precision import epsilon
+from ..._core.quick import unoptimised
+from ..._core.status import Code
+from ...methods import Method, TransitionMatrices, policy
+from ...methods.by_gap import ByGap
+from ...methods.matrices.accuracy import errors_of
+from ..data.rows import is_exact_series
+from ..likelihood.candidates import suited
+from ..likelihood.evaluate import unless_failed
 from ..likelihood.setup import Setup
 
 
-class ForLaws(NamedTuple):
-    """A fit's setup, with a method whose laws can be trusted."""
+class Laws(NamedTuple):
+    """What a method finds for a question.
 
-    accurate: Setup
-    # DME, if it was passed over for being this far off in log-likelihood.
-    by_dme: Setup | None = None
-    difference: float = 0.0
+    Attributes:
+        mean, variance: Those that must be right.
+        laws: A stack of those that must be right as a whole, if any.
+        counted: Which of them have a density to check.
+    """
 
-    def setup_for(self, group: Any) -> Setup:
-        """The law of a new population stays DME's, since users read its effective forces."""
-        data = self.accurate.data
-        is_one = isinstance(data, TimeSeries) and len(data.labels) == 1
-        if self.by_dme is None or group is not None or is_one:
-            return self.accurate
-        warnings.warn(
-            "This prediction is by DME, which is a poor approximation here: its "
-            f"log-likelihood is {self.difference:+.2g} from the fit's. For an accurate one, "
-            "use solve(fit.model, fit.forces, ts, fit.initial, FokkerPlanck()).",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-        return self.by_dme
+    mean: Any
+    variance: Any
+    status: Code
+    laws: Any = None
+    counted: Any = None
 
 
-def for_laws(setup: Setup, log_likelihood: float) -> ForLaws:
-    other = next_default(setup.method)
-    if other is None:
-        return ForLaws(setup)
-    setup = setup._replace(method=other)
-    if not isinstance(other, DME):
-        return ForLaws(setup)
-    difference = float(evaluate(setup).value) - log_likelihood
-    if abs(difference) <= DME_OFF:
-        return ForLaws(setup)
-    on_a_grid = setup._replace(method=FokkerPlanck())
-    return ForLaws(on_a_grid, setup if np.isfinite(difference) else None, difference)
+def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws, Setup]:
+    """What `compute` gives by the first method that passes, and the setup that has it."""
+
+    def attempt(method: Method) -> policy.Trial:
+        own = setup._replace(method=method)
+        found = compute(own)
+        status = int(found.status)
+        if status or not isinstance(method, TransitionMatrices):
+            return policy.Trial(found, method, status)
+        coarser = compute(own._replace(method=method.coarser(setup.model)))
+        error = np.inf if coarser.status else _difference(found, coarser)
+        return policy.Trial(found, method, 0, error / float(method.allowed_error()))
+
+    listed = policy.for_laws(setup.method, is_exact_series(setup.data))
+    trials = policy.run_trials(suited(setup, listed), attempt, setup.model)
+    trial = policy.settled(trials, is_default=True)
+    setup = setup._replace(method=trial.method)
+    return unless_failed(setup, trial.answer, jnp.int32(trial.status)), setup
+
+
+def for_a_new_population(method: Method) -> Method | None:
+    """Nodes that were sized for the data need not suit it, so the default sizes its own."""
+    if not isinstance(method, TransitionMatrices | ByGap):
+        return method
+    tolerance = getattr(method, "tolerance", None)
+    return None if tolerance is None else TransitionMatrices(tolerance=tolerance)
+
+
+def _difference(found: Laws, coarser: Laws) -> float:
+    """In the units of the tolerance."""
+    mean, variance, other_mean, other_variance = jax.device_get(found[:2] + coarser[:2])
+    # A known state has no spread, but for rounding.
+    unit = variance + (1e6 * epsilon() ** 0.75 * mean) ** 2 + 1e-300
+    errors = [
+        np.abs(other_mean - mean) / np.sqrt(unit),
+        np.abs(other_variance - variance) / unit,
+    ]
+    if found.laws is not None:
+        laws = found.laws, coarser.laws, found.counted
+        errors.append(unoptimised(errors_of)(*laws).relative)
+    return float(np.nan_to_num(max(np.max(a, initial=0) for a in errors), nan=np.inf))

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._core import cache
 from ..._core.precision import at_full_precision
-from ..._core.status import Code, earliest_failure
+from ..._core.quick import unoptimised
+from ..._core.status import Code
 from ..._core.text import format_table
 from ...methods import solve
 from ..data import Moments, Snapshots, TimeSeries
@@ -18,15 +19,14 @@ from ..data.rows import (
     in_data_order,
     is_exact_series,
     members_of,
-    rows_of,
 )
 from ..data.series import Column
 from ..likelihood.evaluate import unless_failed
-from ..likelihood.filtering import run_filter
 from ..likelihood.sampling_laws import sampling_law
 from ..likelihood.setup import Data, Setup
 from ..likelihood.transitions import gaps_of
-from .states import spread_from
+from .laws import Laws, accurate_laws, for_a_new_population
+from .states import all_rows, filtered, spread_from
 
 
 class ResidualCheck(NamedTuple):
@@ -56,7 +56,30 @@ class ResidualCheck(NamedTuple):
 
 
 def standardised(setup: Setup) -> np.ndarray:
-    return np.asarray(unless_failed(setup, *_residuals(setup)))
+    model, forces, data, initial, method = setup
+    if isinstance(data, Moments):
+        return np.asarray(unless_failed(setup, *_of_moments(setup)))
+    if isinstance(data, Snapshots):
+        ts, slots = distinct_times(data)
+        solution = solve(model, forces, ts, initial, for_a_new_population(method))
+        moments = solution.mean[slots], solution.variance[slots]
+        return np.asarray(_score(data.x, data.noise, *moments))
+    rows = all_rows(data)
+    if is_exact_series(data):
+        t0, t1, x0, _, _, places = unoptimised(gaps_of)(data)
+
+        def compute(own: Setup) -> Laws:
+            return spread_from(own, t0, x0, t1, places)._replace(laws=None)
+
+        found, _ = accurate_laws(setup, compute)
+        mean, variance = (
+            np.insert(np.reshape(a, (len(rows.t), -1)), 0, np.nan, axis=1)
+            for a in found[:2]
+        )
+    else:
+        found, _ = accurate_laws(setup, lambda a: filtered(a, rows)._replace(laws=None))
+        mean, variance = found[:2]
+    return np.asarray(unoptimised(_of_series)(data, rows, mean, variance))
 
 
 def check(data: Data, residuals: np.ndarray) -> ResidualCheck:
@@ -92,41 +115,20 @@ def check(data: Data, residuals: np.ndarray) -> ResidualCheck:
 
 @cache.jit
 @at_full_precision
-def _residuals(setup: Setup) -> tuple[Column, Code]:
-    model, forces, data, initial, method = setup
-    if isinstance(data, Moments):
-        law, solution = sampling_law(setup)
-        scores = (data.mean - law.mean) / law.mean_sd
-        scores = jnp.where(law.informative, scores, jnp.nan)
-        unit = 1 if data.count is not None else jnp.sqrt(jnp.nanmean(scores**2))
-        return scores / unit, solution.status
-    if isinstance(data, Snapshots):
-        ts, slots = distinct_times(data)
-        solution = solve(model, forces, ts, initial, method, throw=False)
-        moments = solution.mean[slots], solution.variance[slots]
-        return _score(data.x, data.noise, *moments), solution.status
-    rows = rows_of(data)
-    if is_exact_series(data):
-        gaps = gaps_of(data)
-        laws, statuses = spread_from(setup, gaps.t0, gaps.x0, gaps.t1, gaps.row)
-        scores = _score(gaps.x1, None, *jax.vmap(lambda law: law.moments())(laws))
-        scores = jnp.insert(scores.reshape(len(rows.t), -1), 0, jnp.nan, axis=1)
-        return in_data_order(data, rows, scores), earliest_failure(statuses)
+def _of_moments(setup: Setup) -> tuple[Column, Code]:
+    data = setup.data
+    law, solution = sampling_law(setup)
+    scores = (data.mean - law.mean) / law.mean_sd
+    scores = jnp.where(law.informative, scores, jnp.nan)
+    unit = 1 if data.count is not None else jnp.sqrt(jnp.nanmean(scores**2))
+    return scores / unit, solution.status
 
-    def one(rows: Rows) -> tuple[Column, Code]:
-        outcome, filter, priors, _ = run_filter(setup, rows)
 
-        def moments(state: Any) -> tuple:
-            law = filter.law(state)
-            return law.marginal_moments() if rows.x.ndim > 1 else law.moments()
-
-        scores = _score(rows.x, rows.noise, *jax.vmap(moments)(priors))
-        return scores.at[0].set(
-            jnp.nan
-        ) if rows.noise is None else scores, outcome.status
-
-    scores, statuses = jax.vmap(one)(rows)
-    return in_data_order(data, rows, scores), earliest_failure(statuses)
+def _of_series(data: TimeSeries, rows: Rows, mean: Any, variance: Any) -> Column:
+    scores = jax.vmap(_score)(rows.x, rows.noise, mean, variance)
+    if rows.noise is None:  # The series is conditional on its first value.
+        scores = scores.at[:, 0].set(jnp.nan)
+    return in_data_order(data, rows, scores)
 
 
 def _score(y: Column, noise: Any, mean: Column, variance: Column) -> Column:

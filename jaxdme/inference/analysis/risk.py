@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 
 from ..._core.labels import by_label
 from ..._core.precision import by_precision
@@ -48,7 +47,7 @@ class Risk:
 
     passage: FirstPassage
     _estimate: Estimate
-    _at: Callable[[Setup, Method], FirstPassage]
+    _at: Callable[[Setup], FirstPassage]
     _moved: list = dataclasses.field(default_factory=list)
 
     def interval(
@@ -59,6 +58,8 @@ class Risk:
         With two levels, `side` picks one; the default is either. The interval is (0, 1)
         if the risk depends on an unknown that the data do not limit.
         """
+        from scipy.special import ndtr, ndtri
+
         z = normal_quantile(level)
         if side not in (None, "below", "above"):
             raise ValueError(f'side must be "below" or "above", not {side!r:.40}.')
@@ -106,9 +107,7 @@ class Risk:
         moves += [(0, move) for move in np.diag(point.units)[~known]]
 
         def at(raw: np.ndarray) -> FirstPassage:
-            passage = self._at(
-                cost.unknowns.decode(raw, cost.setup), self.passage.method
-            )
+            passage = self._at(cost.unknowns.decode(raw, cost.setup))
             if not passage.ok:
                 raise SolveError(
                     "The risk has no interval, since it could not be computed for values "
@@ -148,7 +147,7 @@ def after_the_data(
         )
     whole = np.append(last, times)
 
-    def at(setup: Setup, method: Method | None, throw: bool = False) -> FirstPassage:
+    def at(setup: Setup, throw: bool = False) -> FirstPassage:
         if is_exact_series(setup.data) and state is not None:
             start = Point(state)
         else:
@@ -160,7 +159,7 @@ def after_the_data(
         names = "ts", "below", "above", "density", "probability_error"
         return replaced(passage, **{k: getattr(passage, k)[1:] for k in names})
 
-    return Risk(at(setup, method, True), fit, at)
+    return Risk(at(setup, True), fit, at)
 
 
 def _changed(fitted: Any, changes: Any) -> Any:

@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import cache
-from ..._core.arrays import as_float
+from ..._core.arrays import as_float, rounded_up
 from ..._core.checks import require_sorted, suggest
 from ..._core.precision import at_full_precision
+from ..._core.quick import QuickAtFirst, unoptimised
 from ..._core.status import earliest_failure
 from ..._core.trees import replaced
 from ..._core.types import ArrayLike, Scalar
-from ...laws import Law
+from ...laws import Law, Point, Samples
 from ...methods import Solution, solve
-from ...methods.defaults import method_for_forecasts
 from ...methods.forcing import Forcing
 from ...methods.problem import Problem, standard_times
 from ...methods.solution import solution_of_laws
@@ -24,12 +23,15 @@ from ..data import TimeSeries
 from ..data.rows import Rows, is_exact_series, members_of, rows_of
 from ..data.series import Column
 from ..likelihood.evaluate import unless_failed
-from ..likelihood.filtering import run_filter
+from ..likelihood.filtering import for_each_group, run_filter
 from ..likelihood.setup import Data, Setup, differs_by_group, of_group
 from ..likelihood.transitions import law_after
+from .laws import Laws, accurate_laws, for_a_new_population
 from .smoothing import SmoothedStates, smooth_several
 
 _MOST_SMOOTHED = 20_000_000
+# A series is padded to at least this many rows, so that a forecast compiles nothing new.
+_FEWEST_ROWS = 128
 
 
 class Smoothed(NamedTuple):
@@ -77,10 +79,23 @@ def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
     if rows is None:
         return _new_population(setup, first, times)
     if is_exact_series(data):
-        laws, status = _from_last_value(setup, rows, times)
+        last = np.searchsorted(rows.t, times, side="right") - 1
+        gaps = rows.t[last], rows.x[last], times, rows.place[last]
+        found, setup = accurate_laws(setup, lambda own: spread_from(own, *gaps))
     else:
-        laws, status = _filtered(setup, *_merged(rows, times))
-    return unless_failed(setup, _prediction(setup, as_float(times), laws), status)
+        merged, places = _merged(rows, times)
+        is_known = isinstance(setup.initial, Point | Samples) & (times == first)
+
+        def compute(own: Setup) -> Laws:
+            found = filtered(own, jax.tree.map(lambda a: a[None], merged))
+            laws = jax.tree.map(lambda a: np.asarray(a)[0], found.laws)
+            counted = np.zeros(len(jax.tree.leaves(laws)[0]), bool)
+            counted[places] = ~is_known
+            return found._replace(laws=laws, counted=counted)
+
+        found, setup = accurate_laws(setup, compute)
+        found = found._replace(laws=jax.tree.map(lambda a: a[places], found.laws))
+    return unoptimised(_prediction)(setup, as_float(times), found.laws)
 
 
 def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
@@ -98,9 +113,20 @@ def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
             )
         found, status = smooth_several(setup, rows)
         return unless_failed(setup, SmoothedStates(*(a[places] for a in found)), status)
-    (mean, variance), status = _smooth(setup, rows)
-    result = Smoothed(as_float(times), mean[places], variance[places])
-    return unless_failed(setup, result, status)
+    one = jax.tree.map(lambda a: a[None], rows)
+    _, setup = accurate_laws(setup, lambda own: filtered(own, one)._replace(laws=None))
+    one = _padded(one)
+    (mean, variance), status = _smooth(setup, jax.tree.map(lambda a: a[0], one))
+    mean, variance = (jnp.asarray(np.asarray(a)[places]) for a in (mean, variance))
+    return unless_failed(setup, Smoothed(as_float(times), mean, variance), status)
+
+
+def filtered(setup: Setup, rows: Rows) -> Laws:
+    """The moments before each row of each group; and for one group, the laws after."""
+    count = rows.t.shape[1]
+    found = _filtered(setup, _padded(rows))
+    mean, variance = (np.asarray(a)[:, :count] for a in found[:2])
+    return found._replace(mean=mean, variance=variance)
 
 
 def row_of(data: Data, group: Any) -> int:
@@ -121,12 +147,13 @@ def _index(data: TimeSeries, group: Any) -> int:
     return data.labels.index(group)
 
 
-_rows_of = cache.small_jit(rows_of)
+def all_rows(data: TimeSeries) -> Rows:
+    return jax.device_get(unoptimised(rows_of)(data))
 
 
 def _seen_rows(data: TimeSeries, group: Any) -> Rows:
     index = _index(data, group)
-    rows = jax.tree.map(lambda a: np.asarray(a)[index], _rows_of(data))
+    rows = jax.tree.map(lambda a: a[index], all_rows(data))
     if not rows.seen.any():
         raise ValueError(f"The group {group!r} has no observations. Choose another.")
     return jax.tree.map(lambda a: a[rows.seen], rows)
@@ -146,59 +173,72 @@ def _merged(rows: Rows, times: np.ndarray) -> tuple[Rows, np.ndarray]:
     return merged, np.argsort(order)[count:]
 
 
+def _padded(rows: Rows) -> Rows:
+    """One series of one variable gets unseen copies of its last row, up to a round number."""
+    groups, count = rows.t.shape
+    if groups > 1 or rows.x.ndim > 2:
+        return rows
+    places = np.arange(rounded_up(max(count, _FEWEST_ROWS)))
+    rows = jax.tree.map(lambda a: a[:, np.minimum(places, count - 1)], rows)
+    return rows._replace(seen=rows.seen & (places < count)[None])
+
+
 def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
     model, forces, _, initial, method = setup
+    method = for_a_new_population(method)
     if times[0] > first:
         initial = solve(model, forces, [first, times[0]], initial, method).final
     return solve(model, forces, times, initial, method)
 
 
-@cache.jit
+@QuickAtFirst
 @at_full_precision
-def _filtered(setup: Setup, rows: Rows, places: Any) -> tuple[Law, Any]:
-    outcome, filter, _, posteriors = run_filter(setup, rows)
-    chosen = jax.tree.map(lambda a: a[places], posteriors)
-    return eqx.filter_vmap(lambda state: filter.law(state))(chosen), outcome.status
+def _filtered(setup: Setup, rows: Rows) -> Laws:
+    def one(group: Rows) -> Laws:
+        outcome, filter, priors, posteriors = run_filter(setup, group)
+
+        def moments(state: Any) -> tuple:
+            law = filter.law(state)
+            return law.marginal_moments() if group.x.ndim > 1 else law.moments()
+
+        laws = None
+        if len(rows.t) == 1:
+            laws = eqx.filter_vmap(lambda state: filter.law(state))(posteriors)
+        mean, variance = jax.vmap(moments)(priors)
+        return Laws(mean, variance, outcome.status, laws)
+
+    found = for_each_group(one, setup, rows)
+    return found._replace(status=earliest_failure(found.status))
 
 
-def _from_last_value(setup: Setup, rows: Rows, times: np.ndarray) -> tuple[Law, Any]:
-    last = np.searchsorted(rows.t, times, side="right") - 1
-    laws, statuses = spread_from(
-        setup, rows.t[last], rows.x[last], times, rows.place[last]
-    )
-    return laws, earliest_failure(statuses)
-
-
-@cache.jit
+@QuickAtFirst
 @at_full_precision
-def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> tuple[Law, Any]:
+def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> Laws:
     """The law at each `t1` of a state that was `x0` at `t0`, each by a solve of its own."""
-    method = method_for_forecasts(setup.method)
 
     def one(gap: tuple) -> tuple[Law, Any]:
-        return law_after(of_group(setup, gap[0]), method, *gap[1:])
+        return law_after(of_group(setup, gap[0]), setup.method, *gap[1:])
 
-    return jax.lax.map(one, (rows, t0, x0, t1))
+    laws, statuses = jax.lax.map(one, (rows, t0, x0, t1))
+    mean, variance = jax.vmap(lambda law: law.moments())(laws)
+    return Laws(mean, variance, earliest_failure(statuses), laws, t1 > t0)
 
 
-@cache.jit
 @at_full_precision
 def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
     forcing = Forcing(setup.model, setup.forces, ts[0])
     problem = Problem(forcing, ts, laws, jnp.int32(0))
     solution = solution_of_laws(problem, laws, problem.status, problem.elapsed[-1])
-    is_exact = is_exact_series(setup.data)
-    method = method_for_forecasts(setup.method) if is_exact else setup.method
-    return replaced(solution, model=setup.model, method=method)
+    return replaced(solution, model=setup.model, method=setup.method)
 
 
-@cache.jit
+@QuickAtFirst
 @at_full_precision
 def _smooth(setup: Setup, rows: Rows) -> tuple[tuple[Column, Column], Any]:
     """Tilting the law at one time changes the log-likelihood by the tilt's smoothed mean."""
 
     def tilted(tilts: jax.Array) -> tuple[Scalar, tuple]:
-        outcome, filter, _, posteriors = run_filter(setup, rows, tilts)
+        outcome, filter, _, posteriors = run_filter(setup, rows, tilts, recompute=True)
         centres = jax.vmap(lambda state: filter.law(state).mean)(posteriors)
         return outcome.value, (centres, outcome.status)
 

@@ -27,9 +27,9 @@ from ..._core.trees import replaced
 from ...schedules.grouped import without_names
 from ..data.rows import is_exact_series
 from ..likelihood.setup import Setup
-from ..matrices.layout import Blocks
+from ..matrices.layout import Blocks, Plan
 from ..matrices.moves import starting_masses
-from ..matrices.plan import nodes_and_points, planned
+from ..matrices.shared import nodes_and_points, shared_matrices
 from ..optimise.unknowns import Unknowns
 from .programs import MOST_VALUES, Tables, Task, of_lanes, tables_of
 
@@ -60,7 +60,6 @@ class Lanes:
         self, units: np.ndarray, values: np.ndarray, is_twin: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihoods and statuses of `units`, each at its own row of `values`."""
-        setup = self._twin if is_twin else self._planned
         ends = values[:, 0] + 1j * values[:, min(1, values.shape[1] - 1)]
         _, firsts, window_of = np.unique(ends, return_index=True, return_inverse=True)
         place = np.full(self.unit_of_row.max() + 1, -1)
@@ -84,7 +83,7 @@ class Lanes:
                 tables = self._window(is_twin, index, row)
                 yield self._task(index, column[batch], tables, len(row))
 
-        shared = _without_layout(setup), self.unknowns
+        shared = self._setup, self._plan(is_twin)._replace(layout=None), self.unknowns
         if batches and not self._is_warm and len(self.devices) == 1:
             self._compile(shared, column[batches[0]])
         results = map_blocks(
@@ -101,27 +100,33 @@ class Lanes:
         return totals, statuses
 
     @functools.cached_property
-    def _planned(self) -> Setup:
-        setup = without_names(planned(self.setup))
+    def _prepared(self) -> tuple[Any, Setup]:
+        return shared_matrices(self.setup)
+
+    @functools.cached_property
+    def _setup(self) -> Setup:
+        setup = without_names(self._prepared[1])
         return setup._replace(data=jax.device_put(setup.data))
 
     @functools.cached_property
-    def _twin(self) -> Setup:
+    def _twin(self) -> Plan:
         twin = self.setup._replace(method=replaced(self.setup.method, is_twin=True))
-        plan: Any = self._planned.method
-        return self._planned._replace(method=plan._replace(**nodes_and_points(twin)))
+        return self._plan()._replace(**nodes_and_points(twin))
+
+    def _plan(self, is_twin: bool = False) -> Any:
+        return self._twin if is_twin else self._prepared[0].plan
 
     @functools.cached_property
     def _lanes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The block, the column and the unit of each."""
-        plan: Any = self._planned.method
+        plan = self._plan()
         rows = plan.layout.blocks.seen.max(axis=1)
         block, column = np.nonzero(rows >= 0)
         return block, column, self.unit_of_row[rows[block, column]]
 
     @functools.cached_property
     def _width(self) -> int:
-        plan: Any = self._planned.method
+        plan = self._plan()
         _, steps, width = plan.layout.blocks.seen.shape
         each = 64 * (steps + plan.layout.breaks + plan.layout.spare) * len(plan.nodes.x)
         most = max(bytes_at_once(self.devices[0]) // each, 1)
@@ -136,7 +141,7 @@ class Lanes:
         tables = meanwhile(light_call(), tables_of, *arguments)
         blank = blank_result(compiled_call, tables_of, *arguments)
         if start is not None:
-            plan: Any = self._planned.method
+            plan = self._plan()
             shape = MOST_VALUES, len(plan.layout.starts.row), len(plan.nodes.x)
             blank = blank._replace(starts=np.zeros(shape, float_type()))
         with jax.default_device(self.devices[0]):
@@ -147,7 +152,7 @@ class Lanes:
     def _task(
         self, index: int, columns: np.ndarray, tables: Tables, count: int
     ) -> Task:
-        plan: Any = self._planned.method
+        plan = self._plan()
         block = jax.tree.map(lambda a: a[index], plan.layout.blocks)
         extra = (0, 0), (0, self._width - len(columns))
         seen, begins = (
@@ -163,7 +168,7 @@ class Lanes:
 
     @functools.cached_property
     def _has_few_starts(self) -> bool:
-        plan: Any = self._planned.method
+        plan = self._plan()
         is_few = len(plan.layout.starts.row) <= _FEW_STARTS
         return is_few and not is_exact_series(self.setup.data)
 
@@ -176,30 +181,27 @@ class Lanes:
     def _start(self, is_twin: bool) -> Future | None:
         """What `starting_masses` will give, if they are fixed."""
         if self._has_fixed_starts and is_twin not in self._starts:
-            setup = self._twin if is_twin else self._planned
-            plan: Any = setup.method
+            plan = self._plan(is_twin)
             nodes = plan.nodes.padded(max(len(plan.nodes.x), _NODES_FOR_STARTS))
             nodes = replaced(nodes, first=None, second=None)
-            setup = setup._replace(
-                data=replaced(setup.data, t=None, x=None, noise=None, _members=None),
-                method=plan._replace(nodes=nodes, layout=None),
+            data = replaced(self._setup.data, t=None, x=None, noise=None, _members=None)
+            self._starts[is_twin] = _starting_masses_once.in_background(
+                self._setup._replace(data=data),
+                plan._replace(nodes=nodes, layout=None),
+                plan.layout.starts,
             )
-            starts = plan.layout.starts
-            self._starts[is_twin] = _starting_masses_once.in_background(setup, starts)
         return self._starts.get(is_twin)
 
     def _for_tables(self, is_twin: bool, index: int, values: np.ndarray) -> tuple:
         """The arguments of `tables_of`."""
-        setup = self._twin if is_twin else self._planned
-        plan: Any = setup.method
-        layout = plan.layout._replace(blocks=None)
-        setup = setup._replace(method=plan._replace(layout=layout, points=None))
+        plan = self._plan(is_twin)
+        bare = plan._replace(layout=plan.layout._replace(blocks=None), points=None)
         has_starts = self._has_few_starts and not self._has_fixed_starts
         blocks: Blocks = plan.layout.blocks._replace(seen=None, begins=None)
         block = jax.tree.map(lambda a: a[index], blocks)
         padded = np.pad(values, (0, MOST_VALUES - len(values))).astype(float_type())
         task = block, padded, np.array(len(values), np.int32)
-        return (setup, self.unknowns, has_starts), task
+        return (self._setup, bare, self.unknowns, has_starts), task
 
     def _window(self, is_twin: bool, index: int, values: np.ndarray) -> Tables:
         key = is_twin, index, values.tobytes()
@@ -218,8 +220,3 @@ class Lanes:
             self._tables.clear()
         self._tables[key] = made
         return made
-
-
-def _without_layout(setup: Setup) -> Setup:
-    plan: Any = setup.method
-    return setup._replace(method=plan._replace(layout=None))

@@ -53,9 +53,9 @@ def _for_each_in_use(function: Any, count: Any) -> Any:
 
 def tables_of(shared: tuple, task: tuple) -> Tables:
     """For each value in use, with the masses at the start if they depend on it."""
-    whole, unknowns, has_starts = shared
+    whole, plan, unknowns, has_starts = shared
     block, values, count = task
-    layout = whole.method.layout
+    layout = plan.layout
 
     @jax.jit
     def one(i: Any) -> Tables:
@@ -63,11 +63,11 @@ def tables_of(shared: tuple, task: tuple) -> Tables:
         starts = None
         status = jnp.int32(0)
         if has_starts:
-            starts, (_, status, _) = starting_masses(setup, layout.starts)
+            starts, (_, status, _) = starting_masses(setup, plan, layout.starts)
         if layout.lengths is None or len(layout.lengths.row) > len(block.times):
-            moves = own_moves(setup, block)
+            moves = own_moves(setup, plan, block)
         else:
-            changes, made = shared_changes(setup)
+            changes, made = shared_changes(setup, plan)
             moves = shared_moves(changes, block)._replace(outcome=made)
         return Tables(
             values[i], moves, starts, first_failure(status, moves.outcome.status)
@@ -78,22 +78,22 @@ def tables_of(shared: tuple, task: tuple) -> Tables:
 
 def of_lanes(shared: tuple, task: Task) -> tuple[Any, Code]:
     """The log-likelihood and the status, for each value in use and each lane."""
-    whole, unknowns = shared
+    whole, plan, unknowns = shared
     block = task.block
     first = jax.tree.map(lambda a: a[0], task.tables.moves)
     # The weights depend on the noise, and their order on the times of a schedule.
     item = unknowns.items[0]
     is_fixed = not (item.path[0] == "data" or item.is_time or item.path[-1] == "period")
-    weighed = weigh(whole, rows_in(block, first).ravel()) if is_fixed else None
+    weighed = weigh(whole, plan, rows_in(block, first).ravel()) if is_fixed else None
 
     @eqx.filter_jit
     def one(i: Any) -> tuple[Any, Code]:
         value, moves, starts, status = jax.tree.map(lambda a: a[i], task.tables)
         setup = unknowns.place(whole, value[None])
         if task.starts is not None and not is_exact_series(setup.data):
-            starts, started = starting_masses(setup, task.starts, for_each=True)
+            starts, started = starting_masses(setup, plan, task.starts, for_each=True)
             status = first_failure(started.status, status)
-        terms = series_terms(setup, block, moves, starts, weighed)
+        terms = series_terms(setup, plan, block, moves, starts, weighed)
         totals = jnp.sum(terms.value, axis=0)
         codes = first_failure(status, jnp.max(terms.status, axis=0))
         # What is lost in the nodes' error is still known to be low.

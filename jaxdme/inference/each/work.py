@@ -18,18 +18,18 @@ from ..._core.devices import (
 )
 from ..._core.faults import GRID, MATRICES, PATHS, Attempt
 from ..._core.settings import as_on_this_thread
-from ..._core.status import SolveError, Status, explained
+from ..._core.status import SolveError, Status, explained, is_fault_of_the_input
 from ...laws import Point
 from ...methods import Method, TransitionMatrices
-from ...methods.defaults import is_fault_of_the_input
 from ...schedules.grouped import as_given, for_any_group, of_rows
 from ..data import BinomialNoise
 from ..data.rows import members_of, noise_at, subset, with_labels
 from ..data.series import group_numbers
 from ..fitting import fit
+from ..likelihood.candidates import is_shared
 from ..likelihood.evaluate import log_likelihood
 from ..likelihood.setup import Setup
-from ..matrices.plan import require_within
+from ..matrices.shared import require_within
 from ..matrices.sizing import sized
 from ..optimise.unknowns import Bounds, Unknowns
 from .result import Scan
@@ -91,8 +91,8 @@ class Work:
         self.report(len(self.values) - len(units))
         if isinstance(self.method, TransitionMatrices):
             require_within(self.setup, self.method.domain)
-        is_shared = self.method is None or isinstance(self.method, TransitionMatrices)
-        if self.size > 1 or not is_shared or self.unknowns.items[0].is_time:
+        may_share = self.method is None or is_shared(self.method)
+        if self.size > 1 or not may_share or self.unknowns.items[0].is_time:
             self._one_by_one(units)
             return
         rows = np.bincount(self.unit_of_group, (members >= 0).sum(axis=1))[units]

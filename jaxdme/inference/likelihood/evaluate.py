@@ -1,19 +1,21 @@
 """The probability of data under a model."""
 
+import itertools
 import logging
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ..._core import cache
 from ..._core.arrays import is_tracing
 from ..._core.faults import PATHS, Attempt
-from ..._core.precision import at_full_precision
+from ..._core.quick import QuickAtFirst
+from ..._core.quick_gradient import primal_values
 from ..._core.status import (
     Code,
     Status,
@@ -22,39 +24,44 @@ from ..._core.status import (
     fail_unless,
     fault_of,
     first_failure,
+    is_fault_of_the_input,
     raise_on_failure,
     warn_when,
 )
-from ..._core.trees import derivative_order, replaced, stop_gradients
-from ..._core.types import Flag, Scalar
-from ...methods import FokkerPlanck, Method, TransitionMatrices
-from ...methods.defaults import fallback, is_fault_of_the_input
+from ..._core.trees import derivative_order, select, stop_gradients
+from ..._core.types import Scalar
+from ...methods import DME, Method, TransitionMatrices, policy
 from ...methods.failures import describe_failure
 from ...methods.forcing import Forces
 from ...methods.problem import Initial
-from ...methods.refinement import excess_after, how_to_refine, refined
 from ...methods.solution import attempt_on
 from ...processes import Process
 from ...schedules.grouped import for_any_group
 from ..data import Moments, Snapshots
 from ..data.rows import is_exact_series
-from ..matrices.passes import by_matrices
-from ..matrices.plan import Plan, is_affordable, planned
+from ..matrices.shared import shared_matrices
+from .base import Likelihood
+from .candidates import candidates, is_default, is_shared, is_worth_trying
 from .checks import out_of_range, require_density
-from .filtering import noisy_series
-from .sampling_laws import moments, snapshots
-from .setup import Data, Outcome, Setup, differs_by_group, standard_setup
-from .transitions import exact_series
+from .filtering import FilteredSeries
+from .sampling_laws import OfMoments, OfSnapshots
+from .setup import Data, Outcome, Setup, differs_by_group, setup_without_method
+from .transitions import ExactSeries
 
 T = TypeVar("T")
 
 # A log-likelihood may have this many times the error that the method allows a mean.
 _LOOSER = 10
-# DME is off if its log-likelihood is this far from an accurate one.
-DME_OFF = 0.5
-# Transition matrices that were chosen by default may grow to this many times the nodes,
-# unless the other choice is the grid, which costs far more.
-_MOST_GROWTH = 3
+# Compiled code holds at most this many methods, of which it runs the second if it must.
+_MOST_WHEN_TRACED = 2
+
+_FAR_FROM_THE_DATA = (
+    "No method could give the log-likelihood within its tolerance. The usual cause is that "
+    "the data lie far in the tails of what these forces predict, so check both. For a rough "
+    'value use method=DME("moments").'
+)
+
+Prepared = tuple[Likelihood, Setup]
 
 
 def log_likelihood(
@@ -76,9 +83,9 @@ def log_likelihood(
         data: `TimeSeries`, `Snapshots` or `Moments`.
         initial: The state at the start of the data, as for `solve`. An exact series is
             conditional on its first value instead.
-        method: The default is `DME("moments", rtol=1e-4)`, with 1e-8 where DME is exact;
-            or `FokkerPlanck()` where DME has no answer. A grid refines itself until it
-            is within 0.01, and warns if it cannot. The logger "jaxdme" names the method.
+        method: In one variable the default is within 0.01, or fails: it is a closed form
+            or `TransitionMatrices()`, with `FokkerPlanck()` behind it in a plain call. For
+            several variables it is DME. The logger "jaxdme" names the method.
         throw: Whether a failure raises, or gives −inf with a zero gradient. By default
             it raises in a plain call and not under a JAX transformation, where a
             sampler or an optimiser may propose anything. With False it never warns.
@@ -92,35 +99,56 @@ def log_likelihood(
         >>> print(f"{dme.log_likelihood(model, {'mu': 0.0, 'beta': 1.0}, data):.3f}")
         -0.500
     """
-    setup = standard_setup(model, forces, data, initial, method)
+    setup = setup_without_method(model, forces, data, initial)
+    listed = candidates(setup, method)
+    must_pass = is_default(setup, method)
+    setup = setup._replace(method=next(listed))
+    listed = itertools.chain([setup.method], listed)
     if throw is not False:
         require_density(setup)
     if is_tracing(setup):
-        outcome = _when_traced(_for_derivatives(setup), throw is not False)
+        is_open = must_pass and not isinstance(setup.method, DME)
+        if is_open and (known := primal_values(setup)):
+            outcome = _default_under_grad(setup, known)
+        elif is_open:
+            outcome = _default_when_traced(setup, listed)
+        else:
+            outcome = _named_when_traced(setup, throw is not False)
         return require_success(setup, outcome) if throw else outcome.value
-    outcome, excess, setup = accurately(setup, throw is not False)
-    if (other := next_default(setup.method)) and not _will_do(outcome.status, excess):
-        setup = setup._replace(method=other)
-        outcome, excess, setup = accurately(setup, throw is not False)
-    if method is None and outcome.status:
-        other = fallback(setup.model, setup.method, Status(int(outcome.status)))
-        if other is not None:
-            outcome, excess, setup = accurately(setup._replace(method=other), True)
+    trials = accurately(setup, listed, must_pass or throw is not False)
+    trial = policy.settled(trials, must_pass)
+    setup = setup._replace(method=trial.method)
     logging.getLogger("jaxdme").info("Method: %r", setup.method)
+    outcome = _failed(trial) if trial.status else trial.answer
     if throw is False:
         return outcome.value
-    value = require_success(setup, outcome)
-    if excess > 1:
-        has_tried = method is None or method.may_refine
-        warnings.warn(
-            too_coarse(setup, excess, has_tried), RuntimeWarning, stacklevel=2
-        )
+    value = require_success(setup, outcome, [a.method for a in trials[:-1]])
+    if trial.excess > 1:
+        text = too_coarse(setup, trial.excess, trial.method.may_refine)
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
     return value
 
 
-def next_default(method: Method) -> Method | None:
-    """What transition matrices give way to, if they were chosen by default."""
-    return method.otherwise if isinstance(method, TransitionMatrices) else None
+def accurately(
+    setup: Setup, listed: Iterable[Method], is_checked: bool = True
+) -> list[policy.Trial]:
+    """The policy's trials, whose answers are outcomes. `setup` has the first method."""
+
+    def attempt(method: Method) -> policy.Trial | None:
+        if not is_worth_trying(setup, method, setup.method):
+            return None
+        return trial_of(setup._replace(method=method), is_checked or method.may_refine)
+
+    return policy.run_trials(listed, attempt, setup.model)
+
+
+def trial_of(setup: Setup, is_checked: bool = True) -> policy.Trial:
+    outcome = evaluate(setup)
+    status = int(outcome.status)
+    excess = 0.0
+    if is_checked and not status:
+        excess = float(excess_error(setup, outcome.value, lambda a: evaluate(a).value))
+    return policy.Trial(outcome, setup.method, status, excess)
 
 
 def allowed_difference(method: Method) -> Any:
@@ -128,73 +156,59 @@ def allowed_difference(method: Method) -> Any:
     return _LOOSER * method.allowed_error() * (method.twin_ratio - 1)
 
 
-def _will_do(status: Code, excess: Any) -> Flag:
-    return ((status == 0) & (excess <= 1)) | is_fault_of_the_input(status)
+def _default_under_grad(setup: Setup, known: Setup) -> Outcome:
+    """The numbers are `known`, so only the method that passes is differentiated."""
+    trial = policy.settled(accurately(known, candidates(known, None)), is_default=True)
+    if trial.status:
+        return _failed(trial)
+    return _named_when_traced(setup._replace(method=trial.method), may_warn=False)
 
 
-def _for_derivatives(setup: Setup) -> Setup:
-    """The order is found here, since inside a scan JAX shows only the first."""
+def _failed(trial: policy.Trial) -> Outcome:
+    return Outcome(jnp.array(-jnp.inf), jnp.int32(trial.status), trial.answer.reached)
+
+
+def _default_when_traced(setup: Setup, listed: Iterable[Method]) -> Outcome:
+    """Compiled code cannot add nodes, so it turns to the next method where it must."""
     order = derivative_order(setup)
-    method = setup.method.for_derivatives(order)
-    if other := next_default(method):
-        method = replaced(method, otherwise=other.for_derivatives(order))
-    return setup._replace(method=method)
-
-
-def _when_traced(setup: Setup, may_warn: bool) -> Outcome:
-    if other := next_default(setup.method):
-        twin = setup._replace(method=setup.method.coarser(setup.model))
-        allowed = allowed_difference(setup.method)
-        setups = planned(setup), planned(twin), setup._replace(method=other)
-        return _by_matrices_or_other(*setups, allowed, may_warn)
-    outcome = evaluate(setup)
-    if may_warn and setup.method.is_checked_when_traced:
-        _warn_if_coarse(setup, outcome)
-    return outcome
+    stages = []
+    cheap = filter(policy.is_cheap_to_compile, listed)
+    for method in itertools.islice(cheap, _MOST_WHEN_TRACED):
+        twin = method.coarser(setup.model)
+        own = prepared(setup._replace(method=method.for_derivatives(order)))
+        check = twin and prepared(setup._replace(method=twin))
+        stages.append((own, check, allowed_difference(method)))
+    return _first_that_passes(stages)
 
 
 @cache.jit
-def _by_matrices_or_other(
-    setup: Setup, twin: Setup, other: Setup, allowed: float, may_warn: bool
-) -> Outcome:
-    """Compiled code cannot add nodes, so it turns to the other method where it must."""
-    outcome = evaluate_planned(setup)
-    difference = evaluate_planned(stop_gradients(twin)).value - outcome.value
-    will_do = _will_do(outcome.status, jnp.abs(lax.stop_gradient(difference)) / allowed)
+def _first_that_passes(stages: list[tuple[Prepared, Prepared | None, Any]]) -> Outcome:
+    (own, twin, allowed), *others = stages
+    outcome = _compiled(*own)
+    if twin is not None:
+        difference = _compiled(*stop_gradients(twin)).value - outcome.value
+        is_close = jnp.abs(lax.stop_gradient(difference)) <= allowed
+        status = first_failure(
+            outcome.status, fail_unless(is_close, Status.GRID_TOO_COARSE)
+        )
+        value = jnp.where(is_close, outcome.value, -jnp.inf)
+        outcome = Outcome(value, status, outcome.reached)
+    if not others:
+        return outcome
+    will_do = (outcome.status == 0) | is_fault_of_the_input(outcome.status)
     # Inside the branch, so that a derivative that does not take it keeps no room for it.
-    by_other = jax.checkpoint(lambda: _when_traced(other, may_warn), prevent_cse=False)
-    return lax.cond(will_do, lambda: outcome, by_other)
+    again = jax.checkpoint(lambda: _first_that_passes(others), prevent_cse=False)
+    other = lax.cond(eqxi.unvmap_all(will_do), lambda: stop_gradients(outcome), again)
+    return select(will_do, outcome, other)
 
 
-def is_worth_trying(setup: Setup, first: Method) -> bool:
-    """Whether a refinement of the method `first` is better than giving way to another."""
-    method = setup.method
-    if not isinstance(method, TransitionMatrices) or method.otherwise is None:
-        return True
-    is_a_grid = isinstance(method.otherwise, FokkerPlanck)
-    limit = np.inf if is_a_grid else _MOST_GROWTH * cast(Any, first).nodes
-    is_small = (method.nodes or 0) <= limit
-    return method is first or (is_small and is_affordable(setup, method))
-
-
-def accurately(setup: Setup, may_warn: bool) -> tuple[Outcome, float, Setup]:
-    """The outcome, its error over the tolerance, and the setup as it was refined."""
-    if not (may_warn or setup.method.may_refine):
-        return evaluate(setup), 0, setup
-
-    def attempt(method: Method) -> tuple[Any, float]:
-        own = setup._replace(method=method)
-        if not is_worth_trying(own, setup.method):
-            return None, np.nan  # The first always is, and stands.
-        outcome = evaluate(own)
-
-        def estimate() -> Any:
-            return excess_error(own, outcome.value, lambda a: evaluate(a).value)
-
-        return outcome, excess_after(outcome.status, estimate)
-
-    outcome, excess, method = refined(attempt, setup.method, setup.model)
-    return outcome, excess, setup._replace(method=method)
+def _named_when_traced(setup: Setup, may_warn: bool) -> Outcome:
+    # The order is found here, since inside a scan JAX shows only the first.
+    method = setup.method.for_derivatives(derivative_order(setup))
+    outcome = evaluate(setup._replace(method=method))
+    if may_warn:
+        _warn_if_coarse(setup, outcome)
+    return outcome
 
 
 def estimated_error(setup: Setup, value: Any, compute: Callable[[Setup], Any]) -> Any:
@@ -215,7 +229,7 @@ def excess_error(setup: Setup, value: Any, compute: Callable[[Setup], Any]) -> A
 
 def too_coarse(setup: Setup, excess: float, has_tried: bool) -> str:
     allowed = _LOOSER * float(setup.method.allowed_error())
-    advice = how_to_refine(setup.method, setup.model, excess, has_tried)
+    advice = policy.how_to_refine(setup.method, setup.model, excess, has_tried)
     return (
         "The grid's own estimate of the error in the log-likelihood is "
         f"{excess * allowed:.2g}, above the {allowed:g} allowed. {advice} The cause may "
@@ -228,14 +242,14 @@ def _warn_if_coarse(setup: Setup, outcome: Outcome) -> None:
     if setup.method.coarser(setup.model) is not None:
 
         def compute(own: Setup) -> Scalar:
-            return evaluate_planned(stop_gradients(planned(own))).value
+            return _compiled(*stop_gradients(prepared(own))).value
 
         excess = lax.stop_gradient(excess_error(setup, outcome.value, compute))
         warn_when(
             (outcome.status == 0) & (excess > 1),
             "The grid's own estimate of the error in the log-likelihood is above its "
             "tolerance, and under a JAX transformation it cannot refine itself. "
-            + how_to_refine(setup.method, setup.model, 1),
+            + policy.how_to_refine(setup.method, setup.model, 1),
         )
 
 
@@ -255,6 +269,8 @@ def require_success(
 ) -> Scalar:
     def explain(status: Status) -> str:
         attempt = attempt_of(setup, earlier)
+        if status is Status.GRID_TOO_COARSE and earlier:
+            return _FAR_FROM_THE_DATA
         if differs_by_group(setup):
             t = float(outcome.reached)
             fault = fault_of(status)
@@ -269,39 +285,38 @@ def require_success(
         return describe_failure(status, inputs, outcome.reached, attempt)
 
     def explain_traced(status: Status) -> str:
-        other = next_default(setup.method)
-        last = setup if other is None else setup._replace(method=other)
-        return explained(status, "", attempt_of(last, [setup.method]))
+        return explained(status, "", attempt_of(setup))
 
     return raise_on_failure(outcome.value, outcome.status, explain, explain_traced)
 
 
+def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
+    """The likelihood for this kind of data and this method, and the setup that it takes."""
+    if is_shared(setup.method):
+        return shared_matrices(setup, may_pad)
+    if isinstance(setup.data, Moments):
+        return OfMoments(), setup
+    if isinstance(setup.data, Snapshots):
+        return OfSnapshots(), setup
+    return ExactSeries() if is_exact_series(setup.data) else FilteredSeries(), setup
+
+
 def evaluate(setup: Setup) -> Outcome:
-    """The log-likelihood, by the route for this kind of data. A failure gives −inf."""
-    return evaluate_planned(planned(setup))
+    """The log-likelihood by the setup's own method, unchecked. A failure gives −inf."""
+    is_on_nodes = isinstance(setup.method, TransitionMatrices)
+    is_quick = is_on_nodes and not (is_shared(setup.method) or is_tracing(setup))
+    return (_quick if is_quick else _compiled)(*prepared(setup))
 
 
-@cache.jit
-def evaluate_planned(setup: Setup) -> Outcome:
+def contained(likelihood: Likelihood, setup: Setup) -> Outcome:
+    """The total, with derivatives of zero after a failure."""
+
     def run(setup: Setup) -> tuple[Outcome, Code]:
-        outcome = by_its_route(setup)
+        outcome = likelihood.total(setup)
         return outcome, outcome.status
 
     return contain_failure(run, setup)
 
 
-@at_full_precision
-def by_its_route(setup: Setup) -> Outcome:
-    """After a failure its derivatives may be NaN."""
-    if isinstance(setup.method, Plan):
-        route = by_matrices
-    elif isinstance(setup.data, Moments):
-        route = moments
-    elif isinstance(setup.data, Snapshots):
-        route = snapshots
-    else:
-        route = exact_series if is_exact_series(setup.data) else noisy_series
-    value, status, reached = route(setup)
-    status = first_failure(status, fail_unless(jnp.isfinite(value), Status.BAD_DATA))
-    value = jnp.where(status == 0, value, -jnp.inf)
-    return Outcome(value, status, lax.stop_gradient(reached))
+_quick = QuickAtFirst(contained)
+_compiled = _quick.optimised

@@ -1,7 +1,8 @@
 """The likelihood of a series with a hidden state: a filter predicts and updates for each row."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,18 @@ from jaxtyping import Array, Float
 
 from ..._core.kernel import as_one_kernel
 from ..._core.status import Status, fail_unless, first_failure
-from ..._core.trees import select
+from ..._core.trees import replaced, select
 from ...laws import Law, Point
-from ...methods import Filter, FilterState, Observation
+from ...methods import Filter, FilterState, Observation, TransitionMatrices
 from ...methods.problem import make_problem
+from ...processes import interval_of
 from ..data.noise import observation_of
 from ..data.rows import Rows, rows_of
 from ..data.variables import joint_observation
-from .setup import Outcome, Setup, combined, data_cover, of_group
+from .base import Likelihood
+from .setup import Outcome, Setup, data_cover, of_group
+
+T = TypeVar("T")
 
 # Each gap's derivative keeps a record of its steps. Beyond this many rows, it is cheaper
 # to redo them.
@@ -33,15 +38,27 @@ class Filtered(NamedTuple):
     posteriors: FilterState
 
 
-def noisy_series(setup: Setup) -> Outcome:
-    rows = rows_of(setup.data)
+class FilteredSeries(Likelihood):
+    """By the filter of the setup's method."""
 
-    def one(group: Rows) -> Outcome:
-        return run_filter(setup, group, recompute=rows.t.size > _MOST_ROWS_KEPT).outcome
+    def of_groups(self, setup: Setup) -> Outcome:
+        rows = rows_of(setup.data)
+        recompute = rows.t.size > _MOST_ROWS_KEPT
+        return for_each_group(
+            lambda group: run_filter(setup, group, recompute=recompute).outcome,
+            setup,
+            rows,
+        )
 
+
+def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T:
     if len(rows.t) == 1:
-        return one(jax.tree.map(lambda a: a[0], rows))
-    return combined(jax.vmap(one)(rows))
+        found = function(jax.tree.map(lambda a: a[0], rows))
+        return jax.tree.map(lambda a: a[None], found)
+    if isinstance(setup.method, TransitionMatrices):
+        # Each group has matrices of its own, which fill the cache.
+        return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
+    return jax.vmap(function)(rows)
 
 
 def run_filter(
@@ -62,6 +79,8 @@ def run_filter(
         initial = Point(rows.x[0])
     ts = jnp.append(first, rows.t)
     problem = make_problem(model, forces, ts, initial, data_cover(model, data))
+    last_seen = lax.cummax(jnp.append(first, jnp.where(rows.seen, rows.t, first)))
+    problem = replaced(problem, longest_gap=jnp.max(rows.t - last_seen[:-1]))
     filter, start = method.filter(problem)
 
     def next_row(state: FilterState, entry: tuple) -> tuple[FilterState, tuple]:
@@ -76,6 +95,13 @@ def run_filter(
             row.noise.is_possible(row.x) | jnp.isnan(row.x)
         )
         possible = fail_unless(is_possible, Status.BAD_DATA)
+        if isinstance(method, TransitionMatrices) and isinstance(initial, Point):
+            # A known state needs no nodes, and an observation does not change it.
+            known = observation.log_likelihood(
+                interval_of(model).inside(initial.x)[None]
+            )
+            at_start = (prior, known[0]), (posterior, term)
+            posterior, term = select(row.t == first, *at_start)
         if is_exact:  # The series is conditional on its first row.
             term = jnp.where(row.t == first, 0, term)
         status = first_failure(prior.status, possible, posterior.status)

@@ -14,13 +14,25 @@ from ...methods.problem import make_problem
 from ..data.noise import observation_of
 from ..data.rows import distinct_times, noise_at
 from ..data.series import Column
-from .setup import Outcome, Setup, combined, data_cover
+from .base import Likelihood
+from .setup import Outcome, Setup, as_one_group, combined, data_cover
+from .transitions import density_status
 
 # An estimated count of populations is kept below this.
 _LARGEST_COUNT = 1e6
 
 
-def snapshots(setup: Setup) -> Outcome:
+class OfSnapshots(Likelihood):
+    def of_groups(self, setup: Setup) -> Outcome:
+        return as_one_group(_snapshots(setup))
+
+
+class OfMoments(Likelihood):
+    def of_groups(self, setup: Setup) -> Outcome:
+        return as_one_group(_moments(setup))
+
+
+def _snapshots(setup: Setup) -> Outcome:
     model, forces, data, initial, method = setup
     ts, slots = distinct_times(data)
     problem = make_problem(model, forces, ts, initial, data_cover(model, data))
@@ -35,7 +47,7 @@ def snapshots(setup: Setup) -> Outcome:
         state = jax.tree.map(lambda a: a[slot], states)
         if noise is None:
             value = filter.law(state).log_likelihood(x)
-            return value, fail_unless(jnp.isfinite(value), Status.NO_DENSITY)
+            return value, density_status(setup, method, x, value)
         value, status = filter.log_probability(state, observation_of(noise, x))
         possible = fail_unless(noise.is_possible(x), Status.BAD_DATA)
         return value, first_failure(possible, status)
@@ -82,7 +94,7 @@ def sampling_law(setup: Setup) -> tuple[Sampling, Solution]:
     return Sampling(mean, mean_sd, second, slope, variance_sd, informative), solution
 
 
-def moments(setup: Setup) -> Outcome:
+def _moments(setup: Setup) -> Outcome:
     data = setup.data
     law, solution = sampling_law(setup)
     has_mean = ~jnp.isnan(data.mean) & law.informative

@@ -13,14 +13,7 @@ from ..._core.status import Code
 from ..._core.trees import replaced
 from ..._core.types import Scalar
 from ...laws import Law, Point
-from ...methods import Method, TransitionMatrices
-from ...methods.base import standard_method
-from ...methods.defaults import (
-    is_beyond_doubt,
-    method_for_exact_series,
-    method_for_likelihood,
-    suited_to,
-)
+from ...methods import Method
 from ...methods.forcing import Forces, standard_forces, standard_model
 from ...methods.problem import Initial, standard_initial
 from ...models import Model
@@ -29,10 +22,9 @@ from ...processes.parameters import require_names
 from ...schedules import ByGroup
 from ...schedules.grouped import as_given, for_any_group, for_row, grouped_in, matched
 from ..data import GaussianNoise, Moments, Noise, Snapshots, TimeSeries
-from ..data.rows import is_exact_series, states_of
+from ..data.rows import states_of
 from ..data.series import group_numbers, no_groups_in
 from ..data.variables import parts_of
-from ..matrices.plan import as_chosen, as_default
 from .checks import require_columns, require_inside
 
 Data = TimeSeries | Snapshots | Moments
@@ -62,18 +54,8 @@ def combined(parts: Outcome) -> Outcome:
     return Outcome(jnp.sum(parts.value), parts.status[worst], parts.reached[worst])
 
 
-def standard_setup(
-    model: Process, forces: Forces, data: Data, initial: Initial, method: Method | None
-) -> Setup:
-    """From the arguments of a call."""
-    setup = setup_without_method(model, forces, data, initial)
-    used = (
-        method_for_likelihood(setup.model, setup.forces, is_exact_series(data))
-        if method is None
-        else suited_to(setup.model, setup.forces, standard_method(method))
-    )
-    setup = with_method(setup, used, chosen=method is not None)
-    return with_best_default(setup) if method is None else setup
+def as_one_group(outcome: Outcome) -> Outcome:
+    return jax.tree.map(lambda a: a[None], outcome)
 
 
 def setup_without_method(
@@ -142,36 +124,6 @@ def of_group(setup: Setup, row: Any) -> Setup:
 
 def differs_by_group(setup: Setup) -> bool:
     return bool(grouped_in((setup.model, setup.forces, setup.initial)))
-
-
-def with_method(setup: Setup, method: Method, chosen: bool = True) -> Setup:
-    """`setup` with a method that the user has `chosen`, or else with a default one."""
-    if isinstance(method, TransitionMatrices):
-        return setup._replace(method=_with_matrices(setup, method))
-    if is_exact_series(setup.data):
-        model, forces = for_any_group(setup[:2])
-        method = method_for_exact_series(model, forces, method, chosen)
-    return setup._replace(method=method)
-
-
-def _with_matrices(setup: Setup, method: TransitionMatrices) -> Method:
-    if method.otherwise is None:
-        return as_chosen(setup, method)
-    # A fit's own default, perhaps for other data.
-    other = with_method(setup, method.otherwise, False).method
-    try:
-        return replaced(as_chosen(setup, method), otherwise=other)
-    except (TypeError, ValueError):
-        return with_best_default(setup._replace(method=other)).method
-
-
-def with_best_default(setup: Setup) -> Setup:
-    """With transition matrices in front of a default method, where they would do better."""
-    if not has_one_variable(setup.model):
-        return setup
-    if is_beyond_doubt(for_any_group(setup.model), setup.method, stays_normal(setup)):
-        return setup
-    return setup._replace(method=as_default(setup, setup.method))
 
 
 def stays_normal(setup: Setup) -> bool:

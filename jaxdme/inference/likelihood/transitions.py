@@ -20,8 +20,8 @@ from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import select
 from ..._core.types import Flag, Points, Scalar, Vector
 from ...laws import Law, Point
-from ...methods import Method
-from ...methods.defaults import closed_transitions, method_for_gaps
+from ...methods import Method, TransitionMatrices
+from ...methods.by_gap import ByGap
 from ...methods.forcing import Forcing
 from ...methods.problem import make_problem
 from ...processes import Process, coefficients_of, interval_of, parameter_status
@@ -29,6 +29,7 @@ from ...schedules.base import schedules_in
 from ...schedules.grouped import grouped_in
 from ..data import TimeSeries
 from ..data.rows import device_members, rows_of, with_members
+from .base import Likelihood
 from .bridge import bridge_log_density
 from .setup import Outcome, Setup, combined, of_group
 
@@ -76,21 +77,26 @@ class Quick(NamedTuple):
     status: Code
 
 
-def exact_series(setup: Setup) -> Outcome:
-    if not grouped_in((setup.model, setup.forces)):
-        return _with_shared_forces(setup)
+class ExactSeries(Likelihood):
+    """Gap by gap."""
 
+    def of_groups(self, setup: Setup) -> Outcome:
+        is_grouped = grouped_in((setup.model, setup.forces))
+        return _with_own_forces(setup) if is_grouped else _with_shared_forces(setup)
+
+
+def _with_own_forces(setup: Setup) -> Outcome:
     def one(members: Any) -> Outcome:
         own = of_group(setup, jnp.maximum(members[0], 0))
         data = with_members(setup.data, members[None])
-        return _with_shared_forces(own._replace(data=data))
+        return combined(_with_shared_forces(own._replace(data=data)))
 
     # A group with no gap has no term, and no gap to copy either. It repeats another.
     members = device_members(setup.data)
     has_gap = jnp.sum((members >= 0) & ~jnp.isnan(setup.data.x[members]), axis=1) > 1
     members = jnp.where(has_gap[:, None], members, members[jnp.argmax(has_gap)][None])
     parts = lax.map(one, members)
-    return combined(jax.tree.map(lambda a: jnp.where(has_gap, a, 0), parts))
+    return jax.tree.map(lambda a: jnp.where(has_gap, a, 0), parts)
 
 
 def _with_shared_forces(setup: Setup) -> Outcome:
@@ -112,7 +118,22 @@ def _with_shared_forces(setup: Setup) -> Outcome:
         fail_unless(jnp.isfinite(values), Status.NO_DENSITY),
     )
     values, statuses = (jnp.where(gaps.used, a, 0) for a in (values, statuses))
-    return combined(Outcome(values, statuses, gaps.t0))
+    count = len(device_members(setup.data))
+    terms = Outcome(values, statuses, gaps.t0)
+    return jax.vmap(combined)(jax.tree.map(lambda a: a.reshape(count, -1), terms))
+
+
+def density_status(setup: Setup, method: Method, x: Scalar, value: Scalar) -> Code:
+    """Nodes have no density in a far tail, where another method may."""
+    interval = interval_of(setup.model)
+    is_lost = (x > interval.low) & (x < interval.high) & ~jnp.isfinite(value)
+    return first_failure(
+        fail_unless(
+            ~is_lost | (not isinstance(method, TransitionMatrices)),
+            Status.GRID_TOO_COARSE,
+        ),
+        fail_unless(jnp.isfinite(value), Status.NO_DENSITY),
+    )
 
 
 def law_after(
@@ -144,7 +165,7 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     forcing = Forcing(setup.model, setup.forces, as_float(0.0))
     forcing = forcing.searched(jnp.min(gaps.t0), jnp.max(gaps.t1))
     model, alpha = forcing.at(gaps.t0[0])
-    closed = closed_transitions(model, setup.method)
+    closed = isinstance(setup.method, ByGap) and model.exact_transitions()
     if closed and not schedules_in(forcing.tree.parts):
         values = closed(alpha, gaps.x0, gaps.x1, gaps.t1 - gaps.t0)
         return values, parameter_status(model, alpha)
@@ -223,12 +244,13 @@ def _status(forcing: Forcing, model: Process, alpha: Vector) -> Code:
 
 def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
     """By a filter. `quick` is the expansion's value, for a method that accepts one."""
-    method = method_for_gaps(setup.method)
+    method = setup.method
+    method = (isinstance(method, ByGap) and method.for_gaps) or method
     cover = jnp.stack([gap.x1, gap.x1])
     law, status = law_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
     value = law.log_likelihood(gap.x1)
-    if not method.expansion_tolerance:
-        return value, status
-    below = lax.stop_gradient(law.cdf(gap.x1))
-    lost = (jnp.minimum(below, 1 - below) < _LOST_TAIL) & jnp.isfinite(quick)
-    return jnp.where(lost, jnp.minimum(quick, _HIGHEST_WHEN_LOST), value), status
+    if method.expansion_tolerance:
+        below = lax.stop_gradient(law.cdf(gap.x1))
+        lost = (jnp.minimum(below, 1 - below) < _LOST_TAIL) & jnp.isfinite(quick)
+        value = jnp.where(lost, jnp.minimum(quick, _HIGHEST_WHEN_LOST), value)
+    return value, first_failure(status, density_status(setup, method, gap.x1, value))

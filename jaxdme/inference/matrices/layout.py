@@ -16,10 +16,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._core.arrays import as_argument, is_traced, rank_within, rounded_up
+from ..._core.devices import numbers_at_once
 from ..._core.precision import epsilon, float_type
 from ..._core.quick import unoptimised
 from ..._core.types import HostArray
 from ...methods.forcing import forcing_for_row
+from ...methods.matrices.nodes import Nodes
 from ...schedules import Periodic
 from ...schedules.base import ScheduleTree, schedules_in
 from ...schedules.grouped import classes_of, for_any_group
@@ -95,10 +97,32 @@ class _Entries(NamedTuple):
     is_seen: np.ndarray
 
 
+class Plan(NamedTuple):
+    """All that is settled about shared matrices before they are compiled."""
+
+    nodes: Nodes
+    layout: Layout
+    is_twin: Any  # an array, so that both run one program
+    # For exact values, by row: the masses of a point, and the weights of the density.
+    points: Any
+
+    def blocks_at_once(self) -> int:
+        """As many as fit in the memory of one batch."""
+        _, steps, width = self.layout.blocks.seen.shape
+        size = len(self.nodes.x)
+        each = (steps + self.layout.breaks + self.layout.spare) * size * (width + size)
+        return max(numbers_at_once() // each, 1)
+
+
+def dynamics_of(setup: Any) -> ScheduleTree:
+    parts = for_any_group((setup.model, setup.forces))
+    with jax.core.eval_context():
+        return ScheduleTree(parts)
+
+
 def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
     model, forces, data, initial, _ = setup
-    with jax.core.eval_context():
-        dynamics = ScheduleTree(for_any_group((model, forces)))
+    dynamics = dynamics_of(setup)
     is_constant = not schedules_in(dynamics.parts)
     entries = _entries(data, is_constant)
     firsts = np.flatnonzero(np.diff(entries.lane, prepend=-1))

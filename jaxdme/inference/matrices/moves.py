@@ -21,8 +21,7 @@ from ...methods.problem import make_problem
 from ...schedules.grouped import for_row
 from ..data import Snapshots
 from ..likelihood.setup import Outcome, Setup, combined
-from .layout import Blocks, Layout, Sources
-from .plan import Plan
+from .layout import Blocks, Layout, Plan, Sources
 
 # A start may have this share of its mass beyond the nodes, or any if it is observed at once.
 _MOST_OUTSIDE = 1e-4
@@ -40,10 +39,8 @@ class Moves(NamedTuple):
 
 
 def starting_masses(
-    setup: Setup, starts: Sources, for_each: bool = False
+    setup: Setup, plan: Plan, starts: Sources, for_each: bool = False
 ) -> tuple[Masses, Outcome]:
-    plan: Any = setup.method
-
     def one(time: Scalar, row: Any) -> tuple[Masses, Outcome]:
         model, forces, initial = for_row(
             (setup.model, setup.forces, setup.initial), row
@@ -76,14 +73,13 @@ def _matrices_at_once(plan: Plan) -> int:
     return max(room // len(plan.nodes.x) ** 2, 1)
 
 
-def shared_changes(setup: Setup) -> tuple[Float[Array, "k n n"], Outcome]:
-    plan: Any = setup.method
-
+def shared_changes(setup: Setup, plan: Plan) -> tuple[Float[Array, "k n n"], Outcome]:
     def one(length: Scalar, row: Any) -> tuple[Square, Outcome]:
         forcing = forcing_for_row(setup.model, setup.forces, row)
         change, status = change_over(plan.nodes, forcing, 0.0, length, None)
         return change, Outcome(jnp.zeros(()), status, setup.data.t[row])
 
+    assert plan.layout.lengths is not None
     changes, outcomes = _each(one, _matrices_at_once(plan), *plan.layout.lengths)
     return changes, combined(outcomes)
 
@@ -95,8 +91,7 @@ def shared_moves(shared: Array, block: Blocks) -> Moves:
     return Moves(changes, block.matrix >= 0, None, outcome)
 
 
-def own_moves(setup: Setup, block: Blocks) -> Moves:
-    plan: Any = setup.method
+def own_moves(setup: Setup, plan: Plan, block: Blocks) -> Moves:
     forcing = forcing_for_row(setup.model, setup.forces, block.row)
     forcing = forcing.searched(*jnp.asarray(plan.layout.span))
     room = plan.layout.breaks + plan.layout.spare

@@ -21,10 +21,9 @@ from ...schedules.grouped import for_any_group, for_row
 from ..data import Snapshots
 from ..data.noise import by_row
 from ..data.rows import distinct_times, is_exact_series, noise_at
-from ..likelihood.setup import Outcome, Setup, combined
-from .layout import Blocks
+from ..likelihood.setup import Outcome, Setup, as_one_group, combined
+from .layout import Blocks, Plan
 from .moves import Moves, own_moves, shared_changes, shared_moves, starting_masses
-from .plan import blocks_at_once
 
 # A likelihood is too sharp for the nodes if the others add less than this to the highest.
 _SHARP = 1.05
@@ -42,47 +41,46 @@ class Weighed(NamedTuple):
     status: Code
 
 
-def by_matrices(setup: Setup) -> Outcome:
-    """`setup.method` is a `Plan`."""
-    plan: Any = setup.method
+def of_each_lane(setup: Setup, plan: Plan) -> Outcome:
+    """By block and lane. A start or a shared matrix that fails is a failure of them all."""
     layout = plan.layout
     none = Outcome(jnp.zeros(()), jnp.int32(0), layout.blocks.times[0, 0])
     starts, started = (
         (None, none)
         if is_exact_series(setup.data)
-        else starting_masses(setup, layout.starts)
+        else starting_masses(setup, plan, layout.starts)
     )
-    shared, made = (None, none) if layout.lengths is None else shared_changes(setup)
+    shared, made = (
+        (None, none) if layout.lengths is None else shared_changes(setup, plan)
+    )
 
     def one(block: Blocks) -> Outcome:
         moves = (
-            own_moves(setup, block) if shared is None else shared_moves(shared, block)
+            own_moves(setup, plan, block)
+            if shared is None
+            else shared_moves(shared, block)
         )
         if isinstance(setup.data, Snapshots):
-            scored = _snapshots(setup, block, moves, starts)
+            scored = as_one_group(_snapshots(setup, plan, block, moves, starts))
         else:
-            scored = _total(series_terms(setup, block, moves, starts))
-        return _in_order(moves.outcome, scored)
+            terms = series_terms(setup, plan, block, moves, starts)
+            scored = jax.vmap(combined, 1)(terms)
+        return _after(_after(started, made), _after(moves.outcome, scored))
 
     count = len(layout.blocks.row)
     if count == 1:
-        return _in_order(
-            started, made, one(jax.tree.map(lambda a: a[0], layout.blocks))
-        )
-    at_once = blocks_at_once(plan)
+        return as_one_group(one(jax.tree.map(lambda a: a[0], layout.blocks)))
+    at_once = plan.blocks_at_once()
     is_large = count > at_once
     if shared is None and is_on_cpu():
         at_once = 1  # A block's own matrices fill the cache already.
-    parts = in_batches(one, at_once, layout.blocks, recompute=is_large)
-    return _in_order(started, made, combined(parts))
+    return in_batches(one, at_once, layout.blocks, recompute=is_large)
 
 
-def _in_order(*outcomes: Outcome) -> Outcome:
-    return combined(jax.tree.map(lambda *a: jnp.stack(a), *outcomes))
-
-
-def _total(terms: Outcome) -> Outcome:
-    return combined(jax.tree.map(jnp.ravel, terms))
+def _after(earlier: Outcome, later: Outcome) -> Outcome:
+    """`later`, with the failure of `earlier` if it has one."""
+    reached = jnp.where(earlier.status != 0, earlier.reached, later.reached)
+    return Outcome(later.value, first_failure(earlier.status, later.status), reached)
 
 
 def _by_step(moves: Moves, by_time: Int[Array, "T W"]) -> Int[Array, "steps W"]:
@@ -107,8 +105,7 @@ def _scan(moves: Moves, then: Any, first: Masses, each: Any) -> Any:
     return lax.scan(step, first, (changes, moves.is_taken, each))
 
 
-def weigh(setup: Setup, rows: Int[Array, " k"]) -> Weighed:
-    plan: Any = setup.method
+def weigh(setup: Setup, plan: Plan, rows: Int[Array, " k"]) -> Weighed:
     data = setup.data
     if data.noise is None:
         zeros = jnp.zeros(len(rows))
@@ -151,6 +148,7 @@ def rows_in(block: Blocks, moves: Moves) -> Int[Array, "steps W"]:
 
 def series_terms(
     setup: Setup,
+    plan: Plan,
     block: Blocks,
     moves: Moves,
     starts: Masses | None,
@@ -158,7 +156,7 @@ def series_terms(
 ) -> Outcome:
     """For each step and lane. `known_weights` are those of `rows_in`."""
     rows = rows_in(block, moves)
-    flat = known_weights or weigh(setup, rows.ravel())
+    flat = known_weights or weigh(setup, plan, rows.ravel())
     weighed: Weighed = jax.tree.map(
         lambda a: a.reshape(*rows.shape, *a.shape[1:]), flat
     )
@@ -166,7 +164,7 @@ def series_terms(
     begins = _by_step(moves, block.begins)
     times = setup.data.t[rows]
     if starts is None:
-        totals = _exact_totals(setup, moves, weighed.weights, is_seen, rows)
+        totals = _exact_totals(setup, plan, moves, weighed.weights, is_seen, rows)
         return _scored(
             weighed, totals, (is_seen & (begins < 0)).astype(times.dtype), times
         )
@@ -190,13 +188,12 @@ def series_terms(
 
 
 def _exact_totals(
-    setup: Setup, moves: Moves, weights: Masses, is_seen: Array, rows: Array
+    setup: Setup, plan: Plan, moves: Moves, weights: Masses, is_seen: Array, rows: Array
 ) -> Array:
     def then(p: Masses, entry: tuple) -> tuple[Masses, Array]:
         weights, is_seen, point = entry
         return jnp.where(is_seen[:, None], point, p), jnp.sum(p * weights, axis=1)
 
-    plan: Any = setup.method
     each = weights, is_seen, plan.points[0][rows]
     return _scan(moves, then, jnp.zeros_like(weights[0]), each)[1]
 
@@ -233,17 +230,21 @@ def _at_a_point(setup: Setup, rows: Int[Array, " k"], is_used: Array) -> Array:
     return jnp.where(is_used, jax.vmap(one)(noise_at(setup.data, rows), rows), 0)
 
 
-def _snapshots(setup: Setup, block: Blocks, moves: Moves, starts: Any) -> Outcome:
+def _snapshots(
+    setup: Setup, plan: Plan, block: Blocks, moves: Moves, starts: Any
+) -> Outcome:
     data = setup.data
-    plan: Any = setup.method
     _, laws = _scan(moves, lambda p, _: (p, p), starts[0], None)
     reads = plan.layout.reads
+    assert reads is not None
     if moves.reaches is not None:
         reads = jnp.searchsorted(lax.cummax(moves.reaches), reads)
     is_used = ~jnp.isnan(data.x) & (data.weights > 0)
     if data.noise is None and isinstance(setup.initial, Point):
         is_used &= distinct_times(data)[1] > 0  # A known start says nothing.
     rows = jnp.where(is_used, jnp.arange(len(is_used)), jnp.argmax(is_used))
-    weighed = weigh(setup, rows)
+    weighed = weigh(setup, plan, rows)
     totals = jnp.sum(laws[reads] * weighed.weights, axis=1)
-    return _total(_scored(weighed, totals, jnp.where(is_used, data.weights, 0), data.t))
+    return combined(
+        _scored(weighed, totals, jnp.where(is_used, data.weights, 0), data.t)
+    )

@@ -121,6 +121,17 @@ def sized(setup: Any, method: TransitionMatrices) -> TransitionMatrices | None:
     return replaced(method, nodes=nodes, domain=domain, spacing=kind)
 
 
+def nodes_wanted(setup: Any) -> float:
+    """The fewest that would resolve the data, whatever the ends do. Zero if they do not say."""
+    interval = interval_of(setup.model)
+    plain = Interval(*interval)
+    seen = observed(setup)
+    with np.errstate(all="ignore"):
+        kinds = SPACINGS[:1] if interval.is_line else SPACINGS[1:]
+        found = [_wanted(Spacing(a, plain), setup.data, seen, None) for a in kinds]
+    return min((a[0] for a in found if a is not None), default=0)
+
+
 def _wanted(
     spacing: Spacing, data: Any, seen: Observed, domain: Any, spare: float = 0
 ) -> tuple[float, np.ndarray] | None:

@@ -1,31 +1,33 @@
 """Finding a method that can do a fit, and checking that method at the optimum."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._core.quick import QuickAtFirst
-from ..._core.status import SolveError, Status, fault_of
+from ..._core.status import SolveError, Status, explained
 from ..._core.trees import replaced
-from ...methods import FokkerPlanck, Method, TransitionMatrices
-from ...methods.defaults import fallback, is_approximate, method_for_checking
-from ...methods.refinement import refined
+from ...methods import DME, Method, TransitionMatrices, policy
+from ...methods.policy import Trial
 from ...schedules.grouped import for_any_group
-from ..likelihood.evaluate import (
-    DME_OFF,
-    allowed_difference,
-    estimated_error,
-    evaluate,
-    evaluate_planned,
-    excess_error,
+from ..data.rows import is_exact_series
+from ..likelihood.candidates import (
+    candidates,
+    is_default,
+    is_shared,
     is_worth_trying,
-    next_default,
-    too_coarse,
 )
-from ..likelihood.setup import Setup, stays_normal
-from ..matrices.plan import as_default
+from ..likelihood.evaluate import (
+    accurately,
+    allowed_difference,
+    attempt_of,
+    excess_error,
+    too_coarse,
+    trial_of,
+)
+from ..likelihood.setup import Setup
 from ..matrices.sizing import sized
 from .curvature import FEW_UNKNOWNS, Minimum
 from .diagnosis import refusal_at
@@ -34,11 +36,10 @@ from .objective import Cost
 from .regression import Regression
 from .search import Result
 
+T = TypeVar("T")
 # The optima of a cost from a start, with or without the further starts of a whole search.
 Searcher = Callable[[Cost, np.ndarray, bool], list[Result]]
 
-# Two methods this close in log-likelihood agree.
-_AGREED = 0.1
 # An optimum whose error is within this many tolerances is the start for more nodes.
 _NEARLY_RIGHT = 1000
 # At the usual tolerance, this lets the optimum move by 0.05 standard errors.
@@ -47,52 +48,170 @@ _WEIGHT_OF_SHIFT = 4
 _FAST_FALL = 3
 # An end of an interval, or a replicate, may have this many times a fit's error.
 _LOOSER_AFTERWARDS = 5
-# For up to this many observations, a check takes longer to optimise than to run.
-_FEW_ROWS = 500
-_evaluate_once = QuickAtFirst(evaluate_planned)
+# Its shared nodes may be this many times the fit's.
+_GROWTH_AFTERWARDS = 1.6
 
 
-def by_default_matrices(
-    search: Searcher, cost: Cost, first: np.ndarray
-) -> tuple[Cost, list[Result]]:
-    """Optima that pass the matrices' check. With none, the cost is of the next default."""
-    other = next_default(cost.setup.method)
-    if other is None:
-        return cost, []
-    if any(item.path[0] == "data" for item in cost.unknowns.items):
-        # The nodes must suit the noise, which the data know better than a guess does.
-        units = cost.unknowns.units(first, 1.0)
-        start = Regression(cost.unknowns, cost.setup).quick_start(first, units)
-        cost = _sized_at(cost, first if start is None else start.raw, other)
-    original = method = cost.setup.method
-    before: Minimum | None = None
-    last: tuple[Cost, list[Result]] = cost, []
-    while next_default(method) and is_worth_trying(
-        cost.setup._replace(method=method), original
-    ):
-        own = _with_method(cost, method)
-        # A twin overstates the error, so more nodes may show the last optimum to be right.
-        if before is not None and _agree(own, last[0], before):
-            return last
-        results = search(own, first if before is None else before.raw, before is None)
-        last = own, results
-        best = min((a.point for a in results), key=lambda a: a.value, default=None)
-        excess = np.inf
-        if best is not None and (best.converged or best.refused is None):
-            excess = _excess_at_optimum(own, best)
-        if excess <= 1:
-            return last
-        refused = first if best is None else (None if best.converged else best.refused)
-        if (
-            refused is not None
-            and refusal_at(own, refused)[1] is not Status.GRID_TOO_COARSE
-        ):
-            break
-        before = best if excess < _NEARLY_RIGHT else None
-        method = method.finer(cost.setup.model, excess)
-        if method is None:
-            break
-    return _with_method(cost, other), []
+class Optimum(NamedTuple):
+    """What a search found by one method."""
+
+    cost: Cost
+    best: Result
+    others: list[Result]  # from each start of the last whole search
+
+
+class Fitted(NamedTuple):
+    optimum: Optimum
+    failed: list[Method]  # those that gave way, or could do no better
+    cautions: list[str]
+
+
+def fitted(
+    search: Searcher, cost: Cost, first: np.ndarray, named: Method | None
+) -> Fitted:
+    """By the first candidate that is accurate at its own optimum."""
+    setup = cost.unknowns.decode(_informed(cost, first), cost.setup)
+    must_pass = is_default(setup, named)
+    listed = candidates(setup, named)
+    lead = next(listed)
+    listed = itertools.chain([lead], listed)
+    shortcut = _shortcut(setup, lead) if must_pass else None
+    last: Trial | None = None
+
+    def attempt(method: Method) -> Trial | None:
+        nonlocal last
+        if not is_worth_trying(setup, method, lead):
+            return None
+        trial = _searched(search, _with_method(cost, method), first, last)
+        if method is shortcut and trial.status == 0:
+            excess = _excess_of_shortcut(trial.answer.cost, trial.answer.best.point.raw)
+            trial = trial._replace(excess=excess)
+        last = trial if trial.answer else last
+        return trial
+
+    trials = policy.run_trials(_with_shortcut(listed, shortcut), attempt, setup.model)
+    # An unchecked shortcut is no answer, even for a fit that has not converged.
+    found = [a for a in trials if a.answer and (a.passes or a.method is not shortcut)]
+    failed = [a.method for a in trials if not a.passes]
+    if not found:
+        own = _with_method(cost, trials[-1].method)
+        raise SolveError(*refusal_at(own, first, failed))
+    trial = found[-1] if must_pass else policy.settled(found, is_default=False)
+    cautions = []
+    if trial.status == 0 and trial.excess > 1:
+        setup = trial.answer.cost.setup
+        if must_pass:
+            status = Status.GRID_TOO_COARSE
+            why = explained(
+                status, "This is at the optimum.", attempt_of(setup, failed)
+            )
+            raise SolveError(why, status)
+        cautions = [too_coarse(setup, trial.excess, trial.method.may_refine)]
+    return Fitted(trial.answer, failed, cautions)
+
+
+def after_a_fit(
+    cost: Cost,
+    compute: Callable[[Cost], tuple[T, np.ndarray, bool]],
+    is_new_data: bool = False,
+) -> T:
+    """What `compute` finds away from the optimum, where a fit's nodes were not checked.
+
+    It also gives the point that it reached, and whether it arrived there.
+    """
+    setup = cost.setup
+    if not isinstance(setup.method, TransitionMatrices):
+        return compute(cost)[0]
+    lead: Any = setup.method
+    if is_new_data and is_shared(lead):
+        lead = sized(setup, replaced(lead, domain=None))
+    shortcut = _shortcut(setup, setup.method)
+    others = (a for a in candidates(setup, None) if not is_shared(a))
+    listed = itertools.chain([lead] if lead else [], _with_shortcut(others, shortcut))
+
+    def attempt(method: Method) -> Trial | None:
+        if lead and not is_worth_trying(setup, method, lead, _GROWTH_AFTERWARDS):
+            return None
+        own = cost if method is setup.method else _with_method(cost, method)
+        answer, raw, has_arrived = compute(own)
+        if not has_arrived:
+            # Only shared nodes are cheap enough to refine on the chance that it helps.
+            blocked = Status.GRID_TOO_COARSE if is_shared(method) else Status.MAX_STEPS
+            return Trial(answer, method, blocked)
+        measure = _excess_of_shortcut if method is shortcut else excess_at
+        return Trial(answer, method, 0, measure(own, raw) / _LOOSER_AFTERWARDS)
+
+    return policy.run_trials(listed, attempt, setup.model)[-1].answer
+
+
+def _searched(
+    search: Searcher, cost: Cost, first: np.ndarray, last: Trial | None
+) -> Trial:
+    """One method's search. It goes on from the `last` one's optimum, if that was nearly right."""
+    method = cost.setup.method
+    start, is_near = first, False
+    if last is not None:
+        before = last.answer.best.point
+        is_near = last.status == 0 and last.excess < _NEARLY_RIGHT
+        start = before.raw if is_near or not is_shared(last.method) else first
+        if is_shared(method):
+            # A twin overstates the error, so more nodes may show the last to be right.
+            if is_near and _agree(cost, last.answer.cost, before):
+                return last._replace(excess=0)
+        elif isinstance(method, TransitionMatrices):
+            # A value compiles far faster than a gradient, which may be of no use.
+            probe = trial_of(cost.unknowns.decode(before.raw, cost.setup))
+            if not probe.passes:
+                return probe._replace(answer=None)
+    results = search(cost, start, not is_near)
+    if not results:
+        return Trial(None, method, _refusal(cost, start))
+    best = min(results, key=lambda a: a.point.value)
+    optimum = Optimum(cost, best, last.answer.others if last and is_near else results)
+    if best.point.converged or best.point.refused is None:
+        return Trial(optimum, method, 0, _excess_at_optimum(cost, best.point))
+    return Trial(optimum, method, _refusal(cost, best.point.refused))
+
+
+def _refusal(cost: Cost, raw: np.ndarray) -> Status:
+    return refusal_at(cost, raw)[1] or Status.UNDEFINED
+
+
+def _informed(cost: Cost, first: np.ndarray) -> np.ndarray:
+    """The point at which to size nodes. The data know their noise better than a guess does."""
+    has_free_noise = any(item.path[0] == "data" for item in cost.unknowns.items)
+    if not (has_free_noise and isinstance(cost.setup.method, TransitionMatrices)):
+        return first
+    units = cost.unknowns.units(first, 1.0)
+    start = Regression(cost.unknowns, cost.setup).quick_start(first, units)
+    return first if start is None else start.raw
+
+
+def _shortcut(setup: Setup, lead: Method) -> Method | None:
+    if is_exact_series(setup.data) or isinstance(lead, DME):
+        return None
+    return policy.for_searching(for_any_group(setup.model), setup.forces)
+
+
+def _with_shortcut(
+    listed: Iterator[Method], shortcut: Method | None
+) -> Iterator[Method]:
+    """It goes before the first candidate that is slower, as all but shared nodes are."""
+    for method in listed:
+        if shortcut is not None and not is_shared(method):
+            yield shortcut
+            shortcut = None
+        yield method
+
+
+def _excess_of_shortcut(cost: Cost, raw: np.ndarray) -> float:
+    setup = cost.unknowns.decode(raw, cost.setup)
+    listed = list(candidates(setup, None))
+    exact = accurately(setup._replace(method=listed[0]), listed)[-1]
+    if not exact.passes:
+        return np.inf
+    difference = float(cost.attempt(raw)[0][1].value) - float(exact.answer.value)
+    return abs(difference) / allowed_difference(TransitionMatrices())
 
 
 def _agree(finer: Cost, cost: Cost, point: Minimum) -> bool:
@@ -102,7 +221,7 @@ def _agree(finer: Cost, cost: Cost, point: Minimum) -> bool:
 
 def _excess_at_optimum(cost: Cost, point: Minimum) -> float:
     method = cost.setup.method
-    if not isinstance(method, TransitionMatrices):
+    if not (isinstance(method, TransitionMatrices) and method.is_shared):
         return excess_at(cost, point.raw)
     far = _apart(cost, _with_method(cost, method.coarser(cost.setup.model)), point)
     if not 1 < far < _FAST_FALL**2:
@@ -127,35 +246,15 @@ def _apart(first: Cost, second: Cost, point: Minimum) -> float:
     return float(difference / allowed_difference(first.setup.method))
 
 
-def methods_to_try(cost: Cost, is_new_data: bool = False) -> Iterator[Cost]:
-    """For work after a fit. Matrices were checked only at its optimum, and for its data."""
-    method = cost.setup.method
-    if not isinstance(method, TransitionMatrices):
-        yield cost
-        return
-    first: Any = method
-    if is_new_data:
-        first = sized(cost.setup, replaced(method, domain=None))
-    if first is not None:
-        yield _with_method(cost, first) if is_new_data else cost
-        if finer := first.finer(cost.setup.model, 1):
-            yield _with_method(cost, finer)
-    yield _with_method(cost, method.otherwise or FokkerPlanck())
-
-
-def is_accurate(cost: Cost, raw: np.ndarray, has_arrived: bool) -> bool:
-    """Whether to keep what one of `methods_to_try` found at `raw`."""
-    if not isinstance(cost.setup.method, TransitionMatrices):
-        return True
-    return has_arrived and excess_at(cost, raw) < _LOOSER_AFTERWARDS
-
-
-def _sized_at(cost: Cost, raw: np.ndarray, other: Method) -> Cost:
-    return _with_method(cost, as_default(cost.unknowns.decode(raw, cost.setup), other))
-
-
 def excess_at(cost: Cost, raw: np.ndarray) -> float:
     """The method's own estimate of its error there, over its tolerance."""
+
+    if isinstance(cost.setup.method, TransitionMatrices) and not is_shared(
+        cost.setup.method
+    ):
+        # Its twin is another program, which needs no gradient.
+        trial = trial_of(cost.unknowns.decode(raw, cost.setup))
+        return np.inf if trial.status else trial.excess
 
     def value(setup: Setup) -> float:
         return _with_method(cost, setup.method)(raw)[0]
@@ -163,89 +262,5 @@ def excess_at(cost: Cost, raw: np.ndarray) -> float:
     return float(excess_error(cost.setup, cost(raw)[0], value))
 
 
-def by_a_method_that_works(
-    search: Searcher, cost: Cost, first: np.ndarray, is_default: bool
-) -> tuple[Cost, list[Result]]:
-    """A default method gives way to another if it refuses the start, or blocks the way."""
-    cost, results = by_default_matrices(search, cost, first)
-    if results:
-        return cost, results
-    results = search(cost, first, True)
-    best = min(results, key=lambda result: result.point.value, default=None)
-    refused = first if best is None else best.point.refused
-    if refused is None or (best is not None and best.point.converged):
-        return cost, results
-    why, status = refusal_at(cost, refused)
-    other = (
-        fallback(cost.setup.model, cost.setup.method, status) if is_default else None
-    )
-    if other is not None:
-        second = _with_method(cost, other)
-        if found := search(second, first if best is None else best.point.raw, True):
-            return second, found
-        why, status = refusal_at(cost, refused, [other])
-    if best is None:
-        raise SolveError(why, status)
-    return cost, results
-
-
-def checked(
-    search: Searcher, cost: Cost, best: Result, is_default: bool
-) -> tuple[Cost, Result, list[str]]:
-    """The cost and the optimum after any refinement, and what is left to warn of."""
-    if next_default(cost.setup.method):  # They have been checked.
-        return cost, best, []
-    latest = best
-
-    def attempt(method: Method) -> tuple[tuple[Cost, Result], float]:
-        nonlocal latest
-        own = cost
-        if method is not cost.setup.method:
-            own = _with_method(cost, method)
-            if not (found := search(own, latest.point.raw, False)):
-                return (cost, best), np.nan
-            latest = found[0]
-        return (own, latest), _excess_at_optimum(own, latest.point)
-
-    has_tried = cost.setup.method.may_refine
-    (cost, best), excess, _ = refined(attempt, cost.setup.method, cost.setup.model)
-    cautions = [too_coarse(cost.setup, excess, has_tried)] if excess > 1 else []
-    if is_default and _may_be_off(cost.setup):
-        cautions += _difference_from_grid(cost, best.point.raw)
-    return cost, best, cautions
-
-
 def _with_method(cost: Cost, method: Method) -> Cost:
     return dataclasses.replace(cost, setup=cost.setup._replace(method=method))
-
-
-def _may_be_off(setup: Setup) -> bool:
-    model = for_any_group(setup.model)
-    return is_approximate(model, setup.method, stays_normal(setup))
-
-
-def _difference_from_grid(cost: Cost, raw: np.ndarray) -> list[str]:
-    own = float(cost.attempt(raw)[0][1].value)
-    setup = cost.unknowns.decode(raw, cost.setup)
-    compute = _evaluate_once if setup.data.t.size <= _FEW_ROWS else evaluate
-    rough = setup._replace(method=method_for_checking(rough=True))
-    outcome = compute(rough)
-    # Two methods that agree have checked each other.
-    if abs(own - float(outcome.value)) < _AGREED:
-        return []
-    error = estimated_error(
-        rough, float(outcome.value), lambda a: float(compute(a).value)
-    )
-    # A rough grid will do, unless it fails or its own error could change the verdict.
-    if not abs(abs(own - float(outcome.value)) - DME_OFF) > 2 * error:
-        outcome = evaluate(setup._replace(method=method_for_checking()))
-    if outcome.status:
-        why = fault_of(Status(int(outcome.status))).problem
-        return [f"DME's log-likelihood could not be checked on a grid. {why}"]
-    difference = own - float(outcome.value)
-    if abs(difference) <= DME_OFF:
-        return []
-    return [
-        "DME is a poor approximation here: at these estimates its log-likelihood is "
-        f"{difference:+.2g} from the grid's. Fit again with method=FokkerPlanck()."
-    ]

@@ -13,7 +13,6 @@ from ..._core.faults import FLOAT64_HINT
 from ..._core.precision import epsilon, float_type
 from ..._core.status import SolveError, Status
 from ...methods import Method
-from ...methods.defaults import fallback
 from ..data.series import TimeSeries
 from ..likelihood.evaluate import require_success
 from .curvature import Minimum, has_curvature, whitening
@@ -47,7 +46,7 @@ _MOST_NAMES = 8
 
 
 def diagnose(
-    cost: Cost, result: Result, max_iterations: int, is_default: bool
+    cost: Cost, result: Result, max_iterations: int, failed: Sequence[Method]
 ) -> tuple[np.ndarray, list[str]]:
     """The covariance of the unconstrained vector, and warnings that name unknowns.
 
@@ -65,7 +64,7 @@ def diagnose(
         )
         warnings.append(reason + _vanishing_noise(cost, point, least_slope=-np.inf))
     elif not point.converged:
-        reason = _why_it_stopped(cost, point, max_iterations, is_default)
+        reason = _why_it_stopped(cost, point, max_iterations, failed)
         warnings.append(reason + _vanishing_noise(cost, point, _VANISHING_SLOPE))
     if point.hessian is None:
         if point.converged or not has_curvature(cost):
@@ -112,15 +111,12 @@ def refusal_at(
 
 
 def _why_it_stopped(
-    cost: Cost, point: Minimum, max_iterations: int, is_default: bool
+    cost: Cost, point: Minimum, max_iterations: int, failed: Sequence[Method]
 ) -> str:
     steepest = np.argsort(-np.abs(point.gradient * point.units))[:_MOST_STEEPEST]
     names = _listed(np.array(cost.unknowns.labels())[steepest])
     if point.refused is not None and not np.isfinite(cost(point.refused)[0]):
-        # A default that blocks the search is kept only if the next one has failed too.
-        other = fallback(cost.setup.model, cost.setup.method, None)
-        tried = [other] if is_default and other is not None else []
-        why, _ = refusal_at(cost, point.refused, tried)
+        why, _ = refusal_at(cost, point.refused, failed)
         return f"The fit did not converge, because the method refused the next point. {why}"
     if point.iterations >= max_iterations:
         return (

@@ -27,7 +27,8 @@ from ..._core.types import Scalar
 from ...methods import TransitionMatrices
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
 from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
-from ..likelihood.evaluate import by_its_route, evaluate_planned
+from ..likelihood.base import Likelihood
+from ..likelihood.evaluate import contained
 from ..likelihood.setup import Outcome, Setup, differs_by_group
 from .owners import owners_of
 from .scales import Objective, Scales
@@ -40,7 +41,6 @@ _REMEMBERED = 64
 _QUICK = 4e-3
 # The roughness of a schedule without knots is summed over this many times.
 _ROUGHNESS_TIMES = 257
-# By the hash of each program that has been compiled, the seconds of its latest evaluation.
 # With its gradient, the cost is a program of about this many solves.
 _SIZE = 2.0
 
@@ -124,12 +124,12 @@ class Cost:
         raw = raw.astype(float_type())
         if not shares:
             return _unpacked(np.asarray(_compiled(self._is_light)(*self._flat, raw)))
-        unknowns, setup, roughness = self.arguments
+        unknowns, likelihood, setup, roughness = self.arguments
         if roughness is not None:
             roughness = as_argument(roughness / len(self._shares))
         results = map_blocks(
             _of_share,
-            (raw, unknowns, setup, roughness),
+            (raw, unknowns, likelihood, setup, roughness),
             shares,
             standard_devices(self.devices),
             warm=bool(self._last),
@@ -156,7 +156,8 @@ class Cost:
 
     @functools.cached_property
     def _shares(self) -> list:
-        return shares_of(self.arguments[1], standard_devices(self.devices))
+        _, likelihood, setup, _ = self.arguments
+        return shares_of(likelihood, setup, standard_devices(self.devices))
 
     @functools.cached_property
     def _flat(self) -> tuple[tuple, list]:
@@ -173,9 +174,9 @@ class Cost:
         may_pad = not any(
             a.path[0] == "data" and a.shape and not a.levels for a in items
         )
-        setup = without_names(for_compiling(self.setup, may_pad))
+        likelihood, setup = for_compiling(self.setup, may_pad)
         roughness = as_argument(self.roughness) if self.roughness else None
-        return self.unknowns, setup, roughness
+        return self.unknowns, likelihood, without_names(setup), roughness
 
     def penalty_hessian(self, raw: np.ndarray) -> np.ndarray:
         def penalty(raw: Any) -> Scalar:
@@ -217,8 +218,8 @@ def _of_all(fixed: tuple, arrays: list, raw: Any) -> jax.Array:
 
 
 def _of_share(shared: tuple, share: Any) -> jax.Array:
-    raw, unknowns, setup, roughness = shared
-    return _packed(raw, unknowns, with_share(setup, share), roughness)
+    raw, unknowns, likelihood, setup, roughness = shared
+    return _packed(raw, unknowns, *with_share(likelihood, setup, share), roughness)
 
 
 def _packed(raw: Any, *arguments: Any) -> jax.Array:
@@ -244,13 +245,14 @@ def _finite(result: tuple) -> tuple[float, np.ndarray]:
 def cost_of(
     raw: Any,
     unknowns: Unknowns,
+    likelihood: Likelihood,
     setup: Setup,
     roughness: Any,
     is_contained: bool = True,
 ) -> tuple[Scalar, Outcome]:
     """Containing a failure's NaN slopes takes time to trace, which `Cost` need not spend."""
     setup = unknowns.decode(raw, setup)
-    outcome = (evaluate_planned if is_contained else by_its_route)(setup)
+    outcome = contained(likelihood, setup) if is_contained else likelihood.total(setup)
     penalty = 0 if roughness is None else roughness * roughness_of(unknowns, setup)
     return penalty - outcome.value, outcome
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.status import Status
-from ..likelihood.evaluate import next_default
+from ..likelihood.candidates import is_shared
 from .curvature import FEW_UNKNOWNS, MOST_FOR_CURVATURE, Minimum, measure_hessian
 from .first_order import descend
 from .jump_intervals import with_jump_curvature
@@ -106,10 +106,11 @@ class Search:
         return dataclasses.replace(point, hessian=start.hessian)
 
     def _needs_more_nodes(self, point: Minimum, part: Restricted | None = None) -> bool:
-        """Whether default matrices blocked a descent. The fit then goes on without them."""
+        """Whether shared matrices blocked a descent. The fit then goes on with more nodes."""
         if point.converged or point.refused is None:
             return False
-        if next_default(self.cost.setup.method) is None:
+        method = self.cost.setup.method
+        if not (is_shared(method) and method.may_refine):
             return False
         raw = point.refused if part is None else part.filled(point.refused)
         return int(self.cost.attempt(raw)[0][1].status) == Status.GRID_TOO_COARSE

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..._core.arrays import rounded_up
 from ..._core.devices import Devices, bytes_at_once, worker_count
-from ...methods import TransitionMatrices
+from ..._core.trees import replaced
 from ..data import TimeSeries
 from ..data.rows import is_exact_series, members_of, padded, with_members
+from ..likelihood.base import Likelihood
+from ..likelihood.evaluate import Prepared, prepared
 from ..likelihood.setup import Setup
-from ..matrices.layout import Blocks
-from ..matrices.plan import Plan, blocks_at_once, planned
+from ..matrices.layout import Blocks, Plan
+from ..matrices.shared import SharedMatrices
 
 # Groups at a time, to stay in a CPU's cache.
 _GROUPS_ON_A_CPU = 8
@@ -23,28 +25,27 @@ _SIZES_PER_DOUBLING = 4
 _LITTLE_WORK = 1e8
 
 
-def for_compiling(setup: Setup, may_pad: bool) -> Setup:
+def for_compiling(setup: Setup, may_pad: bool) -> Prepared:
     """Without labels, and at a round length, so that similar data compile only once."""
-    if isinstance(setup.method, TransitionMatrices):
-        return planned(setup, may_pad)
-    if not isinstance(setup.data, TimeSeries):
-        return setup
+    likelihood, setup = prepared(setup, may_pad)
+    if isinstance(likelihood, SharedMatrices) or not isinstance(setup.data, TimeSeries):
+        return likelihood, setup
     members = members_of(setup.data)
     if not may_pad:
-        return setup._replace(data=with_members(setup.data, members))
+        return likelihood, setup._replace(data=with_members(setup.data, members))
     length = members.shape[1]
     extra = (0, 0), (0, rounded_up(length, _SIZES_PER_DOUBLING) - length)
     members = np.pad(members, extra, constant_values=-1)
-    return setup._replace(data=padded(setup.data, members))
+    return likelihood, setup._replace(data=padded(setup.data, members))
 
 
-def shares_of(setup: Setup, devices: Devices) -> list:
+def shares_of(likelihood: Likelihood, setup: Setup, devices: Devices) -> list:
     """Parts of one shape for the cores or devices to take; none if it is best done whole."""
     data = setup.data
     if not isinstance(data, TimeSeries):
         return []
-    if isinstance(setup.method, Plan):
-        return _of_blocks(setup.method, devices)
+    if isinstance(likelihood, SharedMatrices):
+        return _of_blocks(likelihood.plan, devices)
     members = members_of(data)
     if is_exact_series(data):
         # An exact series is vectorised already, and every part needs a transition.
@@ -73,7 +74,7 @@ def _of_blocks(plan: Plan, devices: Devices) -> list[Blocks]:
         return []
     if count >= workers:
         # Shares that fit in memory need not be computed again for their derivative.
-        shares = -(-count // blocks_at_once(plan))
+        shares = -(-count // plan.blocks_at_once())
         workers = min(workers * -(-shares // workers), count)
         parts = [_dealt(a, workers, 0) for a in blocks[:2]]
         parts += [_dealt(a, workers, 0, -1) for a in blocks[2:4]]
@@ -98,10 +99,9 @@ def _dealt(array: np.ndarray, count: int, axis: int, fill: int | None = None) ->
     return [np.take(array, places[i::count], axis) for i in range(count)]
 
 
-def with_share(setup: Setup, share: Any) -> Setup:
-    plan = setup.method
-    if not isinstance(plan, Plan):
-        return setup._replace(data=with_members(setup.data, share))
-    return setup._replace(
-        method=plan._replace(layout=plan.layout._replace(blocks=share))
-    )
+def with_share(likelihood: Likelihood, setup: Setup, share: Any) -> Prepared:
+    if not isinstance(likelihood, SharedMatrices):
+        return likelihood, setup._replace(data=with_members(setup.data, share))
+    plan = likelihood.plan
+    plan = plan._replace(layout=plan.layout._replace(blocks=share))
+    return replaced(likelihood, plan=plan), setup

@@ -10,11 +10,12 @@ from typing import Any
 
 from ..._core.checks import require_positive
 from ..._core.text import printable
-from ...methods import DME
+from ...methods import DME, Ensemble
 from ...methods.forcing import labelled_forces
 from ..data.rows import is_exact_series
+from ..likelihood.candidates import candidates, is_shared
 from ..likelihood.evaluate import evaluate
-from ..likelihood.setup import Setup, standard_setup, with_method
+from ..likelihood.setup import Setup, setup_without_method
 from ..optimise.estimate import Estimate
 from ..optimise.objective import Cost
 from .document import damaged, read_document, write_document
@@ -182,7 +183,16 @@ def _setup(content: dict, given: Mapping[str, Any]) -> Setup:
                 f"{error}. Pass what you gave to `fit`: load(path, {argument}=...)."
             ) from None
     require_consistent(Setup(**parts))
-    return with_method(standard_setup(**parts), parts["method"], chosen)
+    method = parts.pop("method")
+    setup = setup_without_method(**parts)
+    if (
+        is_exact_series(setup.data)
+        and isinstance(method, DME | Ensemble)
+        and not chosen
+    ):
+        by_gap = (a for a in candidates(setup, None) if not is_shared(a))
+        return setup._replace(method=next(by_gap))
+    return setup._replace(method=next(candidates(setup, method)))
 
 
 def _as_stored(setup: Setup) -> Setup:

@@ -19,14 +19,18 @@ from ...families.many.covariances import AllPairs, Sums
 from ...families.many.islands import IslandsLaw
 from ...families.scalar_law import ScalarLaw
 from ...laws import Normal, Point, Samples, WeightedStates
-from ...methods.defaults import Automatic
+from ...methods.by_gap import ByGap
 from ...methods.dme.corrected import CorrectedLaw
 from ...methods.dme.integrator import from_name, name_of
 from ...methods.grid.birth_death import CountLaw
 from ...methods.grid.law import GridLaw
 from ...methods.grid.mesh_law import MeshLaw
+from ...methods.matrices.law import NodeLaw
+from ...methods.matrices.method import MOST_NODES
+from ...methods.matrices.spacing import SPACINGS, Spacing
 from ...methods.problem import OwnStationaryLaw
 from ...models.standard_families import Beta, GammaLogNormal
+from ...processes import Interval
 from ...processes.migration import MOST_ISLANDS
 from ...schedules.base import OPERATIONS, Arithmetic, is_schedule
 from ...schedules.grouped import Grouped, as_given
@@ -52,7 +56,6 @@ from .slots import (
     LATER_NUMBERS,
     LATER_TEXT,
     LAW,
-    METHOD,
     MODEL,
     NOISE,
     NOTHING,
@@ -177,16 +180,32 @@ def _by_group(levels: list, values: dict, by: list | None) -> Any:
     return schedules.ByGroup(named, None if by is None else dict(map(_label, by)))
 
 
-def _matrices(otherwise: Any, is_free: Any, **settings: Any) -> Any:
-    if isinstance(otherwise, methods.TransitionMatrices):
-        raise ValueError("its transition matrices give way to others")
-    method = methods.TransitionMatrices(**settings)
-    return replaced(method, otherwise=otherwise, is_free=bool(is_free))
+def _matrices(is_free: Any, follow: Any = None, **settings: Any) -> Any:
+    follow = None if follow is None else bool(follow)
+    method = methods.TransitionMatrices(**settings, follow=follow)
+    return replaced(method, is_free=bool(is_free))
+
+
+def _node_law(
+    kind: str, domain: Any, knee: Any, absorbs: Any, **arrays: Any
+) -> NodeLaw:
+    pairs = [domain, absorbs, *(arrays[name] for name in ("span", "held", "powers"))]
+    masses = arrays["masses"]
+    is_sized = masses.ndim == 1 and 8 <= len(masses) <= MOST_NODES
+    if not is_sized or any(a.shape != (2,) for a in pairs):
+        raise ValueError("the arrays of its NodeLaw have the wrong shapes")
+    if kind not in SPACINGS:
+        raise ValueError(f"there is no spacing {kind!r:.40}")
+    return NodeLaw(
+        Spacing(kind, Interval(*domain), None if knee is None else as_float(knee)),
+        absorbs=absorbs.astype(bool),
+        **{name: as_float(array) for name, array in arrays.items()},
+    )
 
 
 def behind_the_default(method: Any) -> Any:
-    """A file holds the method that stands behind the default for an exact series."""
-    return method.method if isinstance(method, Automatic) else method
+    """In a file, a bare DME stands for the default of an exact series."""
+    return methods.DME("moments", rtol=1e-4) if isinstance(method, ByGap) else method
 
 
 _OPTIONAL_NUMBERS = NUMBERS | NOTHING
@@ -325,13 +344,13 @@ KINDS = {
     "TransitionMatrices": _kind(
         methods.TransitionMatrices,
         _matrices,
-        {"otherwise": lambda m: behind_the_default(m.otherwise)},
-        nodes=INTEGER,
-        domain=ARRAY,
-        spacing=TEXT,
+        nodes=_OPTIONAL_COUNT,
+        domain=ARRAY | NOTHING,
+        spacing=TEXT | NOTHING,
+        follow=dataclasses.replace(FLAG, optional=True),
         substeps=INTEGER,
+        max_steps=dataclasses.replace(INTEGER, optional=True),
         tolerance=_OPTIONAL_NUMBERS,
-        otherwise=METHOD | NOTHING,
         is_free=FLAG,
     ),
     "BirthDeath": _kind(
@@ -396,6 +415,21 @@ KINDS = {
     ),
     "GridLaw": _of_arrays(GridLaw, "edges masses exponents"),
     "MeshLaw": _of_arrays(MeshLaw, "edges masses exponents states"),
+    "NodeLaw": _kind(
+        NodeLaw,
+        _node_law,
+        {
+            "kind": lambda a: a.spacing.kind,
+            "domain": lambda a: np.array([*a.spacing.interval]),
+            "knee": lambda a: a.spacing.knee,
+            "absorbs": lambda a: np.asarray(a.absorbs, np.int32),
+        },
+        kind=TEXT,
+        knee=_OPTIONAL_NUMBERS,
+        **dict.fromkeys(
+            ["domain", "span", "masses", "held", "powers", "absorbs"], ARRAY
+        ),
+    ),
     "CountLaw": _of_arrays(CountLaw, "masses"),
     "WeightedStates": _of_arrays(WeightedStates, "states weights"),
 }

@@ -98,7 +98,7 @@ LATER_MODEL = dataclasses.replace(MODEL, optional=True)
 LAW = slot(
     "a law",
     "Point Samples OwnStationaryLaw StationaryLaw CorrectedLaw GridLaw MeshLaw "
-    "CountLaw WeightedStates Normal IslandsLaw own",
+    "NodeLaw CountLaw WeightedStates Normal IslandsLaw own",
     own=Law,
 )
 NOISE = slot(

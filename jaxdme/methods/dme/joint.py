@@ -23,6 +23,8 @@ _NUMBERS_AT_ONCE = 1024
 class JointSolution(LawSeries):
     """A `Solution` by DME, for an `SDE` of several variables or a `Metapopulation`."""
 
+    is_by_dme: ClassVar[bool] = True
+
     @property
     def extinction_probability(self) -> Series:
         raise TypeError(

@@ -10,7 +10,6 @@ from ..._core.checks import require_count, suggest
 from ..._core.faults import MOMENTS, PAPER
 from ..._core.kernel import as_one_kernel
 from ..._core.own_code import is_users
-from ..._core.status import Status
 from ..._core.trees import in_batches, replaced
 from ..._core.types import ArrayLike, Scalar, Vector
 from ...families import Summary
@@ -19,7 +18,7 @@ from ...laws import Point
 from ...models import Diffusion, Metapopulation, Model
 from ...processes import has_one_variable
 from ...processes.parameters import require_constant
-from ..base import Method, positive_setting, step_limit
+from ..base import Method, more_steps, positive_setting, step_limit
 from ..filter import Filter, FilterState
 from ..integrate import step_budget
 from ..problem import Problem
@@ -41,8 +40,6 @@ from .stretch import Stretch
 _STEPS = 4096
 _STEPS_CORRECTED = 16384
 _STEPS_IN_A_GAP = 512
-# A plain call goes on for up to this many times as long.
-_MORE_STEPS = 32
 _MOST_LANDINGS = 20_000
 
 
@@ -185,14 +182,9 @@ class DME(Method):
         return MOMENTS if self.closure == "moments" else PAPER
 
     def with_more_steps(self, failed: Solution) -> "DME | None":
-        """If the default number ran out at a pace at which more would arrive."""
-        if self.max_steps is not None or int(failed.status) != Status.MAX_STEPS:
-            return None
-        first = failed.ts[0]
-        if _MORE_STEPS * (failed.stats["reached"] - first) < failed.ts[-1] - first:
-            return None
         usual = _STEPS if self.order is None else _STEPS_CORRECTED
-        return replaced(self, max_steps=2 * _MORE_STEPS * usual)
+        most = more_steps(failed, self.max_steps, usual)
+        return None if most is None else replaced(self, max_steps=most)
 
     def for_derivatives(self, order: Any) -> "DME":
         """Not for the first, so that a fit's log-likelihood is that of a plain call."""

@@ -34,7 +34,7 @@ class DMESolution(Solution):
     effective_forces: Float[Array, "T d"]
     closure: Closure = eqx.field(static=True)
     family: Diffusion | None
-    _has_mass_on_ends: ClassVar[bool] = False
+    is_by_dme: ClassVar[bool] = True
     _by_time: ClassVar[tuple[str, ...]] = ("effective_forces",)
 
     def law_at(self, index: Any) -> Law:

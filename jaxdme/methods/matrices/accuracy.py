@@ -64,7 +64,12 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     in_cdf = jax.vmap(_cdf_error)(*jax.tree.map(lambda a: a[chosen], (laws, coarser)))
     parts = in_moments, in_atoms, jnp.where(counted[chosen], in_cdf, 0)
     relative = jnp.max(jnp.concatenate(parts))
-    return Errors(*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative))
+    return Errors(
+        errors[0],
+        errors[1],
+        errors[2],
+        jnp.where(jnp.isnan(relative), jnp.inf, relative),
+    )
 
 
 def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:

@@ -31,6 +31,7 @@ DEPTH = 8.0
 class Basis(NamedTuple):
     """The tables that depend only on the number of nodes."""
 
+    numbers: Float[np.ndarray, " n"]  # in gaps from the first node
     places: Float[np.ndarray, " n"]  # u
     edges: Float[np.ndarray, "2 n"]  # 1 at the first node, and at the last
     first: Float[np.ndarray, "n n"]  # d/du
@@ -69,6 +70,7 @@ def basis_of(count: int, dtype: Any = np.float64) -> Basis:
     binomial = (np.eye(count, k=-1) + 2 * np.eye(count) + np.eye(count, k=1)) / 4
     binomial[[0, -1], [1, -2]] = 0.5
     tables = Basis(
+        index,
         index / last,
         np.eye(count)[[0, -1]],
         last * first,
@@ -82,6 +84,42 @@ def basis_of(count: int, dtype: Any = np.float64) -> Basis:
     )
     # Subnormal numbers would slow every product.
     return Basis._make(np.where(np.abs(a) < 1e-18, 0, a).astype(dtype) for a in tables)
+
+
+def padded_basis(count: int, size: int, dtype: Any) -> Basis:
+    """For `count` nodes in arrays of the length `size`, so that one program serves both.
+
+    The entries that are not in use lie in the middle, and never hold any mass.
+    """
+    own = basis_of(count, dtype)
+    spare = np.full(size - count, count // 2)
+    more_samples = 0, sample_count(size) - sample_count(count)
+
+    def wider(table: np.ndarray, value: float = 0) -> np.ndarray:
+        return np.insert(table, spare, value, axis=-1)
+
+    def larger(table: np.ndarray) -> np.ndarray:
+        return wider(wider(table).T).T
+
+    return Basis(
+        wider(own.numbers, size),
+        wider(own.places, own.places[count // 2]),
+        wider(own.edges),
+        larger(own.first),
+        larger(own.second),
+        np.pad(own.samples, more_samples, "edge"),
+        np.pad(own.widths, more_samples),
+        np.pad(wider(own.at_samples), (more_samples, (0, 0))),
+        np.pad(own.log_distances, ((0, 0), more_samples)),
+        wider(own.to_atoms),
+        larger(own.smoothing),
+    )
+
+
+def without_padding(masses: Any, count: int) -> Any:
+    """The `count` entries that are in use, along the last axis."""
+    size = masses.shape[-1]
+    return masses[..., np.r_[: count // 2, size - count + count // 2 : size]]
 
 
 def interpolation(places: Any, index: Any, last: Any, xp: Any = np) -> Any:

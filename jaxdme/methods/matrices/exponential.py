@@ -21,6 +21,7 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float
 
 from ..._core.primitives import jvp_of, register_batching
+from ..._core.types import HostArray
 
 Matrices = Float[Array, "... n n"]
 
@@ -30,7 +31,7 @@ _MOST_SQUARINGS = 40
 _derivative_p = core.Primitive("expm_derivative")
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: HostArray, right: HostArray) -> Array:
     """At full precision, which an accelerator does not use unless asked."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 

@@ -18,17 +18,25 @@ from ...schedules.base import Cursor
 from ..filter import Filter, FilterState, Observation
 from ..forcing import Forcing
 from ..problem import Problem
-from .basis import Basis, basis_of
+from .basis import Basis
 from .exponential import product
-from .generator import bounded_generator, coefficients_at, ends_of
+from .generator import (
+    bounded_generator,
+    coefficients_at,
+    ends_of,
+    ends_status,
+    reflecting_ends,
+)
 from .law import NodeLaw
 from .nodes import Masses, Nodes, Square, is_on_ends, nodes_on, states_at
 from .spacing import Spacing
 
-# An artificial edge may have this share of the mass that is still free to move.
-_MOST_AT_AN_EDGE = 1e-6
+# An artificial edge may hold this many times the faintest tail.
+_MOST_AT_AN_EDGE = 1000
 # Larger ripples are those of a start that is one state, and will soon be gone.
 _MOST_RIPPLES = 1e-5
+# A total is not believed if its terms cancel by this factor.
+_CANCELLING = 30
 # A start may have this share beyond the nodes, as its density measures that.
 _MOST_OUTSIDE = 1e-3
 # With less than this still free, the shape of that part no longer matters.
@@ -49,11 +57,9 @@ class NodeFilter(Filter):
 
     forcing: Forcing
     spacing: Spacing
-    count: int = eqx.field(static=True)
-
-    @property
-    def basis(self) -> Basis:
-        return basis_of(self.count, float_type())
+    basis: Basis
+    faintest: Scalar  # the share of the free mass in a tail that the nodes should hold
+    has_discrete_start: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def first_state(self, y: OnNodes, status: Code) -> FilterState:
@@ -82,23 +88,58 @@ class NodeFilter(Filter):
     def update(
         self, state: FilterState, observation: Observation
     ) -> tuple[FilterState, Scalar]:
-        y = state.y
-        x = states_at(self.spacing, y.span, self.basis.places)[0]
-        logs = observation.log_likelihood(self.spacing.interval.inside(x))
-        top = lax.stop_gradient(jnp.max(logs))
-        joint = y.masses * jnp.exp(logs - top)
-        total = jnp.sum(joint)
-        y = y._replace(masses=joint / total, held=jnp.zeros(2))
+        y, log_total, status = self.weighed(state, observation)
         status = first_failure(
             state.status,
-            fail_unless(total > 0, Status.GRID_TOO_COARSE),
+            fail_unless(jnp.isfinite(log_total), Status.GRID_TOO_COARSE),
+            status,
+        )
+        return state._replace(y=y, status=status), log_total
+
+    def weighed(
+        self, state: FilterState, observation: Observation
+    ) -> tuple[OnNodes, Scalar, Code]:
+        """Bayes' rule on the nodes as they are: the posterior, and log p(y)."""
+        y = self.settled(state)
+        x = states_at(self.spacing, y.span, self.basis.places)[0]
+        ends = np.array([*self.spacing.interval], float_type())
+        x = jnp.append(x, jnp.where(np.isfinite(ends), ends, x[0]))
+        logs = observation.log_likelihood(self.spacing.interval.inside(x))
+        logs = logs.at[-2:].set(jnp.where(y.held > 0, logs[-2:], -jnp.inf))
+        top = lax.stop_gradient(jnp.max(logs))
+        joint = jnp.append(y.masses, y.held) * jnp.exp(logs - top)
+        total = jnp.sum(joint)
+        y = y._replace(masses=joint[:-2] / total, held=joint[-2:] / total)
+        # Terms that cancel belong to a law that is too narrow for the nodes.
+        is_sound = jnp.sum(jnp.abs(joint)) < _CANCELLING * total
+        status = first_failure(
+            fail_unless(is_sound, Status.GRID_TOO_COARSE),
             self.edge_status(y, jnp.zeros(2, bool)),
         )
-        return state._replace(y=y, status=status), jnp.log(total) + top
+        return y, jnp.log(total) + top, status
+
+    def settled(self, state: FilterState) -> OnNodes:
+        """Without the ripple that the penalty leaves beside an end that reflects.
+
+        Functions with no slope there cannot see it, so it is fixed by the end having no atom.
+        """
+        y = state.y
+        if self.forcing.model.regular_ends or not self.spacing.reaches_ends.any():
+            return y
+        spacing, forcing, t = stop_gradients((self.spacing, self.forcing, state.t))
+        reflects = reflecting_ends(spacing, *forcing.at(t, state.cursor))
+        reflects &= is_on_ends(spacing, y.span) & (t > 0)
+        ripples = product(self.basis.edges, self.basis.second)
+        atoms = self.basis.to_atoms
+        sizes = product(atoms, y.masses) / jnp.sum(atoms * ripples, axis=1)
+        return y._replace(
+            masses=y.masses - product(jnp.where(reflects, sizes, 0), ripples)
+        )
 
     def law(self, state: FilterState) -> NodeLaw:
         ends = ends_of(self.spacing, *self.forcing.at(state.t, state.cursor))
-        return NodeLaw(self.spacing, *state.y[:3], *ends)
+        span, masses, held, _ = self.settled(state)
+        return NodeLaw(self.spacing, span, masses, held, *ends)
 
     def rate(self, state: FilterState) -> Masses:
         """How fast the masses change, on nodes that stand still."""
@@ -115,6 +156,7 @@ class NodeFilter(Filter):
         nodes = self.nodes(span)
         now = self.forcing.at(t, cursor)
         drift, variance, status = coefficients_at(*now, nodes.x)
+        status = first_failure(status, ends_status(*stop_gradients((nodes, *now))))
         return bounded_generator(nodes, *now, drift - velocity, variance), status
 
     def absorbs(self, t: Any, cursor: Cursor = None) -> Bool[Array, " 2"]:
@@ -138,7 +180,7 @@ class NodeFilter(Filter):
         masses, total = self.free(y, absorbs)
         near = self.above_ripples(masses / total, most=jnp.inf)[np.array([0, -1])]
         is_end = y.span == self.spacing.limits().astype(float_type())
-        is_clear = is_end | (near < _MOST_AT_AN_EDGE)
+        is_clear = is_end | (near < _MOST_AT_AN_EDGE * self.faintest)
         return fail_unless(jnp.all(is_clear), Status.GRID_TOO_SMALL)
 
 

@@ -88,7 +88,10 @@ class Exponentials(NodeFilter):
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def afresh() -> tuple:
-            own = self._piece(state.t, state.cursor, h)
+            if schedules_in(self.forcing.tree.parts):
+                own = self._piece(state.t, state.cursor, h)
+            else:
+                own = piece._replace(change=expm1(h * piece.generator))
             return state.y.masses + product(state.y.masses, own.change), *own[2:]
 
         found = lax.cond(eqxi.unvmap_all(is_known), lambda: known, afresh)

@@ -17,7 +17,7 @@ from ..._core.trees import stop_gradients
 from ..._core.types import Pair, Points, Vector
 from ...processes import Process, coefficients_of, interval_of, parameter_status
 from ...processes.base import undefined_among
-from ...processes.domain import mass_power
+from ...processes.domain import POWER_ERROR, mass_power
 from .nodes import Nodes, Square
 from .spacing import Spacing
 
@@ -68,6 +68,42 @@ def bounded_generator(
     return generator_of(
         nodes, *jnp.where(is_held[None], 0, jnp.stack([drift, variance]))
     )
+
+
+def ends_status(nodes: Nodes, model: Process, alpha: Vector) -> Code:
+    """Whether the functions that the process carries are smooth beside each end with a node.
+
+    One that goes as a low power of the distance would converge too slowly for a coarser
+    solve to show its error.
+    """
+    is_good = jnp.array(True)
+    for end in interval_of(model).finite_ends():
+        if nodes.spacing.reaches_ends[end.side] and not model.regular_ends:
+            found = model.end_behaviour(alpha, end)
+            k = found.noise_power
+            is_bent = jnp.where(
+                found.absorbs,
+                found.escape_power < 1 - POWER_ERROR,
+                (k < 1 - POWER_ERROR) & (jnp.abs(found.power - 1) > POWER_ERROR),
+            )
+            is_bent |= (k > POWER_ERROR) & (k < 1 - POWER_ERROR)
+            is_bent &= (found.is_reached | found.absorbs) & (k < 2 - POWER_ERROR)
+            is_good &= ~is_bent | ~jnp.any(nodes.on_ends[end.side] > 0)
+    return fail_unless(is_good, Status.END_UNSUITED)
+
+
+def reflecting_ends(
+    spacing: Spacing, model: Process, alpha: Vector
+) -> Bool[Array, " 2"]:
+    """Whether each end reflects a noise that does not vanish there."""
+    reflects = [jnp.array(False)] * 2
+    for end in interval_of(model).finite_ends():
+        if spacing.reaches_ends[end.side] and not model.regular_ends:
+            found = model.end_behaviour(alpha, end)
+            reflects[end.side] = ~found.absorbs & (
+                jnp.abs(found.noise_power) < POWER_ERROR
+            )
+    return jnp.stack(reflects)
 
 
 def ends_of(spacing: Spacing, model: Process, alpha: Vector) -> Ends:

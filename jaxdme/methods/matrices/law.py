@@ -9,6 +9,7 @@ where the sum is smooth. The *heights* s are those that give each node its mass.
 Galerkin's method, whose equations are symmetric and well conditioned.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +21,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision, float_type
-from ..._core.types import Pair, Points, Scalar, Values
+from ..._core.trees import replaced, without_gradient
+from ..._core.types import Flag, Pair, Points, Scalar, Values
 from ...laws import Law, compiled
 from .basis import DEPTH, Basis, basis_of, interpolation
 from .exponential import product
@@ -30,6 +32,11 @@ from .spacing import Spacing
 # The equations for the heights are solved to this, in float64 and in float32.
 _RESIDUAL = 1e-11, 1e-7
 _MOST_ITERATIONS = 60
+# A posterior is closed in on this many times, and then gets this share more room.
+_ZOOMS = 4
+_MARGIN = 0.1
+# At an artificial edge its density may be this share of the highest.
+_MOST_CUT = 1e-4
 # A quantile is sought down to exp(−this) gaps from an edge.
 _DEEPEST = 300.0, 35.0
 
@@ -79,13 +86,9 @@ class NodeLaw(Law):
     @compiled
     def density(self, x: Any) -> Values:
         u, is_inside = self._share(x.ravel())
-        last = len(self.masses) - 1
-        index = np.arange(last + 1, dtype=float_type())
-        smooth = product(interpolation(last * u, index, last, jnp), self._heights())
-        distances = jnp.sin(np.pi / 2 * jnp.stack([u, 1 - u]))
-        weight = jnp.prod(distances ** (2 * self.powers[:, None] - 1), axis=0)
+        u = jnp.where(is_inside, u, 0.5)
         slope = states_at(self.spacing, self.span, u)[1]
-        value = safe_divide(jnp.maximum(smooth, 0) * weight, jnp.abs(slope))
+        value = safe_divide(self._in_u(self._heights(), u, 1 - u), jnp.abs(slope))
         return jnp.where(is_inside, value, 0).reshape(x.shape)
 
     @compiled
@@ -136,6 +139,75 @@ class NodeLaw(Law):
         atom = jnp.sum(jnp.where(on_end, self.atoms(), 0))
         return jnp.log(jnp.where(on_end.any(), atom, self.density(x)))
 
+    def given(
+        self, log_likelihood: Callable[[Points], Points], faintest: Scalar
+    ) -> tuple["NodeLaw", Scalar, Flag]:
+        """The posterior on nodes of its own, log p(y), and whether these nodes hold it."""
+        heights = self._heights()
+        interval = self.spacing.interval
+        window, is_held = without_gradient(
+            lambda: self._window(heights, log_likelihood, faintest)
+        )
+        span = (1 - window) * self.span[0] + window * self.span[1]
+        new = replaced(self, span=span)
+        basis = self.basis
+        width = window[1] - window[0]
+        u = window[0] + width * basis.samples
+        prior = width * self._in_u(
+            heights, u, 1 - window[1] + width * basis.samples[::-1]
+        )
+        # The outermost samples stand for all that lies beyond them.
+        prior *= basis.widths * self._weights() / self._measure()
+        x = states_at(self.spacing, span, basis.samples)[0]
+        x, prior = self._with_ends(x, prior, self.atoms())
+        logs = jnp.where(prior > 0, log_likelihood(interval.inside(x)), -jnp.inf)
+        top = lax.stop_gradient(jnp.max(logs))
+        joint = prior * jnp.exp(logs - top)
+        total = jnp.sum(joint)
+        atoms = jnp.stack([joint[0], joint[-1]]) / total
+        held = jnp.where(is_on_ends(self.spacing, span), 0, atoms)
+        masses = product(joint[1:-1], basis.at_samples) / total
+        masses += product(atoms - held, basis.edges)
+        return replaced(new, masses=masses, held=held), jnp.log(total) + top, is_held
+
+    def _window(
+        self, heights: Masses, log_likelihood: Callable, faintest: Scalar
+    ) -> tuple[Pair, Flag]:
+        """The range of u that the posterior fills, found by closing in on it."""
+        count = len(self.masses)
+        shares = (np.arange(count, dtype=float_type()) + 0.5) / count
+
+        def closer(window: Pair, _: None) -> tuple[Pair, Pair]:
+            gap = (window[1] - window[0]) / count
+            u = window[0] + gap * count * shares
+            x = states_at(self.spacing, self.span, u)[0]
+            logs = jnp.log(self._in_u(heights, u, 1 - u) + by_precision(1e-300, 1e-36))
+            logs += log_likelihood(self.spacing.interval.inside(x))
+            logs -= jnp.max(logs)
+            counts = logs > jnp.log(faintest)
+            low = jnp.min(u, where=counts, initial=1.0) - gap
+            high = jnp.max(u, where=counts, initial=0.0) + gap
+            return jnp.clip(jnp.stack([low, high]), 0, 1), logs[np.array([0, -1])]
+
+        window, at_edges = lax.scan(closer, as_float([0, 1]), length=_ZOOMS)
+        on_ends = is_on_ends(self.spacing, self.span)
+        is_cut = (window == as_float([0, 1])) & (at_edges[-1] > np.log(_MOST_CUT))
+        margin = _MARGIN * (window[1] - window[0])
+        window += as_float([-1, 1]) * margin
+        is_near = on_ends & (jnp.abs(window - as_float([0, 1])) < margin)
+        window = jnp.where(is_near, as_float([0, 1]), jnp.clip(window, 0, 1))
+        return window, ~jnp.any(is_cut & ~on_ends)
+
+    def _in_u(self, heights: Masses, u: Points, rest: Points) -> Points:
+        """The density per unit of u. `rest` is 1 − u, with all its digits."""
+        last = len(self.masses) - 1
+        smooth = product(
+            interpolation(last * u, self.basis.numbers, last, jnp), heights
+        )
+        distances = jnp.sin(np.pi / 2 * jnp.stack([u, rest]))
+        weight = jnp.prod(distances ** (2 * self.powers[:, None] - 1), axis=0)
+        return jnp.maximum(smooth, 0) * weight
+
     @property
     def basis(self) -> Basis:
         return basis_of(len(self.masses), float_type())
@@ -165,12 +237,13 @@ class NodeLaw(Law):
     def _measure(self) -> Float[Array, " q"]:
         """w du at each sample."""
         basis = self.basis
-        return basis.widths * jnp.exp(product(2 * self.powers - 1, basis.log_distances))
+        return jnp.exp(product(2 * self.powers - 1, basis.log_distances)) * basis.widths
 
     def _weights(self) -> Float[Array, " q"]:
         """The same, with the geometric series of the samples that would lie beyond."""
         series = -1 / jnp.expm1(-2 * self.powers * self.basis.step)
-        return self._measure().at[np.array([0, -1])].multiply(series)
+        inner = jnp.ones(len(self.basis.samples) - 2)
+        return self._measure() * jnp.concatenate([series[:1], inner, series[1:]])
 
     def _heights(self) -> Masses:
         basis = self.basis
@@ -197,7 +270,7 @@ class NodeLaw(Law):
         rates = 2 * self.powers * step
         beyond = jnp.stack([rises[0], rises[-1]]) / rates
         # The trapezoid rule with Euler and Maclaurin's correction.
-        bends = jnp.gradient(rises)
+        bends = jnp.asarray(jnp.gradient(rises))
         cells = (rises[1:] + rises[:-1]) / 2 - jnp.diff(bends) / 12
         totals = beyond[0] + jnp.pad(jnp.cumsum(jnp.maximum(cells, 0)), (1, 0))
         lower, upper = self.atoms()

@@ -40,6 +40,7 @@ class Nodes(eqx.Module):
     spacing: Spacing
     span: Float[HostArray, " 2"]  # in z
     x: Float[HostArray, " n"]
+    numbers: Float[HostArray, " n"]  # in gaps from the first node
     is_used: Bool[HostArray, " n"]
     on_ends: Float[HostArray, "2 n"]  # 1 for a node on each end of the domain
     first: Square  # d/dx
@@ -61,11 +62,10 @@ class Nodes(eqx.Module):
         last = jnp.sum(self.is_used, dtype=float_type()) - 1
         places = jnp.where(is_inside, (z - low) / (high - low), 0) * last
         kept = jnp.where(is_inside, weights, 0)
-        index = np.arange(len(self.x), dtype=float_type())
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def by_its_nodes() -> Masses:
-            return product(kept, interpolation(places, index, last, jnp))
+            return product(kept, interpolation(places, self.numbers, last, jnp))
 
         if density is None:
             masses = by_its_nodes()
@@ -82,6 +82,7 @@ class Nodes(eqx.Module):
         return replaced(
             self,
             x=np.pad(self.x, more, "edge"),
+            numbers=np.arange(size, dtype=self.numbers.dtype),
             is_used=np.pad(self.is_used, more),
             on_ends=np.pad(self.on_ends, ((0, 0), more)),
             first=np.pad(self.first, more),
@@ -143,9 +144,18 @@ def nodes_on(spacing: Spacing, span: Any, basis: Basis, xp: Any = jnp) -> Nodes:
     samples, stretch, _ = states_at(spacing, span, basis.samples, xp)
     from_samples = basis.at_samples * (basis.widths * stretch)[:, None]
     from_samples = xp.where(is_end.T, 0, from_samples)
-    is_used = np.ones(len(x), bool)
+    is_used = basis.numbers <= basis.numbers[-1]
     return Nodes(
-        spacing, span, x, is_used, on_ends, first, second, samples, from_samples
+        spacing,
+        span,
+        x,
+        basis.numbers,
+        is_used,
+        on_ends,
+        first,
+        second,
+        samples,
+        from_samples,
     )
 
 

@@ -27,7 +27,7 @@ Coefficients = Callable[[Points], tuple[Float[Array, "T k"], Float[Array, "T k"]
 
 # Distances are tried over this many powers of ten to each side of a guess.
 _DECADES = 12, 6
-_DISTANCES = 320
+_DISTANCES = 768
 # A start's node counts if it has this share of the heaviest one's weight.
 _LEAST_WEIGHT = 1e-9
 # Separate states get margins of this share of their range, for their masses' ripples.
@@ -64,7 +64,7 @@ def spacing_for(problem: Problem, kind: str | None) -> Spacing:
 
 
 def fixed_span(
-    problem: Problem, spacing: Spacing, absorbs: Bool[Array, " 2"], action: float
+    problem: Problem, spacing: Spacing, absorbs: Bool[Array, " 2"], action: Scalar
 ) -> Pair:
     """The range of z that holds the law at all times, and any data."""
     extent, core = _ranges(problem, absorbs)
@@ -82,7 +82,7 @@ def fixed_span(
 
 
 def first_span(
-    problem: Problem, spacing: Spacing, absorbs: Bool[Array, " 2"], action: float
+    problem: Problem, spacing: Spacing, absorbs: Bool[Array, " 2"], action: Scalar
 ) -> Pair:
     """For nodes that follow the law: the range of z that it will soon fill, drift aside."""
     extent, core = _ranges(problem, absorbs)
@@ -159,7 +159,7 @@ def _reach(
     interval: Interval,
     origins: Pair,
     duration: Scalar,
-    action: float,
+    action: Scalar,
 ) -> Pair:
     """The states below the first origin and above the second that cost this action."""
     factors = _factors()

@@ -46,7 +46,7 @@ class Run(NamedTuple):
     """A solve at one resolution."""
 
     laws: NodeLaw  # at each time
-    rates: Array | None  # of the masses at each time, if they were asked for
+    rates: Any  # of the masses at each time, if they were asked for
     spent: Array
     status: Code
     reached: Scalar
@@ -88,7 +88,7 @@ class Checked(NamedTuple):
 
 def check_laws(problem: Problem, fine: Run, coarse: Run, tolerance: Any) -> Checked:
     counted = problem.elapsed > 0
-    errors = errors_of(*stop_gradients((fine.laws, coarse.laws)), counted)
+    errors = errors_of(*stop_gradients((fine.laws, coarse.laws, counted)))
     return Checked((fine, errors), _status(fine, coarse, errors.relative <= tolerance))
 
 

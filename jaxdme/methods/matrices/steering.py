@@ -59,13 +59,12 @@ def set_course(
     filter: NodeFilter,
     y: OnNodes,
     absorbs: Bool[Array, " 2"],
-    faintest: float,
     t: Scalar,
     cursor: Cursor,
     h: Scalar,
 ) -> tuple[Course, Motion]:
-    """For a step of the length `h`. A tail is followed down to the share `faintest`."""
-    basis = filter.basis
+    """For a step of the length `h`."""
+    basis, faintest = filter.basis, filter.faintest
     masses, total = filter.free(y, absorbs)
     weights = masses / total
     on_ends = is_on_ends(filter.spacing, y.span)
@@ -80,12 +79,13 @@ def set_course(
     outward = as_float([-1, 1])
     sure = filter.above_ripples(weights)
     tails = jnp.cumsum(jnp.stack([sure, sure[::-1]]), axis=1)
-    empty, sparse = (
-        jnp.minimum(jnp.sum(tails < a, axis=1, dtype=jnp.int32), filter.count - 1)
-        for a in (faintest, _INWARD * faintest)
-    )
-    outermost = jnp.stack([empty[0], filter.count - 1 - empty[1]])
-    reach = jnp.asarray(basis.places)[outermost]
+    last = len(sure) - 1
+    # For each side: the first node with the faintest tail beyond it, and one further in.
+    levels = faintest * as_float([1, _INWARD])
+    depths = jnp.sum(tails[:, None] < levels[None, :, None], axis=2, dtype=jnp.int32)
+    depths = jnp.minimum(depths, last)
+    found = jnp.stack([depths[0], last - depths[1]])
+    reach, inner = jnp.asarray(basis.places)[found].T
     # A tail that is cut off at an edge needs more room than can be seen.
     excess = jnp.log10(jnp.maximum(tails[:, 0] / faintest, 1))
     margins = _MARGIN * jnp.maximum(reach[1] - reach[0], 0.5) * (1 + excess)
@@ -94,15 +94,19 @@ def set_course(
     # A tail runs at the drift, and at g²/2 times the slope of its logarithm.
     width = y.span[1] - y.span[0]
     tracking = course.velocities(motion, y.span) / width
-    beyond = jnp.take_along_axis(tails, jnp.stack([empty, sparse], axis=1), axis=1)
+    beyond = jnp.take_along_axis(tails, depths, axis=1)
     fall = jnp.log(jnp.maximum(safe_divide(beyond[:, 1], beyond[:, 0]), 1))
-    slopes = fall * (filter.count - 1) / jnp.maximum(sparse - empty, 1).astype(h.dtype)
-    speeds, noise = local[:, outermost]
-    running = outward * (speeds - tracking) + noise * slopes / 2
+    slopes = fall / jnp.maximum(jnp.abs(inner - reach), basis.places[1])
+    speeds, noise = local[:, found[:, 0]]
+    advance = outward * speeds + noise * slopes / 2
+    running = advance - outward * tracking
     nearness = jnp.clip(1 + outward * moves / _MARGIN, 0, 1)
     running = jnp.where(on_ends, 0, jnp.maximum(running, 0) * nearness) / _MARGIN
     rates = jnp.abs(stiffness.travel) + stiffness.growth + running
     correction = width * (moves * rates / (1 + h * rates) + outward * _MARGIN * running)
+    # A law that grows from an end stops at a front, which its edge must not outrun.
+    ahead_of_it = jnp.maximum(outward * tracking - jnp.maximum(advance, 0), 0)
+    correction -= (1 - travels) * (1 - nearness) * outward * width * ahead_of_it
     stays = is_over | (on_ends & (-outward * moves < _TO_LEAVE))
     correction = jnp.where(stays, 0, correction)
 
@@ -135,6 +139,7 @@ def measure(
     fourth = jnp.maximum(jnp.sum(w * d**4), 3 * _LEAST_SPREAD**4)
     spreading = 1.5 * jnp.sum(w * d**2 * noise) / fourth
     growth = jnp.sum(w * d**3 * (speeds - travel)) / fourth + spreading
-    pull = -course.travels * jnp.sum(w * jnp.gradient(speeds)) * (filter.count - 1)
+    second = jnp.maximum(jnp.sum(w * d**2), _LEAST_SPREAD**2)
+    pull = -course.travels * jnp.sum(w * d * (speeds - travel)) / second
     motion = Motion(travel * (span[1] - span[0]), growth)
     return motion, Motion(pull, 2 * jnp.abs(spreading)), jnp.stack([speeds, noise])

@@ -7,6 +7,7 @@ take the same implicit Runge-Kutta steps, and each stage is one linear solve. A 
 is Pearson's χ between two orders, which bounds that of the moments and of the tails alike.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_float
+from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision, epsilon, float_type
 from ..._core.status import (
     Code,
@@ -28,19 +29,21 @@ from ..._core.status import (
 from ..._core.trees import stop_gradients
 from ..._core.types import Pair, Scalar
 from ...schedules.base import Cursor
-from ..filter import FilterState
-from ..integrate import Attempt, initial_state, integrate, step_budget
+from ..filter import FilterState, Observation
+from ..integrate import Attempt, initial_state, integrate
 from ..problem import Problem
 from ..tableaux import IMPLICIT_FOURTH
 from .exponential import product
 from .filter import NodeFilter, OnNodes, normalised
+from .generator import coefficients_at
 from .nodes import Masses, is_on_ends, states_at
 from .steering import Course, Motion, measure, set_course
 
-# The limit on the steps between two times.
-_STEPS = 4096
 # The first step tried, as a share of the whole time.
 _FIRST_STEP = 1e-4
+# A law at rest has no error to limit a step, but its derivatives still move. So a step is at
+# most this share of the time to settle, added to that since the last break.
+_SHARE = 0.6
 # In the error, a node counts as holding at least this share of the mass.
 _LEAST_MASS = 1e-7, 1e-5
 # The tightest tolerance, in units of the floats' relative spacing.
@@ -55,14 +58,12 @@ class _Slopes(NamedTuple):
 
 
 class Stepped(NodeFilter):
-    """`faintest` is the share of the mass down to which the nodes follow a tail.
-
-    It is None for nodes that stand still.
-    """
+    """`follows` is false for nodes that stand still."""
 
     duration: Scalar
     rtol: Scalar
-    faintest: float | None = eqx.field(static=True)
+    follows: bool = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
 
     def first_state(self, y: OnNodes, status: Code) -> FilterState:
         return initial_state(self.forcing, 0.0, y, _FIRST_STEP * self.duration, status)
@@ -79,11 +80,29 @@ class Stepped(NodeFilter):
                 until,
                 order=IMPLICIT_FOURTH.order,
                 longest=self.forcing.tree.longest_step(self.duration),
-                max_steps=step_budget(None, _STEPS, self.forcing),
-                small=False,
+                max_steps=self.max_steps,
             )[0]
 
         return lax.cond(eqxi.unvmap_any(state.t < until), go_on, lambda: state)
+
+    def weighed(
+        self, state: FilterState, observation: Observation
+    ) -> tuple[OnNodes, Scalar, Code]:
+        """Nodes that follow the law move to the posterior, however narrow it is."""
+        in_place = functools.partial(super().weighed, state, observation)
+        if not self.follows or observation.infinitesimal:
+            return in_place()
+
+        def moved() -> tuple[OnNodes, Scalar, Code]:
+            law, log_total, is_held = self.law(state).given(
+                observation.log_likelihood, self.faintest
+            )
+            y = OnNodes(law.span, law.masses, law.held, state.y.spent)
+            return y, log_total, fail_unless(is_held, Status.GRID_TOO_SMALL)
+
+        if not self.has_discrete_start:
+            return moved()
+        return lax.cond(state.t == 0, in_place, moved)
 
     def _step(
         self, t0: Scalar, t1: Scalar, y: OnNodes, cursor: Cursor, _: Any
@@ -91,9 +110,9 @@ class Stepped(NodeFilter):
         h = t1 - t0
         absorbs = self.absorbs(t0, cursor)
         course, motion = None, None
-        if self.faintest is not None:
+        if self.follows:
             course, motion = set_course(
-                *stop_gradients((self, y, absorbs, self.faintest, t0, cursor, h))
+                *stop_gradients((self, y, absorbs, t0, cursor, h))
             )
             y = self._with_ends_settled(y, absorbs, course)
 
@@ -111,14 +130,14 @@ class Stepped(NodeFilter):
             generator, status = self.generator(
                 span, t, cursor, self._node_velocities(span, velocities)
             )
-            matrix = jnp.eye(self.count) - own * generator.T
+            matrix = jnp.eye(len(y.masses)) - own * generator.T
             p = jnp.linalg.solve(matrix, y.masses + h * product(weights, slopes.masses))
             found = _Slopes(product(p, generator), velocities)
             slopes = jax.tree.map(lambda a, b: a.at[i].set(b), slopes, found)
             return (slopes, motion), (span, p, status)
 
         a, c = as_float(IMPLICIT_FOURTH.a), as_float(IMPLICIT_FOURTH.c)
-        blank = _Slopes(jnp.zeros((len(c), self.count)), jnp.zeros((len(c), 2)))
+        blank = _Slopes(jnp.zeros((len(c), len(y.masses))), jnp.zeros((len(c), 2)))
         rows = jnp.arange(len(c)), a, c
         (slopes, _), (spans, ps, statuses) = lax.scan(stage, (blank, motion), rows)
 
@@ -137,7 +156,10 @@ class Stepped(NodeFilter):
         )
         is_certain = (error < 1) | (late == Status.BAD_PARAMETERS.value)
         status = first_failure(statuses[0], jnp.where(is_certain, late, 0))
-        return Attempt(after, error, status, t0 + h * c[jnp.argmax(statuses != 0)])
+        when = t0 + h * c[jnp.argmax(statuses != 0)]
+        settling = _settling_time(*stop_gradients((self, y, absorbs, t0, cursor)))
+        attempt = Attempt(after, error, status, when)
+        return attempt._replace(longest=lambda since: _SHARE * (settling + since))
 
     def _with_ends_settled(
         self, y: OnNodes, absorbs: Bool[Array, " 2"], course: Course
@@ -203,3 +225,17 @@ def _steered(
         stiffness,
     )
     return motion, course.velocities(motion, guess)
+
+
+def _settling_time(
+    filter: Stepped, y: OnNodes, absorbs: Bool[Array, " 2"], t: Scalar, cursor: Cursor
+) -> Scalar:
+    """The time in which the noise alone would give the law its variance."""
+    x = states_at(filter.spacing, y.span, filter.basis.places)[0]
+    masses, total = filter.free(y, absorbs)
+    weights = product(masses, filter.basis.smoothing) / total
+    model, alpha = filter.forcing.at(t, cursor)
+    noise = jnp.sum(weights * coefficients_at(model, alpha, x).variance)
+    variance = jnp.sum(weights * (x - jnp.sum(weights * x)) ** 2)
+    time = jnp.abs(safe_divide(variance, noise, jnp.inf))
+    return jnp.fmax(time, _FIRST_STEP * filter.duration)

@@ -26,7 +26,7 @@ def with_value(value, usual=12.0):
 @pytest.fixture
 def no_likelihood(monkeypatch):
     monkeypatch.setattr(evaluate, "evaluate", None)
-    monkeypatch.setattr(objective, "by_its_route", None)
+    monkeypatch.setattr(objective, "cost_of", None)
 
 
 @pytest.mark.parametrize("call", [dme.log_likelihood, dme.fit])

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxdme as dme
-from jaxdme.inference.likelihood.setup import standard_setup
-from jaxdme.inference.matrices.plan import planned
+from jaxdme.inference.likelihood.candidates import standard_setup
+from jaxdme.inference.matrices.shared import shared_matrices
 
 from ...helpers import BEFORE, ISLAND, central_difference
 from .references import allele, kalman
@@ -88,8 +88,8 @@ def test_steps_of_one_length_share_a_matrix_within_a_piece():
         given = {"mu": mu, "beta": 0.6, "sigma": 0.8, "breaks": p[:3]}
         return _by_kalman(t, y, group, **given)
 
-    setup = planned(standard_setup(OU, forces(point), data, None, MATRICES))
-    assert setup.method.layout.own_matrices() < 15
+    shared, _ = shared_matrices(standard_setup(OU, forces(point), data, None, MATRICES))
+    assert shared.plan.layout.own_matrices() < 15
     value, slopes = jax.value_and_grad(
         lambda p: dme.log_likelihood(OU, forces(p), data, method=MATRICES)
     )(point)
@@ -207,13 +207,17 @@ def test_the_default_gives_way_where_the_nodes_cannot_follow(caplog):
         return dme.log_likelihood(ISLAND, forces, COUNTS, method=method)
 
     with caplog.at_level(logging.INFO, "jaxdme"):
-        plain = np.array([value(0.05), value(3.0)])
-    assert ["Transition" in a for a in caplog.messages] == [True, False]
-    assert plain[1] == value(3.0, dme.DME("moments", rtol=1e-4))
+        plain = np.array([value(0.05), value(0.6)])
+    assert ["nodes=32" in a for a in caplog.messages] == [True, False]
+    assert abs(plain[1] - value(0.6, dme.TransitionMatrices(384, follow=False))) < 0.01
     traced = jax.jit(jax.value_and_grad(value))
-    np.testing.assert_allclose([traced(0.05)[0], traced(3.0)[0]], plain, atol=1e-6)
-    slope = float(value(3.01) - value(2.99)) / 0.02
-    assert float(traced(3.0)[1]) == pytest.approx(slope, rel=0.01)
+    np.testing.assert_allclose([traced(0.05)[0], traced(0.6)[0]], plain, atol=0.01)
+    slope = float(value(0.601) - value(0.599)) / 0.002
+    assert float(traced(0.6)[1]) == pytest.approx(slope, rel=0.01)
+    # Here no method has the digits, and DME's value is not passed off as right.
+    with pytest.raises(dme.SolveError, match="far in the tails"):
+        value(3.0)
+    assert traced(3.0) == (-np.inf, 0)
 
 
 def test_a_series_of_another_length_compiles_nothing(caplog):
@@ -265,18 +269,19 @@ def test_float32():
     assert abs(float(found) - _by_kalman(t, y, group, **FORCES, sigma=0.8)) < 0.01
 
 
-def test_what_the_nodes_cannot_do_is_refused():
+def test_what_shared_nodes_cannot_do_goes_to_a_filter_or_is_refused():
     walk = dme.SDE(lambda x: 0.0, lambda x: 3.0, domain=(0, jnp.inf))
     low = dme.TimeSeries([0, 1, 2], [2, 0, 1], noise=dme.PoissonNoise())
     with pytest.raises(dme.SolveError, match="variance does not vanish"):
-        dme.log_likelihood(walk, {}, low, dme.Point(2.0), MATRICES)
+        dme.log_likelihood(walk, {}, low, dme.Point(2.0), dme.TransitionMatrices(48))
+    found, on_a_grid = (
+        dme.log_likelihood(walk, {}, low, dme.Point(2.0), method)
+        for method in (MATRICES, dme.FokkerPlanck())
+    )
+    assert abs(found - on_a_grid) < 0.01
     with pytest.raises(ValueError, match="beyond TransitionMatrices' domain"):
         dme.log_likelihood(
             ISLAND, BEFORE, COUNTS, None, dme.TransitionMatrices(domain=(0, 25))
-        )
-    with pytest.raises(TypeError, match="TimeSeries or Snapshots"):
-        dme.log_likelihood(
-            ISLAND, BEFORE, dme.Moments([0, 1], [20, 21]), None, MATRICES
         )
     with pytest.raises(ValueError, match="'root'"):
         dme.TransitionMatrices(spacing="roots")

@@ -63,7 +63,7 @@ def test_estimates_and_errors_equal_an_independent_fit(fit, exact):
 
 @pytest.mark.parametrize("factor", [0.1, 10])
 def test_distant_starts_reach_the_optimum_without_compiling(fit, factor, monkeypatch):
-    monkeypatch.setattr(objective, "by_its_route", None)  # Tracing again would call it.
+    monkeypatch.setattr(objective, "cost_of", None)  # Tracing again would call it.
     assert fit_ou(factor=factor).estimates == pytest.approx(fit.estimates, rel=2e-3)
 
 

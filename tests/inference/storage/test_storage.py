@@ -80,9 +80,12 @@ def test_every_kind_of_object_in_version_1_opens_whole():
     text = "".join(path.read_text() for path in files)
     assert all(f'"type": "{name}"' in text for name in KINDS)
     for line in text.splitlines():
-        assert (
-            json.dumps(encode(decode(json.loads(line), dme.Function(jnp.sin)))) == line
-        )
+        node = json.loads(line)
+        again = encode(decode(node, dme.Function(jnp.sin)))
+        # The method that a default once gave way to is now the policy's to choose.
+        if isinstance(node, dict):
+            node.pop("otherwise", None)
+        assert json.dumps(again) == json.dumps(node)
 
 
 def random_schedule(rng, depth=3):

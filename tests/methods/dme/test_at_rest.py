@@ -66,7 +66,9 @@ def test_a_jump_of_no_size_after_a_long_rest_or_in_a_slow_cycle():
     def mean(size, amplitude):
         mu = dme.Step(1000.0, 0.0, size) + dme.Sinusoid(0, amplitude, 5e4)
         forces = {"mu": mu, "beta": 1.0}
-        return dme.solve(OU, forces, [0, 1001, 1003, 1100], throw=False).mean
+        return dme.solve(
+            OU, forces, [0, 1001, 1003, 1100], throw=False, method=dme.DME()
+        ).mean
 
     exact = -np.expm1(-np.array([0, 1, 3, 100]))
     response = jax.jit(jax.jacfwd(mean))
@@ -105,6 +107,8 @@ def test_a_variance_at_rest_while_the_mean_follows_its_force(gap):
 def test_a_plain_gradient_takes_more_steps_where_they_would_arrive():
     def variance(beta):
         forces = {"mu": dme.Sinusoid(0, 1, 500), "beta": beta}
-        return dme.solve(OU, forces, np.linspace(0, 20_000, 41)).variance[-1]
+        return dme.solve(
+            OU, forces, np.linspace(0, 20_000, 41), method=dme.DME()
+        ).variance[-1]
 
     assert jax.grad(variance)(10.0) == pytest.approx(-0.005)

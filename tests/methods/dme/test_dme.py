@@ -66,7 +66,9 @@ def test_effective_forces(name):
 @pytest.mark.quick
 def test_periodic(name):
     case = PERIODIC[name]
-    solution = dme.solve(ISLAND, periodic_forces(name), case["ts"], BEFORE)
+    solution = dme.solve(
+        ISLAND, periodic_forces(name), case["ts"], BEFORE, method=dme.DME()
+    )
     assert relative_error(solution.mean, case["mean"]) < 2e-3
 
 
@@ -87,29 +89,35 @@ def test_ornstein_uhlenbeck_is_exact(mu0, beta0, amplitude):
 
 
 def test_a_population_of_a_million_follows_the_logistic_curve():
-    solution = dme.solve(ISLAND, [0.5, 5e-7, 2], TS / 10, [0.5, 1e-6, 2])
+    solution = dme.solve(
+        ISLAND, [0.5, 5e-7, 2], TS / 10, [0.5, 1e-6, 2], method=dme.DME()
+    )
     assert relative_error(solution.mean, 1e6 / (1 + np.exp(-0.05 * TS))) < 2e-5
 
 
 def test_a_ramp_at_irregular_times():
     t = np.array([0, 0.01, 0.7, 0.71, 3, 9.5])
-    solution = dme.solve(OU, {"mu": dme.Function(lambda t: t), "beta": 1}, t)
+    solution = dme.solve(
+        OU, {"mu": dme.Function(lambda t: t), "beta": 1}, t, method=dme.DME()
+    )
     np.testing.assert_allclose(solution.mean, t - 1 + np.exp(-t), atol=1e-6)
 
 
 def test_a_brief_pulse_is_not_stepped_over():
     pulse = dme.PiecewiseConstant([50, 50.01], [0, 100, 0])
-    solution = dme.solve(OU, {"mu": pulse, "beta": 1}, [0, 51])
+    solution = dme.solve(OU, {"mu": pulse, "beta": 1}, [0, 51], method=dme.DME())
     assert solution.mean[1] == pytest.approx(0.369725, abs=2e-6)
 
 
 def test_forms_of_ts():
-    expected = dme.solve(ISLAND, AFTER, TS, BEFORE).mean
+    expected = dme.solve(ISLAND, AFTER, TS, BEFORE, method=dme.DME()).mean
     for ts in (list(range(0, 101, 5)), jnp.arange(0, 101, 5), 1959 + TS):
         np.testing.assert_allclose(
-            dme.solve(ISLAND, AFTER, ts, BEFORE).mean, expected, rtol=1e-12
+            dme.solve(ISLAND, AFTER, ts, BEFORE, method=dme.DME()).mean,
+            expected,
+            rtol=1e-12,
         )
-    only_start = dme.solve(ISLAND, AFTER, [0], BEFORE)
+    only_start = dme.solve(ISLAND, AFTER, [0], BEFORE, method=dme.DME())
     assert only_start.mean == pytest.approx([17.76638725])
 
 
@@ -179,7 +187,7 @@ def test_what_a_solution_answers():
 
 def test_a_double_well_relaxes_to_its_stationary_law():
     model, after = DoubleWell(), [1.0, 2.0, 1.0]
-    solution = dme.solve(model, after, [0, 0.1, 40], dme.Point(-1.0))
+    solution = dme.solve(model, after, [0, 0.1, 40], dme.Point(-1.0), method=dme.DME())
     x = np.linspace(-4, 4, 4001)
     weights = np.exp(x + 2 * x**2 - x**4)
     assert solution.mean[1] == pytest.approx(-0.94, abs=0.02)
@@ -189,7 +197,9 @@ def test_a_double_well_relaxes_to_its_stationary_law():
 def test_a_failure_spares_the_rest_of_its_batch():
     def final(r, lam):
         forces = {"r": r, "lam": lam, "m": 3.0}
-        return dme.solve(ISLAND, forces, [0.0, 5.0], BEFORE, throw=False)
+        return dme.solve(
+            ISLAND, forces, [0.0, 5.0], BEFORE, throw=False, method=dme.DME()
+        )
 
     def total(r, lams):
         batch = jax.vmap(final, (None, 0))(r, lams)
@@ -241,15 +251,15 @@ def test_a_schedule_that_leaves_its_range_is_caught_in_time():
     forces = periodic_forces("slow")
     forces["lam"] = forces["lam"].parts[0] + dme.Sinusoid(1e-3, 2e-3, 200)
     with pytest.raises(dme.SolveError, match=r"^lam = -.*at t = 1[12]\d"):
-        dme.solve(ISLAND, forces, PERIODIC["slow"]["ts"], BEFORE)
+        dme.solve(ISLAND, forces, PERIODIC["slow"]["ts"], BEFORE, method=dme.DME())
 
 
 @pytest.mark.quick
 def test_failures_raise_under_jit():
     with pytest.raises(Exception, match="outside its range"):
-        jax.jit(lambda b: dme.solve(OU, {"mu": 0, "beta": b}, [0, 1]).mean)(
-            -1.0
-        ).block_until_ready()
+        jax.jit(
+            lambda b: dme.solve(OU, {"mu": 0, "beta": b}, [0, 1], method=dme.DME()).mean
+        )(-1.0).block_until_ready()
 
 
 def test_a_noise_level_that_jumps():

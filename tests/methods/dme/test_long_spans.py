@@ -23,7 +23,7 @@ def _followed(p, ts):
 
 def _solved(p, ts):
     forces = {"mu": dme.Sinusoid(0, p[0], p[2]), "beta": p[1]}
-    return dme.solve(OU, forces, ts, throw=False)
+    return dme.solve(OU, forces, ts, throw=False, method=dme.DME())
 
 
 @pytest.mark.parametrize("beta", [10, 1e3, 1e5])

@@ -102,10 +102,12 @@ def test_a_family_that_holds_the_stationary_law_reaches_it():
     )
 
 
-def test_a_plain_solve_warns_where_the_default_family_is_poor():
+def test_the_default_family_is_poor_for_two_wells_and_the_default_is_not():
     wells = dme.SDE(lambda x: x - x**3, lambda x: 0.7)
-    with pytest.warns(RuntimeWarning, match="FokkerPlanck"):
-        dme.solve(wells, {}, [0, 30], dme.Point(1))
+    problem = wells, {}, [0, 200], dme.Point(1)
+    at_rest = float(wells.stationary({}).variance)
+    assert dme.solve(*problem).variance[1] == pytest.approx(at_rest, rel=1e-3)
+    assert dme.solve(*problem, dme.DME()).variance[1] != pytest.approx(at_rest, rel=0.1)
 
 
 def test_what_cannot_be_projected():

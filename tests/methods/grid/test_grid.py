@@ -101,7 +101,7 @@ def test_the_grid_covers_a_jump_or_says_that_it_does_not():
 
 def test_a_grid_that_is_of_no_use_is_refused():
     problem = dme.WrightFisher(1e6), [0.01, 0, 0], [0, 600], dme.Point(0.1)
-    with pytest.raises(dme.SolveError, match="too coarse"):
+    with pytest.raises(dme.SolveError, match="cells are too few"):
         dme.solve(*problem, dme.FokkerPlanck(8))
 
 

@@ -1,0 +1,148 @@
+"""The policy's candidates for a likelihood, with any nodes sized from the data."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ..._core.arrays import is_tracing
+from ..._core.trees import replaced
+from ...methods import DME, FokkerPlanck, Method, TransitionMatrices, policy
+from ...methods.base import standard_method
+from ...methods.by_gap import ByGap
+from ...methods.forcing import Forces
+from ...methods.matrices.method import NODE_COUNTS
+from ...methods.problem import Initial
+from ...processes import Process, has_one_variable
+from ...schedules.grouped import for_any_group
+from ..data import Moments, Snapshots
+from ..data.rows import is_exact_series, runs_of
+from ..matrices.layout import dynamics_of
+from ..matrices.shared import can_share, is_affordable, is_within, require_within
+from ..matrices.sizing import nodes_wanted, sized
+from .setup import Data, Setup, setup_without_method, stays_normal
+
+# Shared nodes may grow to this many times their first number before they give way.
+_MOST_GROWTH = 4
+# A grid that is the last resort would take minutes with more cells, and seldom succeed.
+_MOST_CELLS = 8192
+# Nodes that hold the laws between observations too are this many times those that only
+# give a likelihood, and no fewer than the second number.
+_FOR_LAWS = 2.5
+_FEWEST = 96
+# Fixed nodes are worth trying up to this many, if each row needs a matrix of its own.
+_MOST_FOR_EACH_ROW = 192
+
+
+def standard_setup(
+    model: Process, forces: Forces, data: Data, initial: Initial, method: Method | None
+) -> Setup:
+    """From the arguments of a call, with the first candidate as its method."""
+    return with_method(setup_without_method(model, forces, data, initial), method)
+
+
+def with_method(setup: Setup, method: Method | None) -> Setup:
+    return setup._replace(method=next(candidates(setup, method)))
+
+
+def candidates(setup: Setup, method: Method | None) -> Iterator[Method]:
+    """In the order in which to try them, for the user's `method` or for none."""
+    model, forces = setup.model, setup.forces
+    if is_exact := is_exact_series(setup.data):
+        model, forces = for_any_group((model, forces))
+    if is_default(setup, method):
+        listed = policy.for_likelihood(model, forces, is_exact, stays_normal(setup))
+    elif isinstance(method, TransitionMatrices):
+        if not has_one_variable(model):
+            raise TypeError(
+                f"TransitionMatrices is for one variable, and {type(model).__name__} has "
+                "more. Leave `method` out."
+            )
+        listed = policy.on_nodes(method)
+    else:
+        listed = [policy.suited_to(model, forces, standard_method(method))]
+    return suited(setup, listed)
+
+
+def is_default(setup: Setup, method: Method | None) -> bool:
+    """Whether `method` leaves the choice open. DME does, for exact values that it cannot score."""
+    if method is None or isinstance(method, ByGap):
+        return True
+    has_no_family = isinstance(method, DME) and method.family is None
+    return (
+        has_no_family
+        and is_exact_series(setup.data)
+        and policy.is_outside_its_family(*for_any_group(setup[:2]))
+    )
+
+
+def suited(setup: Setup, listed: Iterable[Method]) -> Iterator[Method]:
+    """With nodes that suit the data. Any for which none do are left out."""
+    listed = list(listed)
+    for method in listed:
+        if not isinstance(method, TransitionMatrices) or method.follow:
+            yield method
+        elif method.is_shared:
+            if found := _shared(setup, method, is_only=len(listed) == 1):
+                yield found
+        elif found := _fixed(setup, method) if len(listed) > 1 else method:
+            yield found
+
+
+def is_worth_trying(
+    setup: Setup, method: Method, first: Method, growth: float = _MOST_GROWTH
+) -> bool:
+    """Whether a refinement is better than giving way, or up. `first` was the first choice."""
+    inner = method.for_gaps if isinstance(method, ByGap) else method
+    if isinstance(inner, FokkerPlanck) and not isinstance(first, FokkerPlanck):
+        return (inner.cells or 0) <= _MOST_CELLS
+    if not (is_shared(method) and is_shared(first)) or method is first:
+        return True
+    assert isinstance(method, TransitionMatrices) and isinstance(
+        first, TransitionMatrices
+    )
+    is_small = (method.nodes or 0) <= growth * (first.nodes or 0)
+    return is_small and is_affordable(setup, method)
+
+
+def is_shared(method: Method) -> bool:
+    return isinstance(method, TransitionMatrices) and method.is_shared
+
+
+def _shared(
+    setup: Setup, method: TransitionMatrices, is_only: bool
+) -> TransitionMatrices | None:
+    found = None
+    if can_share(setup):
+        is_a_fits = method.is_free and method.nodes is not None
+        if is_a_fits and not is_within(setup, method.domain):
+            method = TransitionMatrices(tolerance=method.tolerance)
+        require_within(setup, method.domain)
+        found = sized(setup, method)
+    if is_only:
+        return found or replaced(method, follow=False)
+    return found if found and is_affordable(setup, found) else None
+
+
+def _fixed(setup: Setup, method: TransitionMatrices) -> TransitionMatrices | None:
+    """None if the laws are so narrow that nodes which follow them cost less."""
+    if is_exact_series(setup.data) or isinstance(setup.data, Moments):
+        return method
+    # Compiled code cannot add nodes.
+    wanted = _FEWEST * (2 if is_tracing(setup) else 1)
+    if can_share(setup):
+        wanted = max(_FOR_LAWS * nodes_wanted(setup), wanted)
+    nodes = next((a for a in NODE_COUNTS if a >= wanted), None)
+    if nodes is None or (nodes > _MOST_FOR_EACH_ROW and not _repeats_a_step(setup)):
+        return None
+    return replaced(method, nodes=nodes)
+
+
+def _repeats_a_step(setup: Setup) -> bool:
+    """Whether most rows share one matrix."""
+    data = setup.data
+    if not dynamics_of(setup).is_stepwise:
+        return False
+    if isinstance(data, Snapshots):
+        return True
+    gaps = np.diff(np.asarray(data.t)[runs_of(data, 2)])
+    return bool(len(gaps) and np.isclose(gaps, np.median(gaps)).mean() > 0.8)
