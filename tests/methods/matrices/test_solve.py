@@ -151,3 +151,17 @@ def test_an_end_that_absorbs_against_immigration_is_refused():
     assert float(dme.first_passage(*problem, 0).below[1]) == pytest.approx(
         right, abs=1e-3
     )
+
+
+@pytest.mark.long
+@BOTH
+def test_second_derivatives(method):
+    def answers(point):
+        forces = {"r": dme.Step(2.0, 0.05, point[0]), "lam": 0.002, "m": point[1]}
+        solution = dme.solve(ISLAND, forces, [0, 5], dme.Point(point[2]), method)
+        return solution.variance[1] + 100 * solution.cdf(30.0)[1]
+
+    point = np.array([0.1, 0.8, 20.0])
+    slopes = jax.jit(jax.grad(answers))
+    differences = central_difference(slopes, point, 1e-2)
+    np.testing.assert_allclose(jax.jit(jax.hessian(answers))(point), differences, 0.01)
