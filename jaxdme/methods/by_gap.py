@@ -45,3 +45,8 @@ class ByGap(Method):
         if self.for_gaps is None:
             return "<the closed form>"
         return f"<a formula for each gap, or else {self.for_gaps!r}>"
+
+
+def method_for_gaps(method: Method) -> Method:
+    """For the gaps of an exact series that neither a closed form nor an expansion scores."""
+    return (isinstance(method, ByGap) and method.for_gaps) or method

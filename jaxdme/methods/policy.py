@@ -30,7 +30,7 @@ from ..processes.base import is_said_to_absorb
 from ..schedules import Schedule
 from ..schedules.base import ScheduleTree, schedules_in
 from .base import Method, standard_method
-from .by_gap import ByGap
+from .by_gap import ByGap, method_for_gaps
 from .dme import DME
 from .dme.closures import possible_closures
 from .ensemble import DataEnsemble, Ensemble
@@ -244,8 +244,7 @@ def is_undecided(method: Method) -> bool:
 
 def is_cheap_to_compile(method: Method) -> bool:
     """Whether it may be a branch that compiled code seldom takes."""
-    inner = method.for_gaps if isinstance(method, ByGap) else method
-    return not isinstance(inner, FokkerPlanck)
+    return not isinstance(method_for_gaps(method), FokkerPlanck)
 
 
 def is_dme_exact(model: Process, initial: Any) -> bool:

@@ -8,11 +8,11 @@ from ..._core.arrays import is_tracing
 from ..._core.trees import replaced
 from ...methods import DME, FokkerPlanck, Method, TransitionMatrices, policy
 from ...methods.base import standard_method
-from ...methods.by_gap import ByGap
+from ...methods.by_gap import ByGap, method_for_gaps
 from ...methods.forcing import Forces
-from ...methods.matrices.method import NODE_COUNTS
+from ...methods.matrices.method import NODE_COUNTS, require_one_variable
 from ...methods.problem import Initial
-from ...processes import Process, has_one_variable
+from ...processes import Process
 from ...schedules.grouped import for_any_group
 from ..data import Moments, Snapshots
 from ..data.rows import is_exact_series, runs_of
@@ -52,11 +52,7 @@ def candidates(setup: Setup, method: Method | None) -> Iterator[Method]:
     if is_default(setup, method):
         listed = policy.for_likelihood(model, forces, is_exact, stays_normal(setup))
     elif isinstance(method, TransitionMatrices):
-        if not has_one_variable(model):
-            raise TypeError(
-                f"TransitionMatrices is for one variable, and {type(model).__name__} has "
-                "more. Leave `method` out."
-            )
+        require_one_variable(model)
         listed = policy.on_nodes(method)
     else:
         listed = [policy.suited_to(model, forces, standard_method(method))]
@@ -92,7 +88,7 @@ def is_worth_trying(
     setup: Setup, method: Method, first: Method, growth: float = _MOST_GROWTH
 ) -> bool:
     """Whether a refinement is better than giving way, or up. `first` was the first choice."""
-    inner = method.for_gaps if isinstance(method, ByGap) else method
+    inner = method_for_gaps(method)
     if isinstance(inner, FokkerPlanck) and not isinstance(first, FokkerPlanck):
         return (inner.cells or 0) <= _MOST_CELLS
     if not (is_shared(method) and is_shared(first)) or method is first:

@@ -21,7 +21,7 @@ from ..._core.trees import select
 from ..._core.types import Flag, Points, Scalar, Vector
 from ...laws import Law, Point
 from ...methods import Method, TransitionMatrices
-from ...methods.by_gap import ByGap
+from ...methods.by_gap import ByGap, method_for_gaps
 from ...methods.forcing import Forcing
 from ...methods.problem import make_problem
 from ...processes import Process, coefficients_of, interval_of, parameter_status
@@ -244,8 +244,7 @@ def _status(forcing: Forcing, model: Process, alpha: Vector) -> Code:
 
 def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
     """By a filter. `quick` is the expansion's value, for a method that accepts one."""
-    method = setup.method
-    method = (isinstance(method, ByGap) and method.for_gaps) or method
+    method = method_for_gaps(setup.method)
     cover = jnp.stack([gap.x1, gap.x1])
     law, status = law_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
     value = law.log_likelihood(gap.x1)

@@ -183,12 +183,7 @@ class TransitionMatrices(Method):
     def _filter(
         self, problem: Problem, resolution: _Resolution
     ) -> tuple[NodeFilter, FilterState]:
-        model = problem.forcing.model
-        if not has_one_variable(model):
-            raise TypeError(
-                f"TransitionMatrices is for one variable, and {type(model).__name__} has "
-                "more. Leave `method` out."
-            )
+        require_one_variable(problem.forcing.model)
         basis, faintest, step_error = resolution
         known = stop_gradients(problem)
         spacing = spacing_for(known, self.spacing)
@@ -303,6 +298,14 @@ class TransitionMatrices(Method):
         substeps = min(2 * self.substeps, max(self.substeps, _MOST_SUBSTEPS))
         domain = domain_of(spacing, span)
         return replaced(self, nodes=nodes, domain=domain, substeps=substeps)
+
+
+def require_one_variable(model: Process) -> None:
+    if not has_one_variable(model):
+        raise TypeError(
+            f"TransitionMatrices is for one variable, and {type(model).__name__} has "
+            "more. Leave `method` out."
+        )
 
 
 def domain_of(spacing: Spacing, span: np.ndarray) -> np.ndarray:
