@@ -1,6 +1,8 @@
 """How often the default solve and the grid mislead, on random problems.
 
 Run as: python -m benchmarks.trust [COUNT [FIRST SEED]]
+
+Each problem's marks go to the standard error as they come.
 """
 
 import collections
@@ -150,7 +152,10 @@ def report(marks):
 def _mark_all(task):
     function, seeds = task
     jax.config.update("jax_enable_x64", True)
-    marks = [function(seed) for seed in seeds]
+    marks = []
+    for seed in seeds:
+        marks.append(function(seed))
+        print(marks[-1], file=sys.stderr, flush=True)
     jax.clear_caches()
     return marks
 
