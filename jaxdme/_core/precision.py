@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
 
@@ -19,7 +20,7 @@ def epsilon() -> float:
     return float(np.finfo(float_type()).eps)
 
 
-def by_precision(double: float, single: float) -> float:
+def by_precision(double: T, single: T) -> T:
     return double if float_type() == np.float64 else single
 
 

@@ -33,8 +33,10 @@ from .intervals import normal_quantile
 _STEP = 0.2
 # An unknown with no standard error matters if one unit of it moves the score this much.
 _MATTERS = 0.01
-# Smaller probabilities are beyond a method's digits, in float64 and in float32.
-_LEAST = 1e-9, 1e-6
+# A probability has digits if it is over so many times the method's error. That threshold
+# stays within these limits, in float64 and in float32.
+_ERRORS = 30
+_THRESHOLDS = (1e-9, 1e-5), (1e-6, 1e-4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -68,13 +70,16 @@ class Risk:
             either = {"below": passage.below, "above": passage.above}
             return np.asarray(either[side] if side else passage.below + passage.above)
 
-        least = by_precision(*_LEAST)
+        moved = self._neighbours()
+        passages = [self.passage, *(a for _, *pair in moved for a in pair)]
+        error = np.max([a.probability_error for a in passages], axis=0)
+        least = np.clip(_ERRORS * error, *by_precision(*_THRESHOLDS))
 
         def score(passage: FirstPassage) -> np.ndarray:
             return np.asarray(ndtri(np.clip(probability(passage), least, 1 - least)))
 
         variance = np.zeros(len(self.passage.ts))
-        for step, up, down in self._neighbours():
+        for step, up, down in moved:
             change = np.abs(score(up) - score(down)) / 2
             variance += (
                 (change / step) ** 2 if step else np.where(change > _MATTERS, np.inf, 0)
