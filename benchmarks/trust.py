@@ -7,6 +7,7 @@ Each problem's marks go to the standard error as they come.
 
 import collections
 import multiprocessing
+import os
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -100,8 +101,12 @@ def mark(seed, with_jit=True):
         if is_checked and _in_probability(found[4:], cdf) < 1:
             break
         method = dme.FokkerPlanck(cells, rtol=1e-5 * (512 / cells) ** 1.5)
-        finer, _ = _solved(arguments, method)
-        cdf = answers(finer)[4:] if finer else cdf
+        # A grid does best from one state, and the law from several is the mean of theirs.
+        starts = [dme.Point(a) for a in (case.point, *case.peaks)] if case.peaks else []
+        finer = [
+            _solved((*arguments[:3], a), method)[0] for a in starts or arguments[3:]
+        ]
+        cdf = np.mean([answers(a)[4:] for a in finer], axis=0) if all(finer) else cdf
         is_checked = True
     jitted = np.full(9, np.nan)
     if with_jit:
@@ -165,7 +170,9 @@ def marked(function, seeds, kind_of):
     kinds = collections.defaultdict(list)
     for seed in seeds:
         kinds[kind_of(seed)].append(seed)
-    tasks = [(function, part) for part in kinds.values()]
+    tasks = [(function, part) for part in sorted(kinds.values(), key=len, reverse=True)]
+    # OpenBLAS's threads wait by spinning, which stalls the other processes.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         return [a for part in pool.map(_mark_all, tasks) for a in part]
 
