@@ -1,7 +1,6 @@
 """How often the default log-likelihood misleads, at parameters that did not make the data.
 
-The reference is Richardson's extrapolation from two fine grids, which share no code with
-the nodes.
+The reference is a chain of central differences in NumPy, which shares no code with the library.
 
 Run as: python -m benchmarks.trust_likelihoods [COUNT [FIRST SEED]]
 """
@@ -9,7 +8,6 @@ Run as: python -m benchmarks.trust_likelihoods [COUNT [FIRST SEED]]
 import logging
 import re
 import sys
-import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,10 +18,9 @@ import jaxdme as dme
 
 from . import trust
 from .problems.series import draw, kind_of
+from .problems.series_reference import reference
 
 TOLERANCE = 0.01
-# The reference takes each of these in turn, while it and the default disagree.
-CELLS = 1024, 4096
 
 
 class Marks(NamedTuple):
@@ -54,34 +51,17 @@ def _default(problem):
     return float(value), handler.method
 
 
-def _on_grids(problem, cells):
-    """The extrapolated value, and a tenth of the correction as its doubt."""
-    with warnings.catch_warnings(action="ignore"):
-        coarse, fine = (
-            float(
-                dme.log_likelihood(
-                    *problem, dme.FokkerPlanck(n, rtol=2.5 / n**2), throw=False
-                )
-            )
-            for n in (cells // 2, cells)
-        )
-    return fine + (fine - coarse) / 3, abs(fine - coarse) / 30
-
-
 @eqx.filter_jit
 def _jitted(*problem):
     return dme.log_likelihood(*problem)
 
 
 def mark(seed):
-    problem = draw(seed)
+    series = draw(seed)
+    problem = model, forces, data, initial = series.arguments()
     plain, method = _default(problem)
-    model, forces, data, initial = problem
     jitted = float(_jitted(model, jax.tree.map(np.asarray, forces), data, initial))
-    for cells in CELLS:
-        right, doubt = _on_grids(problem, cells)
-        if not np.isfinite(plain) or abs(plain - right) + doubt < TOLERANCE:
-            break
+    right, doubt = reference(series)
     errors = [abs(a - right) if np.isfinite(a) else np.nan for a in (plain, jitted)]
     return Marks(seed, right, doubt / TOLERANCE, method, *np.divide(errors, TOLERANCE))
 

@@ -1,9 +1,12 @@
 """Seeded series of twelve values, with forces up to ten times from those that made them."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jaxdme as dme
 
@@ -13,43 +16,82 @@ TIMES = np.arange(12.0)
 _STEPS = 200
 
 
+@dataclasses.dataclass
+class Series:
+    """A problem for the library, and the same in NumPy's terms.
+
+    The noise is 1 in the coordinate z = `to_z(x, **forces)`, which spans `ends`.
+    """
+
+    model: dme.extend.Process
+    forces: dict[str, float]
+    start: float
+    drift: Callable  # of x and the forces, as the next three are
+    variance: Callable
+    to_z: Callable
+    from_z: Callable
+    ends: tuple[float, float]
+    values: np.ndarray = None
+    noise: dme.extend.Noise | None = None
+    log_noise: Callable | None = None  # of a value and the states
+
+    def path(self, rng):
+        """By Euler's method. The data need only be plausible."""
+        x, path = self.start, [self.start]
+        for normals in rng.normal(size=(len(TIMES) - 1, _STEPS)):
+            for normal in normals:
+                spread = np.sqrt(self.variance(x, **self.forces) / _STEPS)
+                move = self.drift(x, **self.forces) / _STEPS + spread * normal
+                x = np.clip(x + move, *self.model.domain)
+            path.append(x)
+        return np.array(path)
+
+    def arguments(self):
+        """Those of `log_likelihood`."""
+        data = dme.TimeSeries(TIMES, self.values, noise=self.noise)
+        return self.model, self.forces, data, self.noise and dme.Point(self.start)
+
+
 def _between(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _path(rng, x, drift, variance, domain):
-    """By Euler's method. The data need only be plausible."""
-    path = [x]
-    for normals in rng.normal(size=(len(TIMES) - 1, _STEPS)):
-        for normal in normals:
-            move = drift(x) / _STEPS + np.sqrt(variance(x) / _STEPS) * normal
-            x = np.clip(x + move, *domain)
-        path.append(x)
-    return np.array(path)
-
-
 def _counts(rng):
     r, size = _between(rng, 0.05, 1), _between(rng, 3, 3000)
-    m = _between(rng, 0.05, 3)
-    start = size * rng.uniform(0.1, 1.2)
-    x = _path(rng, start, lambda x: m + r * x * (1 - x / size), abs, (0, np.inf))
-    forces = {"r": r, "lam": r / size, "m": m}
-    return dme.Island(), forces, rng.poisson(x), dme.PoissonNoise(), start
+    series = Series(
+        dme.Island(),
+        {"r": r, "lam": r / size, "m": _between(rng, 0.05, 3)},
+        size * rng.uniform(0.1, 1.2),
+        lambda x, r, lam, m: m + x * (r - lam * x),
+        lambda x, **_: x,
+        lambda x, **_: 2 * np.sqrt(x),
+        lambda z, **_: z**2 / 4,
+        (0, np.inf),
+        noise=dme.PoissonNoise(),
+        log_noise=stats.poisson.logpmf,
+    )
+    series.values = rng.poisson(series.path(rng))
+    return series
 
 
 def _reads(rng):
     size, s = _between(rng, 10, 3000), rng.normal(0, 0.1)
     start, depth = rng.uniform(0.05, 0.95), int(_between(rng, 20, 300))
-    x = _path(
-        rng,
+    unit = np.sqrt(8 * size)
+    series = Series(
+        dme.WrightFisher(size),
+        {"s": s, "u": 0.0, "v": 0.0},
         start,
-        lambda p: s * p * (1 - p),
-        lambda p: p * (1 - p) / (2 * size),
-        (0, 1),
+        lambda p, s, **_: s * p * (1 - p),
+        lambda p, **_: p * (1 - p) / (2 * size),
+        lambda p, **_: unit * np.arcsin(np.sqrt(p)),
+        lambda z, **_: np.sin(z / unit) ** 2,
+        (0, unit * np.pi / 2),
+        noise=dme.BinomialNoise(depth),
+        log_noise=lambda y, p: stats.binom.logpmf(y, depth, p),
     )
-    forces = {"s": s, "u": 0.0, "v": 0.0}
-    noise = dme.BinomialNoise(depth)
-    return dme.WrightFisher(size), forces, rng.binomial(depth, x), noise, start
+    series.values = rng.binomial(depth, series.path(rng))
+    return series
 
 
 @functools.cache
@@ -64,29 +106,40 @@ def _theta_logistic():
 def _surveys(rng, is_exact=False):
     r, size = _between(rng, 0.1, 1), _between(rng, 10, 1e4)
     sigma, sd = _between(rng, 0.05, 0.4), _between(rng, 0.03, 0.4)
-    start = size * rng.uniform(0.3, 1.5)
-    x = _path(
-        rng,
-        start,
-        lambda x: r * x * (1 - np.sqrt(x / size)),
-        lambda x: (sigma * x) ** 2,
-        (0, np.inf),
+    series = Series(
+        _theta_logistic(),
+        {"r": r, "K": size, "sigma": sigma},
+        size * rng.uniform(0.3, 1.5),
+        lambda x, r, K, **_: r * x * (1 - np.sqrt(x / K)),
+        lambda x, sigma, **_: (sigma * x) ** 2,
+        lambda x, sigma, **_: np.log(x) / sigma,
+        lambda z, sigma, **_: np.exp(sigma * z),
+        (-np.inf, np.inf),
     )
-    forces = {"r": r, "K": size, "sigma": sigma}
-    if is_exact:
-        return _theta_logistic(), forces, x, None, start
-    y = x * np.exp(rng.normal(0, sd, len(x)))
-    return _theta_logistic(), forces, y, dme.LogNormalNoise(sd), start
+    series.values = series.path(rng)
+    if not is_exact:
+        series.values *= np.exp(rng.normal(0, sd, len(TIMES)))
+        series.noise = dme.LogNormalNoise(sd)
+        series.log_noise = lambda y, x: stats.lognorm.logpdf(y, sd, scale=x)
+    return series
 
 
 def _wells(rng):
     b, tilt, sd = _between(rng, 0.3, 3), rng.normal(), _between(rng, 0.05, 0.8)
-    start = rng.uniform(-1, 1)
-    x = _path(
-        rng, start, lambda x: tilt / 2 + 2 * b * (x - x**3), np.ones_like, (-9, 9)
+    series = Series(
+        DoubleWell(),
+        {"tilt": tilt, "a": 2 * b, "b": b},
+        rng.uniform(-1, 1),
+        lambda x, tilt, a, b: tilt / 2 + a * x - 2 * b * x**3,
+        lambda x, **_: np.ones_like(x),
+        lambda x, **_: x,
+        lambda z, **_: z,
+        (-np.inf, np.inf),
+        noise=dme.GaussianNoise(sd),
+        log_noise=lambda y, x: stats.norm.logpdf(y, x, sd),
     )
-    forces = {"tilt": tilt, "a": 2 * b, "b": b}
-    return DoubleWell(), forces, rng.normal(x, sd), dme.GaussianNoise(sd), start
+    series.values = rng.normal(series.path(rng), sd)
+    return series
 
 
 KINDS = {
@@ -103,10 +156,9 @@ def kind_of(seed):
 
 
 def draw(seed):
-    """The arguments of `log_likelihood`. One force is moved, by a factor of up to ten."""
+    """One force is moved, by a factor of up to ten."""
     rng = np.random.default_rng(seed)
-    model, forces, values, noise, start = KINDS[kind_of(seed)](rng)
-    moved = rng.choice([name for name, value in forces.items() if value])
-    forces[moved] *= _between(rng, 0.1, 10)
-    data = dme.TimeSeries(TIMES, values, noise=noise)
-    return model, forces, data, None if noise is None else dme.Point(start)
+    series = KINDS[kind_of(seed)](rng)
+    moved = rng.choice([name for name, value in series.forces.items() if value])
+    series.forces[moved] *= _between(rng, 0.1, 10)
+    return series

@@ -8,7 +8,7 @@ from .ensemble import Ensemble
 from .filter import Filter, FilterState, Observation
 from .first_passage import first_passage
 from .grid import BirthDeath, FokkerPlanck
-from .matrices import TransitionMatrices
+from .matrices import PathIntegral, TransitionMatrices
 from .passage import FirstPassage
 from .solution import Solution
 from .solve import solve
@@ -25,6 +25,7 @@ __all__ = [
     "FokkerPlanck",
     "Method",
     "Observation",
+    "PathIntegral",
     "Point",
     "Samples",
     "Solution",

@@ -144,6 +144,10 @@ class Filter(eqx.Module):
         after, value = self.update(state, observation)
         return value, after.status
 
+    def log_density(self, state: FilterState, x: Scalar) -> Scalar:
+        """Of seeing the state `x` exactly. Override this if the law has fewer digits."""
+        return self.law(state).log_likelihood(x)
+
 
 def states_at(
     filter: Filter, start: FilterState, times: Series

@@ -7,6 +7,8 @@ With no `method`, the candidates are in this order:
 | A closed form holds, or DME is exact | That |
 | One variable | Fixed nodes; nodes that follow the law; the grid |
 | More | DME; for two variables, the grid |
+
+A likelihood also has shared matrices before those, and the path integral after fixed nodes.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -35,13 +37,15 @@ from .dme import DME
 from .dme.closures import possible_closures
 from .ensemble import DataEnsemble, Ensemble
 from .grid import FokkerPlanck
-from .matrices import TransitionMatrices
+from .matrices import PathIntegral, TransitionMatrices
 from .problem import Inputs
 
 # Cells for the law a short time after a known state.
 _CELLS_FROM_A_POINT = 256
 # Nodes for the same.
 _NODES_FROM_A_POINT = 64
+# If more nodes only might help, they get this many steps, since a hopeless solve crawls.
+_STEPS_ON_A_CHANCE = 512
 
 
 class Trial(NamedTuple):
@@ -82,21 +86,25 @@ def run_trials(
             trials.append(trial)
             if trial.passes or is_fault_of_the_input(trial.status):
                 return trials
-            method = trial.instead or refinement(trial, model)
+            method = trial.instead or refinement(trials, model)
     return trials
 
 
-def refinement(trial: Trial, model: Process) -> Method | None:
+def refinement(trials: list[Trial], model: Process) -> Method | None:
     """The next settings for a method that missed, if its user has left them free."""
+    trial = trials[-1]
     method = trial.method
-    is_coarse = trial.status in (Status.OK, Status.GRID_TOO_COARSE)
-    # Nodes that are too few for a law leave ripples, which look like mass at an edge.
-    follows = isinstance(method, TransitionMatrices) and method.follow
-    if method.may_refine and (
-        is_coarse or (follows and trial.status == Status.GRID_TOO_SMALL)
-    ):
+    if not method.may_refine or _is_stuck(trials):
+        return None
+    if trial.status in (Status.OK, Status.GRID_TOO_COARSE):
         has_estimate = np.isfinite(trial.excess) and trial.excess > 1
         return method.finer(model, trial.excess if has_estimate else 1)
+    # Nodes that are too few for a law leave ripples, which look like mass at an edge.
+    follows = isinstance(method, TransitionMatrices) and method.follow
+    if follows and trial.status == Status.GRID_TOO_SMALL:
+        steps = cast(TransitionMatrices, method).max_steps or _STEPS_ON_A_CHANCE
+        finer = method.finer(model, 1)
+        return finer and replaced(finer, max_steps=steps)
     return None
 
 
@@ -189,7 +197,8 @@ def for_likelihood(
         return _for_exact_series(model, forces)
     is_linear = _stays_in_family(model) and not is_outside_its_family(model, forces)
     exact = [DME("moments", rtol=1e-8)] * (is_linear and stays_normal)
-    return [*exact, *on_nodes(TransitionMatrices()), FokkerPlanck()]
+    *fixed, following = on_nodes(TransitionMatrices())
+    return [*exact, *fixed, PathIntegral(), following, FokkerPlanck()]
 
 
 def on_nodes(method: TransitionMatrices) -> list[Method]:
@@ -217,13 +226,19 @@ def for_searching(model: Process, forces: Any) -> Method | None:
 def for_laws(method: Method, is_exact: bool) -> list[Method]:
     """For the laws that a question needs, after a fit by `method`."""
     is_on_nodes = isinstance(method, TransitionMatrices)
-    if not is_on_nodes and not (is_exact and isinstance(method, ByGap | DME)):
+    is_by_paths = isinstance(method, PathIntegral)
+    if not (
+        is_on_nodes or is_by_paths or (is_exact and isinstance(method, ByGap | DME))
+    ):
         return [method]
     unsized = TransitionMatrices(tolerance=method.tolerance if is_on_nodes else None)
-    grid = FokkerPlanck(_CELLS_FROM_A_POINT if is_exact else None)
+    _, fixed, following = on_nodes(unsized)
+    if is_exact:
+        return [fixed, following, FokkerPlanck(_CELLS_FROM_A_POINT)]
     if is_on_nodes and method.follow:
-        return [replaced(unsized, follow=True), grid]
-    return [*on_nodes(unsized)[1:], grid]
+        return [following, FokkerPlanck()]
+    first = [method, fixed] if is_by_paths else [fixed, PathIntegral()]
+    return [*first, following, FokkerPlanck()]
 
 
 def for_checking() -> Method:
@@ -297,7 +312,15 @@ def _for_exact_series(model: Process, forces: Any) -> list[Method]:
         return [ByGap(DME("moments", rtol=1e-8, max_steps=16384))]
     fixed = replaced(TransitionMatrices(follow=False), nodes=_NODES_FROM_A_POINT)
     grid = FokkerPlanck(_CELLS_FROM_A_POINT)
-    return [TransitionMatrices(), ByGap(fixed), ByGap(grid)]
+    return [TransitionMatrices(), ByGap(fixed), ByGap(PathIntegral()), ByGap(grid)]
+
+
+def _is_stuck(trials: list[Trial]) -> bool:
+    """More nodes do not help a path integral whose paths reach an end of the domain."""
+    own = [a for a in trials if isinstance(method_for_gaps(a.method), PathIntegral)]
+    if len(own) < 2 or own[-1] is not trials[-1] or own[-2].status:
+        return False
+    return own[-1].status != 0 or 2 * own[-1].excess > own[-2].excess
 
 
 def _may_do_better(status: int, method: Method) -> bool:

@@ -22,7 +22,7 @@ from . import checking_by_paths, policy
 from .base import Method
 from .by_gap import ByGap
 from .forcing import Forces
-from .matrices import TransitionMatrices
+from .matrices import PathIntegral, TransitionMatrices
 from .padding import padded, trimmed
 from .problem import Initial, Inputs, make_problem, standard_inputs
 from .reporting import by_the_policy, reported
@@ -72,7 +72,7 @@ def solve(
         [0.    0.    0.632]
     """
     inputs = standard_inputs(model, forces, ts, initial)
-    if isinstance(method, ByGap):  # It is a fit's, and stands for the default.
+    if isinstance(method, ByGap | PathIntegral):  # These are a fit's, and need data.
         method = None
     candidates = policy.for_solve(inputs, method)
     if policy.is_undecided(candidates[0]) and (

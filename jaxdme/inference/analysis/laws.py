@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.precision import epsilon
+from ..._core.precision import by_precision
 from ..._core.quick import unoptimised
 from ..._core.status import Code
-from ...methods import Method, TransitionMatrices, policy
+from ...methods import Method, PathIntegral, TransitionMatrices, policy
 from ...methods.by_gap import ByGap
 from ...methods.matrices.accuracy import errors_of
 from ..data.rows import is_exact_series
 from ..likelihood.candidates import suited
 from ..likelihood.evaluate import unless_failed
 from ..likelihood.setup import Setup
+
+# A standard deviation counts as at least this share of its mean, in float64 and in float32.
+_LEAST_SPREAD = 2e-6, 1e-2
 
 
 class Laws(NamedTuple):
@@ -42,7 +45,7 @@ def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws,
         own = setup._replace(method=method)
         found = compute(own)
         status = int(found.status)
-        if status or not isinstance(method, TransitionMatrices):
+        if status or not isinstance(method, TransitionMatrices | PathIntegral):
             return policy.Trial(found, method, status)
         coarser = compute(own._replace(method=method.coarser(setup.model)))
         error = np.inf if coarser.status else _difference(found, coarser)
@@ -57,7 +60,7 @@ def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws,
 
 def for_a_new_population(method: Method) -> Method | None:
     """Nodes that were sized for the data need not suit it, so the default sizes its own."""
-    if not isinstance(method, TransitionMatrices | ByGap):
+    if not isinstance(method, TransitionMatrices | PathIntegral | ByGap):
         return method
     tolerance = getattr(method, "tolerance", None)
     return None if tolerance is None else TransitionMatrices(tolerance=tolerance)
@@ -67,7 +70,7 @@ def _difference(found: Laws, coarser: Laws) -> float:
     """In the units of the tolerance."""
     mean, variance, other_mean, other_variance = jax.device_get(found[:2] + coarser[:2])
     # A known state has no spread, but for rounding.
-    unit = variance + (1e6 * epsilon() ** 0.75 * mean) ** 2 + 1e-300
+    unit = variance + (by_precision(*_LEAST_SPREAD) * mean) ** 2 + 1e-300
     errors = [
         np.abs(other_mean - mean) / np.sqrt(unit),
         np.abs(other_variance - variance) / unit,

@@ -25,7 +25,7 @@ from ..data.series import Column
 from ..likelihood.evaluate import unless_failed
 from ..likelihood.filtering import for_each_group, run_filter
 from ..likelihood.setup import Data, Setup, differs_by_group, of_group
-from ..likelihood.transitions import law_after
+from ..likelihood.transitions import state_after
 from .laws import Laws, accurate_laws, for_a_new_population
 from .smoothing import SmoothedStates, smooth_several
 
@@ -217,7 +217,8 @@ def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> Laws:
     """The law at each `t1` of a state that was `x0` at `t0`, each by a solve of its own."""
 
     def one(gap: tuple) -> tuple[Law, Any]:
-        return law_after(of_group(setup, gap[0]), setup.method, *gap[1:])
+        filter, end = state_after(of_group(setup, gap[0]), setup.method, *gap[1:])
+        return filter.law(end), end.status
 
     laws, statuses = jax.lax.map(one, (rows, t0, x0, t1))
     mean, variance = jax.vmap(lambda law: law.moments())(laws)

@@ -6,13 +6,20 @@ import numpy as np
 
 from ..._core.arrays import is_tracing
 from ..._core.trees import replaced
-from ...methods import DME, FokkerPlanck, Method, TransitionMatrices, policy
+from ...methods import (
+    DME,
+    FokkerPlanck,
+    Method,
+    PathIntegral,
+    TransitionMatrices,
+    policy,
+)
 from ...methods.base import standard_method
 from ...methods.by_gap import ByGap, method_for_gaps
 from ...methods.forcing import Forces
 from ...methods.matrices.method import NODE_COUNTS, require_one_variable
 from ...methods.problem import Initial
-from ...processes import Process
+from ...processes import Process, interval_of
 from ...schedules.grouped import for_any_group
 from ..data import Moments, Snapshots
 from ..data.rows import is_exact_series, runs_of
@@ -31,6 +38,10 @@ _FOR_LAWS = 2.5
 _FEWEST = 96
 # Fixed nodes are worth trying up to this many, if each row needs a matrix of its own.
 _MOST_FOR_EACH_ROW = 192
+# A path integral is tried if the data want fewer nodes than this. It may sum so many terms
+# in a plain call, and in compiled code, which a sampler may run thousands of times.
+_MOST_WANTED_OF_PATHS = 200
+_MOST_TERMS = 4e10, 5e8
 
 
 def standard_setup(
@@ -75,7 +86,10 @@ def suited(setup: Setup, listed: Iterable[Method]) -> Iterator[Method]:
     """With nodes that suit the data. Any for which none do are left out."""
     listed = list(listed)
     for method in listed:
-        if not isinstance(method, TransitionMatrices) or method.follow:
+        if isinstance(method_for_gaps(method), PathIntegral) and len(listed) > 1:
+            if _suits_paths(setup, method):
+                yield method
+        elif not isinstance(method, TransitionMatrices) or method.follow:
             yield method
         elif method.is_shared:
             if found := _shared(setup, method, is_only=len(listed) == 1):
@@ -91,6 +105,8 @@ def is_worth_trying(
     inner = method_for_gaps(method)
     if isinstance(inner, FokkerPlanck) and not isinstance(first, FokkerPlanck):
         return (inner.cells or 0) <= _MOST_CELLS
+    if isinstance(inner, PathIntegral) and not isinstance(first, PathIntegral):
+        return _is_quick_enough(setup, inner)
     if not (is_shared(method) and is_shared(first)) or method is first:
         return True
     assert isinstance(method, TransitionMatrices) and isinstance(
@@ -98,6 +114,17 @@ def is_worth_trying(
     )
     is_small = (method.nodes or 0) <= growth * (first.nodes or 0)
     return is_small and is_affordable(setup, method)
+
+
+def for_compiled_code(setup: Setup, listed: Iterable[Method]) -> list[Method]:
+    """Shared nodes seldom fail, so they get only the one fallback that suits the data."""
+    first, *others = filter(policy.is_cheap_to_compile, listed)
+    if not is_shared(first):
+        return [first, *others]
+    assert isinstance(first, TransitionMatrices)
+    if not np.isin(first.domain, [*interval_of(setup.model)]).any():
+        others.sort(key=lambda a: not isinstance(method_for_gaps(a), PathIntegral))
+    return [first, *others[:1]]
 
 
 def is_shared(method: Method) -> bool:
@@ -131,6 +158,21 @@ def _fixed(setup: Setup, method: TransitionMatrices) -> TransitionMatrices | Non
     if nodes is None or (nodes > _MOST_FOR_EACH_ROW and not _repeats_a_step(setup)):
         return None
     return replaced(method, nodes=nodes)
+
+
+def _suits_paths(setup: Setup, method: Method) -> bool:
+    """Its nodes stand still too, so they cannot hold very narrow laws."""
+    inner = method_for_gaps(method)
+    assert isinstance(inner, PathIntegral)
+    if isinstance(setup.data, Moments) or not _is_quick_enough(setup, inner):
+        return False
+    is_sized = can_share(setup) and not is_exact_series(setup.data)
+    return not is_sized or nodes_wanted(setup) < _MOST_WANTED_OF_PATHS
+
+
+def _is_quick_enough(setup: Setup, method: PathIntegral) -> bool:
+    rows = 1 if isinstance(setup.data, Snapshots) else len(setup.data.t)
+    return rows * method.work < _MOST_TERMS[is_tracing(setup)]
 
 
 def _repeats_a_step(setup: Setup) -> bool:

@@ -41,7 +41,13 @@ from ..data import Moments, Snapshots
 from ..data.rows import is_exact_series
 from ..matrices.shared import shared_matrices
 from .base import Likelihood
-from .candidates import candidates, is_default, is_shared, is_worth_trying
+from .candidates import (
+    candidates,
+    for_compiled_code,
+    is_default,
+    is_shared,
+    is_worth_trying,
+)
 from .checks import out_of_range, require_density
 from .filtering import FilteredSeries
 from .sampling_laws import OfMoments, OfSnapshots
@@ -52,8 +58,6 @@ T = TypeVar("T")
 
 # A log-likelihood may have this many times the error that the method allows a mean.
 _LOOSER = 10
-# Compiled code holds at most this many methods, of which it runs the second if it must.
-_MOST_WHEN_TRACED = 2
 
 _FAR_FROM_THE_DATA = (
     "No method could give the log-likelihood within its tolerance. The usual cause is that "
@@ -84,8 +88,9 @@ def log_likelihood(
         initial: The state at the start of the data, as for `solve`. An exact series is
             conditional on its first value instead.
         method: In one variable the default is within 0.01, or fails: it is a closed form
-            or `TransitionMatrices()`, with `FokkerPlanck()` behind it in a plain call. For
-            several variables it is DME. The logger "jaxdme" names the method.
+            or `TransitionMatrices()`, with `PathIntegral()` for data far in the tails and
+            `FokkerPlanck()` as a plain call's last resort. For several variables it is
+            DME. The logger "jaxdme" names the method.
         throw: Whether a failure raises, or gives −inf with a zero gradient. By default
             it raises in a plain call and not under a JAX transformation, where a
             sampler or an optimiser may propose anything. With False it never warns.
@@ -172,8 +177,7 @@ def _default_when_traced(setup: Setup, listed: Iterable[Method]) -> Outcome:
     """Compiled code cannot add nodes, so it turns to the next method where it must."""
     order = derivative_order(setup)
     stages = []
-    cheap = filter(policy.is_cheap_to_compile, listed)
-    for method in itertools.islice(cheap, _MOST_WHEN_TRACED):
+    for method in for_compiled_code(setup, listed):
         twin = method.coarser(setup.model)
         own = prepared(setup._replace(method=method.for_derivatives(order)))
         check = twin and prepared(setup._replace(method=twin))

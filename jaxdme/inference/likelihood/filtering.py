@@ -13,7 +13,13 @@ from ..._core.kernel import as_one_kernel
 from ..._core.status import Status, fail_unless, first_failure
 from ..._core.trees import replaced, select
 from ...laws import Law, Point
-from ...methods import Filter, FilterState, Observation, TransitionMatrices
+from ...methods import (
+    Filter,
+    FilterState,
+    Observation,
+    PathIntegral,
+    TransitionMatrices,
+)
 from ...methods.problem import make_problem
 from ...processes import interval_of
 from ..data.noise import observation_of
@@ -55,7 +61,7 @@ def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T
     if len(rows.t) == 1:
         found = function(jax.tree.map(lambda a: a[0], rows))
         return jax.tree.map(lambda a: a[None], found)
-    if isinstance(setup.method, TransitionMatrices):
+    if isinstance(setup.method, TransitionMatrices | PathIntegral):
         # Each group has matrices of its own, which fill the cache.
         return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
     return jax.vmap(function)(rows)

@@ -46,7 +46,7 @@ def _snapshots(setup: Setup) -> Outcome:
     def one(slot: Any, x: Scalar, noise: Any) -> tuple:
         state = jax.tree.map(lambda a: a[slot], states)
         if noise is None:
-            value = filter.law(state).log_likelihood(x)
+            value = filter.log_density(state, x)
             return value, density_status(setup, method, x, value)
         value, status = filter.log_probability(state, observation_of(noise, x))
         possible = fail_unless(noise.is_possible(x), Status.BAD_DATA)

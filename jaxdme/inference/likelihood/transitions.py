@@ -19,8 +19,8 @@ from ..._core.precision import epsilon, float_type
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import select
 from ..._core.types import Flag, Points, Scalar, Vector
-from ...laws import Law, Point
-from ...methods import Method, TransitionMatrices
+from ...laws import Point
+from ...methods import Filter, FilterState, Method, PathIntegral, TransitionMatrices
 from ...methods.by_gap import ByGap, method_for_gaps
 from ...methods.forcing import Forcing
 from ...methods.problem import make_problem
@@ -129,22 +129,21 @@ def density_status(setup: Setup, method: Method, x: Scalar, value: Scalar) -> Co
     is_lost = (x > interval.low) & (x < interval.high) & ~jnp.isfinite(value)
     return first_failure(
         fail_unless(
-            ~is_lost | (not isinstance(method, TransitionMatrices)),
+            ~is_lost | (not isinstance(method, TransitionMatrices | PathIntegral)),
             Status.GRID_TOO_COARSE,
         ),
         fail_unless(jnp.isfinite(value), Status.NO_DENSITY),
     )
 
 
-def law_after(
+def state_after(
     setup: Setup, method: Method, t0: Scalar, x0: Scalar, t1: Scalar, cover: Any = None
-) -> tuple[Law, Code]:
-    """The law at `t1` of a state that was `x0` at `t0`."""
+) -> tuple[Filter, FilterState]:
+    """What a filter knows at `t1` of a state that was `x0` at `t0`."""
     ts = jnp.stack([t0, t1])
     problem = make_problem(setup.model, setup.forces, ts, Point(x0), cover)
     filter, start = method.filter(problem)
-    end = filter.predict(start, t1 - t0)
-    return filter.law(end), end.status
+    return filter, filter.predict(start, t1 - t0)
 
 
 def _resolved(setup: Setup, gaps: Gap) -> Flag:
@@ -246,10 +245,12 @@ def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
     """By a filter. `quick` is the expansion's value, for a method that accepts one."""
     method = method_for_gaps(setup.method)
     cover = jnp.stack([gap.x1, gap.x1])
-    law, status = law_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
-    value = law.log_likelihood(gap.x1)
+    filter, end = state_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
+    value = filter.log_density(end, gap.x1)
     if method.expansion_tolerance:
-        below = lax.stop_gradient(law.cdf(gap.x1))
+        below = lax.stop_gradient(filter.law(end).cdf(gap.x1))
         lost = (jnp.minimum(below, 1 - below) < _LOST_TAIL) & jnp.isfinite(quick)
         value = jnp.where(lost, jnp.minimum(quick, _HIGHEST_WHEN_LOST), value)
-    return value, first_failure(status, density_status(setup, method, gap.x1, value))
+    return value, first_failure(
+        end.status, density_status(setup, method, gap.x1, value)
+    )

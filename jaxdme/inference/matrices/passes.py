@@ -8,13 +8,14 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._core.arrays import safe_divide
-from ..._core.precision import by_precision
+from ..._core.precision import by_precision, epsilon
 from ..._core.settings import is_on_cpu
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import in_batches
 from ..._core.types import Scalar
 from ...laws import Point
 from ...methods.matrices.exponential import product
+from ...methods.matrices.filter import CANCELLING, ROUNDING
 from ...methods.matrices.nodes import Masses
 from ...processes import interval_of
 from ...schedules.grouped import for_any_group, for_row
@@ -27,9 +28,8 @@ from .moves import Moves, own_moves, shared_changes, shared_moves, starting_mass
 
 # A likelihood is too sharp for the nodes if the others add less than this to the highest.
 _SHARP = 1.05
-# A total is not believed if its terms cancel by this factor, or if it is over this. The
-# weights are at most 1 on the nodes, and not much more between them.
-_CANCELLING = 30
+# A total is not believed if it is over this. The weights are at most 1 on the nodes, and not
+# much more between them.
 _LARGEST_TOTAL = 2
 
 
@@ -90,7 +90,7 @@ def _by_step(moves: Moves, by_time: Int[Array, "T W"]) -> Int[Array, "steps W"]:
 
 
 def _scan(moves: Moves, then: Any, first: Masses, each: Any) -> Any:
-    """`then(p, entry)` follows each step, and gives the new masses and what to keep.
+    """`then(before, p, entry)` follows each step, and gives the new masses and what to keep.
 
     The result is the last masses, and all that was kept.
     """
@@ -99,7 +99,7 @@ def _scan(moves: Moves, then: Any, first: Masses, each: Any) -> Any:
     def step(p: Masses, entry: tuple) -> tuple[Masses, Any]:
         change, is_taken, rest = entry
         moved = product(p, moves.changes if is_shared else change)
-        return then(p + jnp.where(is_taken, moved, 0), rest)
+        return then(p, p + jnp.where(is_taken, moved, 0), rest)
 
     changes = None if is_shared else moves.changes
     return lax.scan(step, first, (changes, moves.is_taken, each))
@@ -190,9 +190,11 @@ def series_terms(
 def _exact_totals(
     setup: Setup, plan: Plan, moves: Moves, weights: Masses, is_seen: Array, rows: Array
 ) -> Array:
-    def then(p: Masses, entry: tuple) -> tuple[Masses, Array]:
+    def then(before: Masses, p: Masses, entry: tuple) -> tuple[Masses, Array]:
         weights, is_seen, point = entry
-        return jnp.where(is_seen[:, None], point, p), jnp.sum(p * weights, axis=1)
+        total = jnp.sum(p * weights, axis=1)
+        marked = jnp.where(total > _rounding(before, weights), total, -1)
+        return jnp.where(is_seen[:, None], point, p), marked
 
     each = weights, is_seen, plan.points[0][rows]
     return _scan(moves, then, jnp.zeros_like(weights[0]), each)[1]
@@ -203,7 +205,7 @@ def _noisy_totals(
 ) -> tuple[Masses, Array]:
     """The last masses, and each total. One that cannot be believed is made negative."""
 
-    def then(p: Masses, entry: tuple) -> tuple[Masses, Array]:
+    def then(before: Masses, p: Masses, entry: tuple) -> tuple[Masses, Array]:
         weights, is_seen, begins = entry
         fresh = starts[:1] if len(starts) == 1 else starts[begins]
         p = jnp.where(begins[:, None] >= 0, fresh, p)
@@ -212,11 +214,17 @@ def _noisy_totals(
         size = lax.stop_gradient(jnp.sum(jnp.abs(joint), axis=1))
         factor = safe_divide(1.0, total)
         # A law that is too narrow for the nodes has large masses of both signs.
-        is_sound = (size < _CANCELLING * total) & (total < _LARGEST_TOTAL)
+        is_sound = (size < CANCELLING * total) & (total < _LARGEST_TOTAL)
+        is_sound &= (total > _rounding(before, weights)) | (begins >= 0)
         marked = jnp.where(is_sound, total, -jnp.minimum(jnp.abs(total), 1))
         return jnp.where(is_seen[:, None], joint * factor[:, None], p), marked
 
     return _scan(moves, then, jnp.zeros_like(weights[0]), (weights, is_seen, begins))
+
+
+def _rounding(before: Masses, weights: Masses) -> Array:
+    """The least total that has digits. A mass that a step takes away leaves its rounding."""
+    return ROUNDING * epsilon() * jnp.sum(jnp.abs(before * weights), axis=1)
 
 
 def _at_a_point(setup: Setup, rows: Int[Array, " k"], is_used: Array) -> Array:
@@ -234,7 +242,7 @@ def _snapshots(
     setup: Setup, plan: Plan, block: Blocks, moves: Moves, starts: Any
 ) -> Outcome:
     data = setup.data
-    _, laws = _scan(moves, lambda p, _: (p, p), starts[0], None)
+    _, laws = _scan(moves, lambda _, p, __: (p, p), starts[0], None)
     reads = plan.layout.reads
     assert reads is not None
     if moves.reaches is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.status import SolveError, Status, explained
 from ..._core.trees import replaced
-from ...methods import DME, Method, TransitionMatrices, policy
+from ...methods import DME, Method, PathIntegral, TransitionMatrices, policy
 from ...methods.policy import Trial
 from ...schedules.grouped import for_any_group
 from ..data.rows import is_exact_series
@@ -158,7 +158,7 @@ def _searched(
             # A twin overstates the error, so more nodes may show the last to be right.
             if is_near and _agree(cost, last.answer.cost, before):
                 return last._replace(excess=0)
-        elif isinstance(method, TransitionMatrices):
+        elif isinstance(method, TransitionMatrices | PathIntegral):
             # A value compiles far faster than a gradient, which may be of no use.
             probe = trial_of(cost.unknowns.decode(before.raw, cost.setup))
             if not probe.passes:
@@ -248,10 +248,8 @@ def _apart(first: Cost, second: Cost, point: Minimum) -> float:
 
 def excess_at(cost: Cost, raw: np.ndarray) -> float:
     """The method's own estimate of its error there, over its tolerance."""
-
-    if isinstance(cost.setup.method, TransitionMatrices) and not is_shared(
-        cost.setup.method
-    ):
+    method = cost.setup.method
+    if isinstance(method, TransitionMatrices | PathIntegral) and not is_shared(method):
         # Its twin is another program, which needs no gradient.
         trial = trial_of(cost.unknowns.decode(raw, cost.setup))
         return np.inf if trial.status else trial.excess

@@ -186,6 +186,10 @@ def _matrices(is_free: Any, follow: Any = None, **settings: Any) -> Any:
     return replaced(method, is_free=bool(is_free))
 
 
+def _paths(nodes: Any, is_free: Any) -> Any:
+    return replaced(methods.PathIntegral(nodes), is_free=bool(is_free))
+
+
 def _node_law(
     kind: str, domain: Any, knee: Any, absorbs: Any, **arrays: Any
 ) -> NodeLaw:
@@ -340,6 +344,9 @@ KINDS = {
         tolerance=LATER_NUMBERS,
         rtol=NUMBERS,
         max_steps=_OPTIONAL_COUNT,
+    ),
+    "PathIntegral": _kind(
+        methods.PathIntegral, _paths, None, nodes=_OPTIONAL_COUNT, is_free=FLAG
     ),
     "TransitionMatrices": _kind(
         methods.TransitionMatrices,

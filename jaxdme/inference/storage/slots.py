@@ -110,7 +110,7 @@ NOISE = slot(
 DATA = slot("data", "TimeSeries Snapshots Moments")
 METHOD = slot(
     "a method",
-    "DME FokkerPlanck TransitionMatrices BirthDeath Ensemble own",
+    "DME FokkerPlanck TransitionMatrices PathIntegral BirthDeath Ensemble own",
     own=Method,
 )
 

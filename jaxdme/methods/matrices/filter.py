@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._core.arrays import as_float
-from ..._core.precision import by_precision, float_type
+from ..._core.precision import by_precision, epsilon, float_type
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import stop_gradients
 from ..._core.types import Pair, Scalar
@@ -35,8 +35,10 @@ from .spacing import Spacing
 _MOST_AT_AN_EDGE = 1000
 # Larger ripples are those of a start that is one state, and will soon be gone.
 _MOST_RIPPLES = 1e-5
-# A total is not believed if its terms cancel by this factor.
-_CANCELLING = 30
+# A total is not believed if its terms cancel by this factor, or if it is within so many
+# times the rounding of the masses that they came from.
+CANCELLING = 30
+ROUNDING = 100
 # A start may have this share beyond the nodes, as its density measures that.
 _MOST_OUTSIDE = 1e-3
 # With less than this still free, the shape of that part no longer matters.
@@ -111,7 +113,8 @@ class NodeFilter(Filter):
         total = jnp.sum(joint)
         y = y._replace(masses=joint[:-2] / total, held=joint[-2:] / total)
         # Terms that cancel belong to a law that is too narrow for the nodes.
-        is_sound = jnp.sum(jnp.abs(joint)) < _CANCELLING * total
+        is_sound = jnp.sum(jnp.abs(joint)) < CANCELLING * total
+        is_sound &= total > by_precision(ROUNDING * epsilon(), 0)
         status = first_failure(
             fail_unless(is_sound, Status.GRID_TOO_COARSE),
             self.edge_status(y, jnp.zeros(2, bool)),

@@ -300,11 +300,11 @@ class TransitionMatrices(Method):
         return replaced(self, nodes=nodes, domain=domain, substeps=substeps)
 
 
-def require_one_variable(model: Process) -> None:
+def require_one_variable(model: Process, name: str = "TransitionMatrices") -> None:
     if not has_one_variable(model):
         raise TypeError(
-            f"TransitionMatrices is for one variable, and {type(model).__name__} has "
-            "more. Leave `method` out."
+            f"{name} is for one variable, and {type(model).__name__} has more. Leave "
+            "`method` out."
         )
 
 

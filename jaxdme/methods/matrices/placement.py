@@ -40,6 +40,9 @@ _UNBENT = 0.05
 _SOONEST = 1e-6
 # The forces are looked at this many times.
 _TIMES = 8
+# Against the drift: the action that ends the pull on a path, and that of the margin beyond.
+_PULLED = 2.0
+_UNDRIVEN = 25.0
 # The nodes span at least this many spacings of the floats.
 _LEAST_FLOATS = 4096
 
@@ -68,16 +71,37 @@ def fixed_span(
 ) -> Pair:
     """The range of z that holds the law at all times, and any data."""
     extent, core = _ranges(problem, absorbs)
-    duration = problem.elapsed[-1]
-    times = duration * np.linspace(0, 1, _TIMES, dtype=float_type())
-    if not problem.forcing.count_breaks() and problem.forcing.tree.is_stepwise:
-        times = times[:1]
     if problem.cover is not None:
         core = _hull(core, problem.cover)
-    if problem.longest_gap is not None:
-        duration = problem.longest_gap
-    coefficients = _coefficients(problem.forcing, times)
-    reach = _reach(coefficients, spacing.interval, core, duration, action)
+    gap = problem.elapsed[-1] if problem.longest_gap is None else problem.longest_gap
+    reach = _reach(_throughout(problem), spacing.interval, core, gap, action)
+    return _span(problem, spacing, extent, reach)
+
+
+def span_against_the_drift(problem: Problem, spacing: Spacing, gap: Scalar) -> Pair:
+    """The range of z that holds the likeliest paths through data that defy the drift.
+
+    Such a path either follows the drift, or moves to where that is weaker.
+    """
+    extent, core = _ranges(problem, jnp.zeros(2, bool))
+    if problem.cover is not None:
+        core = _hull(core, problem.cover)
+    whole = _throughout(problem)
+
+    def pulled(x: Points) -> tuple[Array, Array]:
+        drift, variance = whole(x)
+        outward = jnp.sign(x[-1] - x[0])
+        weakest = lax.cummin(drift**2 / variance, axis=1)
+        weakens = drift**2 / variance <= weakest
+        return jnp.where(weakens, outward * jnp.abs(drift), drift), variance
+
+    def undriven(x: Points) -> tuple[Array, Array]:
+        drift, variance = whole(x)
+        return jnp.zeros_like(drift), variance
+
+    interval = spacing.interval
+    core = _reach(pulled, interval, core, problem.elapsed[-1], as_float(_PULLED))
+    reach = _reach(undriven, interval, _hull(core, extent), gap, as_float(_UNDRIVEN))
     return _span(problem, spacing, extent, reach)
 
 
@@ -121,6 +145,13 @@ def _coefficients(forcing: Forcing, times: Series) -> Coefficients:
         return jax.vmap(lambda x: coefficients_of(model, alpha, x))(inside)
 
     return lambda x: jax.vmap(at, (0, None))(times, x)
+
+
+def _throughout(problem: Problem) -> Coefficients:
+    times = problem.elapsed[-1] * np.linspace(0, 1, _TIMES, dtype=float_type())
+    if not problem.forcing.count_breaks() and problem.forcing.tree.is_stepwise:
+        times = times[:1]
+    return _coefficients(problem.forcing, times)
 
 
 def _hull(first: Pair, second: Pair) -> Pair:
