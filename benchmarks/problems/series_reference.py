@@ -1,6 +1,6 @@
 """A series' log-likelihood by Kolmogorov's backward equation, in NumPy alone.
 
-Central differences make a chain, whose exponential is a sum of positive terms (Jensen's
+Scharfetter and Gummel's differences make a chain, whose exponential is a sum of positive terms (Jensen's
 method). With the range of long doubles that keeps every digit of a far tail. The spacing is
 halved until Romberg's extrapolation settles.
 """
@@ -16,27 +16,28 @@ _CLIMB = 45
 _MARGIN = 14
 _FINEST = 7
 # The spacing is not halved again once the nodes times the jumps in a gap pass this.
-_WORK = 1e8
+_WORK = 3e7
 # Against a faster drift in z than this, the tails may pass the range of a double.
-_FAST = 15
+_FAST = 22
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def reference(series, enough=1e-3):
     """The log-likelihood, and an estimate of its error."""
     span, speed = _span(series)
-    count = int(max(np.ptp(span) * max(speed / 2, 4), 50))
+    most = (_WORK * np.ptp(span) ** 2) ** (1 / 3)
+    count = int(np.clip(np.ptp(span) * max(speed / 3, 3), 50, most / 6))
     kind = np.longdouble if speed > _FAST and np.ptp(span) > _FAST else float
     values, best = [], []
     for level in range(_FINEST):
         values.append(_on_nodes(series, span, count * 2**level, kind))
-        column = np.array(values[-3:])
-        for ratio in [4, 16][: len(column) - 1]:
+        column = np.array(values[-4:])
+        for ratio in [4, 16, 64][: len(column) - 1]:
             column = column[1:] + np.diff(column) / (ratio - 1)
         best.append(column[-1])
         if level >= 2:
-            doubt = abs(best[-1] - best[-2]) / 8
-            if doubt < enough or (count * 2**level) ** 3 > _WORK * np.ptp(span) ** 2:
+            doubt = abs(best[-1] - best[-2]) / 16
+            if doubt < enough or count * 2**level > most:
                 break
     return best[-1], doubt
 
@@ -57,7 +58,7 @@ def _span(series):
     edges = []
     for origin, end, sign in zip((z.min(), z.max()), series.ends, (-1, 1), strict=True):
         # Data that defy the drift pull the state either way, at up to its speed.
-        far = _MARGIN + 3 * speed
+        far = _MARGIN + len(series.values) * speed
         way = np.linspace(origin, origin + sign * min(far, abs(end - origin)), 20_000)
         drift = _drift_in_z(series, way[:-1])
         weakens = np.abs(drift) <= np.minimum.accumulate(np.abs(drift))
@@ -103,8 +104,9 @@ def _carried(series, z, u):
     x = series.from_z(z, **series.forces)
     a, variance = (f(x, **series.forces) for f in (series.drift, series.variance))
     below, above = np.diff(x)[:-1], np.diff(x)[1:]
-    # Where the drift outruns the spacing, a little more noise keeps the rates positive.
-    variance = np.max([variance[1:-1], -a[1:-1] * below, a[1:-1] * above], axis=0)
+    peclet = a[1:-1] * (below + above) / (2 * variance[1:-1]) + 1e-30
+    fitted = variance[1:-1] * peclet / np.tanh(peclet)
+    variance = np.max([fitted, -a[1:-1] * below, a[1:-1] * above], axis=0)
     up = (variance + a[1:-1] * below) / (above * (above + below))
     down = (variance - a[1:-1] * above) / (below * (above + below))
     up = np.concatenate([[max(a[0], 0) / below[0]], up, [0]])
