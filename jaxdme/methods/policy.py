@@ -82,19 +82,23 @@ def run_trials(
         if trials and not _may_do_better(trials[-1].status, candidate):
             continue
         method: Method | None = candidate
+        may_refine = candidate.may_refine
         while method is not None and (trial := attempt(method)) is not None:
             trials.append(trial)
             if trial.passes or is_fault_of_the_input(trial.status):
                 return trials
-            method = trial.instead or refinement(trials, model)
+            if trial.instead:
+                method, may_refine = trial.instead, trial.instead.may_refine
+            else:
+                method = refinement(trials, model) if may_refine else None
     return trials
 
 
 def refinement(trials: list[Trial], model: Process) -> Method | None:
-    """The next settings for a method that missed, if its user has left them free."""
+    """The next settings for the method of the last trial, which missed."""
     trial = trials[-1]
     method = trial.method
-    if not method.may_refine or _is_stuck(trials):
+    if _is_stuck(trials):
         return None
     if trial.status in (Status.OK, Status.GRID_TOO_COARSE):
         has_estimate = np.isfinite(trial.excess) and trial.excess > 1

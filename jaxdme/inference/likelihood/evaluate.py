@@ -129,7 +129,7 @@ def log_likelihood(
         return outcome.value
     value = require_success(setup, outcome, [a.method for a in trials[:-1]])
     if trial.excess > 1:
-        text = too_coarse(setup, trial.excess, trial.method.may_refine)
+        text = too_coarse(setup, trial.excess, trials[0].method.may_refine)
         warnings.warn(text, RuntimeWarning, stacklevel=2)
     return value
 
@@ -142,7 +142,8 @@ def accurately(
     def attempt(method: Method) -> policy.Trial | None:
         if not is_worth_trying(setup, method, setup.method):
             return None
-        return trial_of(setup._replace(method=method), is_checked or method.may_refine)
+        is_wanted = is_checked or setup.method.may_refine
+        return trial_of(setup._replace(method=method), is_wanted)
 
     return policy.run_trials(listed, attempt, setup.model)
 

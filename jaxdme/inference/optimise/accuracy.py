@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.status import SolveError, Status, explained
 from ..._core.trees import replaced
 from ...methods import DME, Method, PathIntegral, TransitionMatrices, policy
+from ...methods.by_gap import method_for_gaps
 from ...methods.policy import Trial
 from ...schedules.grouped import for_any_group
 from ..data.rows import is_exact_series
@@ -106,7 +107,7 @@ def fitted(
                 status, "This is at the optimum.", attempt_of(setup, failed)
             )
             raise SolveError(why, status)
-        cautions = [too_coarse(setup, trial.excess, trial.method.may_refine)]
+        cautions = [too_coarse(setup, trial.excess, lead.may_refine)]
     return Fitted(trial.answer, failed, cautions)
 
 
@@ -126,7 +127,12 @@ def after_a_fit(
     if is_new_data and is_shared(lead):
         lead = sized(setup, replaced(lead, domain=None))
     shortcut = _shortcut(setup, setup.method)
-    others = (a for a in candidates(setup, None) if not is_shared(a))
+    # The data are no further in the tails here than they were at the optimum.
+    others = (
+        a
+        for a in candidates(setup, None)
+        if not (is_shared(a) or isinstance(method_for_gaps(a), PathIntegral))
+    )
     listed = itertools.chain([lead] if lead else [], _with_shortcut(others, shortcut))
 
     def attempt(method: Method) -> Trial | None:

@@ -18,6 +18,7 @@ from ..._core.types import Pair, Points, Vector
 from ...processes import Process, coefficients_of, interval_of, parameter_status
 from ...processes.base import undefined_among
 from ...processes.domain import POWER_ERROR, mass_power
+from .exponential import product
 from .nodes import Nodes, Square
 from .spacing import Spacing
 
@@ -63,8 +64,8 @@ def bounded_generator(
         return generator_of(nodes, drift, variance)
     absorbs = ends_of(*stop_gradients((nodes.spacing, model, alpha))).absorbs
     gaps = jnp.stack([nodes.x[1] - nodes.x[0], nodes.x[-2] - nodes.x[-1]])
-    drift += variance * (_PENALTY / gaps @ nodes.on_ends)
-    is_held = jnp.where(absorbs, 1.0, 0.0) @ nodes.on_ends > 0
+    drift += variance * product(_PENALTY / gaps, nodes.on_ends)
+    is_held = product(jnp.where(absorbs, 1.0, 0.0), nodes.on_ends) > 0
     return generator_of(
         nodes, *jnp.where(is_held[None], 0, jnp.stack([drift, variance]))
     )
