@@ -3,7 +3,6 @@
 Run as: python -m benchmarks.experiments [CHECKOUT]
 
 The data are simulated once, by Euler's rule in NumPy, and each job is timed three times.
-The other checkout runs the first two jobs, which use only the first release's interface.
 """
 
 import json
@@ -189,10 +188,10 @@ def main(other=None):
         np.savez(file := f"{folder}/data.npz", **data)
         for name in ("knots", "wolves", "cubic", "treatments 900", "own 40", "own 160"):
             ours, theirs = [], []
-            for turn in range(1 if name.startswith("own") else TURNS):
+            for _ in range(1 if name.startswith("own") else TURNS):
                 found[name] = run(here, name, file)
                 ours.append(found[name]["seconds"])
-                if other and (name == "wolves" or (name, turn) == ("knots", 1)):
+                if other:
                     theirs.append(run(Path(other).resolve(), name, file)["seconds"])
             beside = f"{np.median(theirs):.1f}" if theirs else ""
             print(f"| {name} | {np.median(ours):.1f} | {beside} |", flush=True)

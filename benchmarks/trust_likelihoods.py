@@ -1,6 +1,6 @@
 """How often the default log-likelihood misleads, at parameters that did not make the data.
 
-The reference is a chain of central differences in NumPy, which shares no code with the library.
+The reference is a Markov chain in NumPy, which shares no code with the library.
 
 Run as: python -m benchmarks.trust_likelihoods [COUNT [FIRST SEED]]
 """
@@ -67,15 +67,23 @@ def mark(seed):
 
 
 def report(marks):
-    tests = {
-        "The reference's own error is over the tolerance": lambda a: not a.doubt < 1,
-        "A plain call refuses": lambda a: np.isnan(a.plain),
-        "It is off by over three tolerances": lambda a: a.plain > 3 + a.doubt,
-        "It takes the grid": lambda a: "FokkerPlanck" in a.method,
-        "A call under jit, with traced data, refuses": lambda a: np.isnan(a.jitted),
-        "That is off by over three tolerances": lambda a: a.jitted > 3 + a.doubt,
+    def among(chosen, test):
+        return sum(bool(test(a)) for a in chosen), len(chosen)
+
+    known = [a for a in marks if a.doubt < 1]
+    return {
+        "The reference has not settled to the tolerance": among(
+            marks, lambda a: not a.doubt < 1
+        ),
+        "A plain call refuses": among(marks, lambda a: np.isnan(a.plain)),
+        "It is off by over the tolerance": among(known, lambda a: a.plain > 1),
+        "It is off by over three times that": among(known, lambda a: a.plain > 3),
+        "It takes the grid": among(marks, lambda a: "FokkerPlanck" in a.method),
+        "A call under jit, with traced data, refuses": among(
+            marks, lambda a: np.isnan(a.jitted)
+        ),
+        "That is off by over three tolerances": among(known, lambda a: a.jitted > 3),
     }
-    return {k: (sum(map(test, marks)), len(marks)) for k, test in tests.items()}
 
 
 def main(count=500, first=0):

@@ -1,8 +1,8 @@
 """A series' log-likelihood by Kolmogorov's backward equation, in NumPy alone.
 
-Scharfetter and Gummel's differences make a chain, whose exponential is a sum of positive terms (Jensen's
-method). With the range of long doubles that keeps every digit of a far tail. The spacing is
-halved until Romberg's extrapolation settles.
+Scharfetter and Gummel's differences make a chain, whose exponential is a sum of positive
+terms (Jensen's method). That keeps every digit of a far tail. The spacing is halved until
+Romberg's extrapolation settles.
 """
 
 import itertools
