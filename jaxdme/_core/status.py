@@ -24,6 +24,7 @@ from .arrays import is_traced
 from .faults import BEYOND_FLOAT64, FAULTS, Attempt, Fault
 from .precision import at_full_precision
 from .tape import split_by_tangent
+from .trees import select, stop_gradients
 
 T = TypeVar("T")
 Code = Int[Array, ""]
@@ -94,6 +95,13 @@ def is_fault_of_the_input(status: Any) -> Any:
     return functools.reduce(
         operator.or_, [status == a.value for a in _FAULTS_OF_THE_INPUT]
     )
+
+
+def or_else(first: Any, other: Callable[[], Any]) -> Any:
+    """In compiled code: `first`, unless its `status` is a failure that `other()` may mend."""
+    will_do = (first.status == 0) | is_fault_of_the_input(first.status)
+    second = lax.cond(eqxi.unvmap_all(will_do), lambda: stop_gradients(first), other)
+    return select(will_do, first, second)
 
 
 def fault_of(status: Status) -> Fault:

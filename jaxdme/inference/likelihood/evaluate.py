@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -24,11 +23,11 @@ from ..._core.status import (
     fail_unless,
     fault_of,
     first_failure,
-    is_fault_of_the_input,
+    or_else,
     raise_on_failure,
     warn_when,
 )
-from ..._core.trees import derivative_order, select, stop_gradients
+from ..._core.trees import derivative_order, stop_gradients
 from ..._core.types import Scalar
 from ...methods import DME, Method, TransitionMatrices, policy
 from ...methods.failures import describe_failure
@@ -200,11 +199,9 @@ def _first_that_passes(stages: list[tuple[Prepared, Prepared | None, Any]]) -> O
         outcome = Outcome(value, status, outcome.reached)
     if not others:
         return outcome
-    will_do = (outcome.status == 0) | is_fault_of_the_input(outcome.status)
     # Inside the branch, so that a derivative that does not take it keeps no room for it.
     again = jax.checkpoint(lambda: _first_that_passes(others), prevent_cse=False)
-    other = lax.cond(eqxi.unvmap_all(will_do), lambda: stop_gradients(outcome), again)
-    return select(will_do, outcome, other)
+    return or_else(outcome, again)
 
 
 def _named_when_traced(setup: Setup, may_warn: bool) -> Outcome:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +14,8 @@ from ..._core.checks import require_count, suggest
 from ..._core.faults import MATRICES
 from ..._core.own_code import is_users
 from ..._core.precision import float_type
-from ..._core.status import is_fault_of_the_input
-from ..._core.trees import replaced, select, stop_gradients
+from ..._core.status import or_else
+from ..._core.trees import replaced, stop_gradients
 from ..._core.types import ArrayLike, Scalar
 from ...processes import Process, has_one_variable, interval_of
 from ...schedules.base import schedules_in
@@ -252,14 +251,7 @@ class TransitionMatrices(Method):
         following = replaced(self, follow=True)
         if not problem.forcing.tree.is_stepwise:
             return attempt(following)
-        fixed = attempt(self)
-        will_do = (fixed.status == 0) | is_fault_of_the_input(fixed.status)
-        other = lax.cond(
-            eqxi.unvmap_all(will_do),
-            lambda: stop_gradients(fixed),
-            lambda: attempt(following),
-        )
-        return select(will_do, fixed, other)
+        return or_else(attempt(self), lambda: attempt(following))
 
     def with_more_steps(self, failed: Solution) -> "TransitionMatrices | None":
         """Under constant forces, only a law that the nodes cannot resolve needs so many."""
