@@ -8,14 +8,14 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._core.arrays import safe_divide
-from ..._core.precision import by_precision, epsilon
+from ..._core.precision import by_precision
 from ..._core.settings import is_on_cpu
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import in_batches
 from ..._core.types import Scalar
 from ...laws import Point
 from ...methods.matrices.exponential import product
-from ...methods.matrices.filter import CANCELLING, ROUNDING
+from ...methods.matrices.filter import CANCELLING, least_total
 from ...methods.matrices.nodes import Masses
 from ...processes import interval_of
 from ...schedules.grouped import for_any_group, for_row
@@ -193,7 +193,7 @@ def _exact_totals(
     def then(before: Masses, p: Masses, entry: tuple) -> tuple[Masses, Array]:
         weights, is_seen, point = entry
         total = jnp.sum(p * weights, axis=1)
-        marked = jnp.where(total > _rounding(before, weights), total, -1)
+        marked = jnp.where(total > least_total(before, weights), total, -1)
         return jnp.where(is_seen[:, None], point, p), marked
 
     each = weights, is_seen, plan.points[0][rows]
@@ -215,16 +215,11 @@ def _noisy_totals(
         factor = safe_divide(1.0, total)
         # A law that is too narrow for the nodes has large masses of both signs.
         is_sound = (size < CANCELLING * total) & (total < _LARGEST_TOTAL)
-        is_sound &= (total > _rounding(before, weights)) | (begins >= 0)
+        is_sound &= (total > least_total(before, weights)) | (begins >= 0)
         marked = jnp.where(is_sound, total, -jnp.minimum(jnp.abs(total), 1))
         return jnp.where(is_seen[:, None], joint * factor[:, None], p), marked
 
     return _scan(moves, then, jnp.zeros_like(weights[0]), (weights, is_seen, begins))
-
-
-def _rounding(before: Masses, weights: Masses) -> Array:
-    """The least total that has digits. A mass that a step takes away leaves its rounding."""
-    return ROUNDING * epsilon() * jnp.sum(jnp.abs(before * weights), axis=1)
 
 
 def _at_a_point(setup: Setup, rows: Int[Array, " k"], is_used: Array) -> Array:

@@ -35,10 +35,10 @@ from .spacing import Spacing
 _MOST_AT_AN_EDGE = 1000
 # Larger ripples are those of a start that is one state, and will soon be gone.
 _MOST_RIPPLES = 1e-5
-# A total is not believed if its terms cancel by this factor, or if it is within so many
-# times the rounding of the masses that they came from.
+# A total is not believed if its terms cancel by this factor.
 CANCELLING = 30
-ROUNDING = 100
+# Nor is it within this many times its rounding.
+_ROUNDINGS = 100
 # A start may have this share beyond the nodes, as its density measures that.
 _MOST_OUTSIDE = 1e-3
 # With less than this still free, the shape of that part no longer matters.
@@ -52,6 +52,7 @@ class OnNodes(NamedTuple):
     masses: Masses
     held: Pair
     spent: Pair  # ∫ the atom on each end, over time
+    before: Masses | None = None  # the masses that the last exponential acted on
 
 
 class NodeFilter(Filter):
@@ -109,12 +110,14 @@ class NodeFilter(Filter):
         logs = observation.log_likelihood(self.spacing.interval.inside(x))
         logs = logs.at[-2:].set(jnp.where(y.held > 0, logs[-2:], -jnp.inf))
         top = lax.stop_gradient(jnp.max(logs))
-        joint = jnp.append(y.masses, y.held) * jnp.exp(logs - top)
+        weights = jnp.exp(logs - top)
+        joint = jnp.append(y.masses, y.held) * weights
         total = jnp.sum(joint)
         y = y._replace(masses=joint[:-2] / total, held=joint[-2:] / total)
         # Terms that cancel belong to a law that is too narrow for the nodes.
         is_sound = jnp.sum(jnp.abs(joint)) < CANCELLING * total
-        is_sound &= total > by_precision(ROUNDING * epsilon(), 0)
+        if y.before is not None:
+            is_sound &= total > least_total(y.before, weights[:-2])
         status = first_failure(
             fail_unless(is_sound, Status.GRID_TOO_COARSE),
             self.edge_status(y, jnp.zeros(2, bool)),
@@ -141,7 +144,7 @@ class NodeFilter(Filter):
 
     def law(self, state: FilterState) -> NodeLaw:
         ends = ends_of(self.spacing, *self.forcing.at(state.t, state.cursor))
-        span, masses, held, _ = self.settled(state)
+        span, masses, held, *_ = self.settled(state)
         return NodeLaw(self.spacing, span, masses, held, *ends)
 
     def rate(self, state: FilterState) -> Masses:
@@ -185,6 +188,11 @@ class NodeFilter(Filter):
         is_end = y.span == self.spacing.limits().astype(float_type())
         is_clear = is_end | (near < _MOST_AT_AN_EDGE * self.faintest)
         return fail_unless(jnp.all(is_clear), Status.GRID_TOO_SMALL)
+
+
+def least_total(before: Masses, weights: Masses) -> Array:
+    """The least Σ p w that has digits. A mass that a step takes away leaves its rounding."""
+    return _ROUNDINGS * epsilon() * jnp.sum(jnp.abs(before * weights), axis=-1)
 
 
 def normalised(y: OnNodes) -> OnNodes:

@@ -64,6 +64,7 @@ class Exponentials(NodeFilter):
         return replaced(self, kept=lax.scan(next_piece, first, length=count)[1])
 
     def first_state(self, y: OnNodes, status: Code) -> FilterState:
+        y = y._replace(before=jnp.zeros_like(y.masses))
         return FilterState(as_float(0.0), y, status, self.forcing.start(), jnp.int32(0))
 
     def steps_taken(self, end: FilterState, problem: Problem) -> Array:
@@ -103,7 +104,9 @@ class Exponentials(NodeFilter):
     def _arrived(
         self, state: FilterState, t: Scalar, p: Masses, absorbs: Flag, status: Code
     ) -> FilterState:
-        y = normalised(state.y._replace(masses=p))
+        y = normalised(
+            state.y._replace(masses=p, before=lax.stop_gradient(state.y.masses))
+        )
         is_left = jnp.any((y.held > 0) & ~absorbs)
         # A start that is one state has ripples, which are no mass at an edge.
         edges = jnp.where(t > state.t, self.edge_status(y, absorbs), 0)

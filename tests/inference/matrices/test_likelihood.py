@@ -214,10 +214,12 @@ def test_the_default_gives_way_where_the_nodes_cannot_follow(caplog):
     np.testing.assert_allclose([traced(0.05)[0], traced(0.6)[0]], plain, atol=0.01)
     slope = float(value(0.601) - value(0.599)) / 0.002
     assert float(traced(0.6)[1]) == pytest.approx(slope, rel=0.01)
+    # Here the matrices have no digits, and compiled code has too few nodes for the paths.
+    assert abs(value(3.0) - value(3.0, dme.PathIntegral(1024))) < 0.01
+    assert traced(3.0) == (-np.inf, 0)
     # Here no method has the digits, and DME's value is not passed off as right.
     with pytest.raises(dme.SolveError, match="far in the tails"):
-        value(3.0)
-    assert traced(3.0) == (-np.inf, 0)
+        value(300.0)
 
 
 def test_a_series_of_another_length_compiles_nothing(caplog):
