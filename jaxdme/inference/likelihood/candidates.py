@@ -30,6 +30,8 @@ from .setup import Data, Setup, setup_without_method, stays_normal
 
 # Shared nodes may grow to this many times their first number before they give way.
 _MOST_GROWTH = 4
+# An exact series that needs so many has short gaps, which a formula scores sooner than more.
+_SHORT_GAPS = 256
 # A grid that is the last resort would take minutes with more cells, and seldom succeed.
 _MOST_CELLS = 8192
 # Nodes that hold the laws between observations too are this many times those that only
@@ -112,6 +114,8 @@ def is_worth_trying(
     assert isinstance(method, TransitionMatrices) and isinstance(
         first, TransitionMatrices
     )
+    if is_exact_series(setup.data) and (first.nodes or 0) >= _SHORT_GAPS:
+        return False
     is_small = (method.nodes or 0) <= growth * (first.nodes or 0)
     return is_small and is_affordable(setup, method)
 
