@@ -36,7 +36,7 @@ from ..problem import Problem
 from .law import NodeLaw
 from .method import MOST_NODES, require_one_variable
 from .nodes import states_at
-from .placement import spacing_for, span_against_the_drift
+from .placement import longest_unseen, spacing_for, span_against_the_drift
 from .spacing import Spacing
 
 _NODES = 256
@@ -89,7 +89,7 @@ class PathIntegral(Method):
         count = round(share * nodes)
         steps = round(share**2 * nodes / _NODES_FOR_A_STEP)
         known = stop_gradients(problem)
-        gap = known.elapsed[-1] if known.longest_gap is None else known.longest_gap
+        gap = longest_unseen(known)
         spacing = spacing_for(known, None)
         span = span_against_the_drift(known, spacing, gap)
         # An end is singular, so the nodes keep clear of it, even after the shift below.

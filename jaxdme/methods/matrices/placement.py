@@ -73,7 +73,7 @@ def fixed_span(
     extent, core = _ranges(problem, absorbs)
     if problem.cover is not None:
         core = _hull(core, problem.cover)
-    gap = problem.elapsed[-1] if problem.longest_gap is None else problem.longest_gap
+    gap = longest_unseen(problem)
     reach = _reach(_throughout(problem), spacing.interval, core, gap, action)
     return _span(problem, spacing, extent, reach)
 
@@ -131,6 +131,11 @@ def first_span(
 
     reach = _reach(relative, spacing.interval, core, soon, action)
     return _span(problem, spacing, extent, reach)
+
+
+def longest_unseen(problem: Problem) -> Scalar:
+    """The longest time that passes with no observation."""
+    return problem.elapsed[-1] if problem.longest_gap is None else problem.longest_gap
 
 
 def _factors() -> np.ndarray:
