@@ -126,11 +126,12 @@ def mark(seed, with_jit=True):
     )
 
 
+def among(chosen, test):
+    return sum(bool(test(a)) for a in chosen), len(chosen)
+
+
 def report(marks):
     """Rows of a description, a count, and the count that it is out of."""
-
-    def among(chosen, test):
-        return sum(bool(test(a)) for a in chosen), len(chosen)
 
     measurable = [a for a in marks if a.grid > max(1e-3, 2 * a.doubt)]
     return {

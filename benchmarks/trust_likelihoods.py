@@ -67,23 +67,15 @@ def mark(seed):
 
 
 def report(marks):
-    def among(chosen, test):
-        return sum(bool(test(a)) for a in chosen), len(chosen)
-
-    known = [a for a in marks if a.doubt < 1]
-    return {
-        "The reference has not settled to the tolerance": among(
-            marks, lambda a: not a.doubt < 1
-        ),
-        "A plain call refuses": among(marks, lambda a: np.isnan(a.plain)),
-        "It is off by over the tolerance": among(known, lambda a: a.plain > 1),
-        "It is off by over three times that": among(known, lambda a: a.plain > 3),
-        "It takes the grid": among(marks, lambda a: "FokkerPlanck" in a.method),
-        "A call under jit, with traced data, refuses": among(
-            marks, lambda a: np.isnan(a.jitted)
-        ),
-        "That is off by over three tolerances": among(known, lambda a: a.jitted > 3),
+    tests = {
+        "The reference's own error is over the tolerance": lambda a: not a.doubt < 1,
+        "A plain call refuses": lambda a: np.isnan(a.plain),
+        "It is off by over three tolerances": lambda a: a.plain > 3 + a.doubt,
+        "It takes the grid": lambda a: "FokkerPlanck" in a.method,
+        "A call under jit, with traced data, refuses": lambda a: np.isnan(a.jitted),
+        "That is off by over three tolerances": lambda a: a.jitted > 3 + a.doubt,
     }
+    return {text: trust.among(marks, test) for text, test in tests.items()}
 
 
 def main(count=500, first=0):

@@ -93,27 +93,27 @@ def _noisy_logistic():
 _ENVIRONMENT = 0.02
 
 
-def _between(rng, low, high):
+def between(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _inflow(rng, most):
     """2m/γ, or 4Nu: zero, weak or strong."""
-    return [0.0, rng.uniform(0.04, 1), _between(rng, 1.2, max(10, most))][
+    return [0.0, rng.uniform(0.04, 1), between(rng, 1.2, max(10, most))][
         rng.integers(3)
     ]
 
 
 def _island(rng, size, noisy=False):
-    r = _between(rng, 0.02, 1)
+    r = between(rng, 0.02, 1)
     before = {"r": r, "lam": r / size, "m": _inflow(rng, r * size / 10) / 2}
     change = (
         {"r": r * rng.uniform(-0.5, 2)},
-        {"lam": r / size * _between(rng, 1 / 3, 3)},
+        {"lam": r / size * between(rng, 1 / 3, 3)},
     )
     after = before | change[rng.integers(2)]
     has_law = before["m"] > 0 and rng.uniform() < 0.5
-    point = None if has_law else _between(rng, 1, 2 * size)
+    point = None if has_law else between(rng, 1, 2 * size)
     e = _ENVIRONMENT
 
     def log_density(x, log_x, _, r, lam, m):
@@ -139,10 +139,10 @@ def _island(rng, size, noisy=False):
 
 
 def _allele(rng, size):
-    s = _between(rng, min(0.1 / size, 0.01), 0.1) * rng.choice([-1, 1])
+    s = between(rng, min(0.1 / size, 0.01), 0.1) * rng.choice([-1, 1])
     u = _inflow(rng, size / 100) / (4 * size)
-    v = u * _between(rng, 0.5, 2)
-    rare = _between(rng, 1 / (2 * size), 0.5)
+    v = u * between(rng, 0.5, 2)
+    rare = between(rng, 1 / (2 * size), 0.5)
     has_law = u > 0 and rng.uniform() < 0.5
     point = None if has_law else rng.choice([rare, 1 - rare])
 
@@ -164,7 +164,7 @@ def _allele(rng, size):
 
 
 def _linear(rng, size):
-    beta = _between(rng, 0.01, 10)
+    beta = between(rng, 0.01, 10)
     sigma = np.sqrt(size * beta)
     return Case(
         lambda: dme.OrnsteinUhlenbeck(sigma),
@@ -181,9 +181,9 @@ def _linear(rng, size):
 
 
 def _rate(rng, size):
-    kappa = _between(rng, 0.01, 10)
+    kappa = between(rng, 0.01, 10)
     shape = [rng.uniform(0.04, 1), size][rng.integers(2)]
-    theta = _between(rng, 0.01, 100)
+    theta = between(rng, 0.01, 100)
     sigma = np.sqrt(2 * kappa * theta / shape)
 
     def log_density(x, log_x, _, kappa, theta):
@@ -196,15 +196,15 @@ def _rate(rng, size):
         [0, sigma**2],
         log_density,
         {"kappa": kappa, "theta": theta},
-        {"kappa": kappa, "theta": theta * _between(rng, 1 / 3, 3)},
-        [None, theta * _between(rng, 0.01, 3)][rng.integers(2)],
+        {"kappa": kappa, "theta": theta * between(rng, 1 / 3, 3)},
+        [None, theta * between(rng, 0.01, 3)][rng.integers(2)],
         rate=kappa,
         top=np.inf,
     )
 
 
 def _wells(rng, _):
-    barrier = _between(rng, 0.3, 8)
+    barrier = between(rng, 0.3, 8)
     before = {"tilt": rng.uniform(-2, 2), "a": 2 * barrier, "b": barrier}
     return Case(
         DoubleWell,
@@ -238,12 +238,12 @@ def model_of(seed):
 
 def draw(seed):
     rng = np.random.default_rng(seed)
-    case = MODELS[model_of(seed)](rng, _between(rng, 1, 1e8))
+    case = MODELS[model_of(seed)](rng, between(rng, 1, 1e8))
     case.name = model_of(seed)
     case.shape = str(rng.choice(["step", "ramp", "cycle"]))
-    case.until = _between(rng, 0.3, 30) / case.rate
+    case.until = between(rng, 0.3, 30) / case.rate
     case.times = tuple(np.sort(rng.uniform(0, 0.9 * case.until, 2)))
-    case.period = case.until * (_between(rng, 0.2, 2) if case.shape == "cycle" else 1e3)
+    case.period = case.until * (between(rng, 0.2, 2) if case.shape == "cycle" else 1e3)
     if case.point is not None and rng.uniform() < 0.2:
         case.peaks = _peaks(rng, case)
     return case

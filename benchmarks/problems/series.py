@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxdme as dme
 
-from .draw import DoubleWell
+from .draw import DoubleWell, between
 
 TIMES = np.arange(12.0)
 _STEPS = 200
@@ -52,15 +52,11 @@ class Series:
         return self.model, self.forces, data, self.noise and dme.Point(self.start)
 
 
-def _between(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
 def _counts(rng):
-    r, size = _between(rng, 0.05, 1), _between(rng, 3, 3000)
+    r, size = between(rng, 0.05, 1), between(rng, 3, 3000)
     series = Series(
         dme.Island(),
-        {"r": r, "lam": r / size, "m": _between(rng, 0.05, 3)},
+        {"r": r, "lam": r / size, "m": between(rng, 0.05, 3)},
         size * rng.uniform(0.1, 1.2),
         lambda x, r, lam, m: m + x * (r - lam * x),
         lambda x, **_: x,
@@ -75,8 +71,8 @@ def _counts(rng):
 
 
 def _reads(rng):
-    size, s = _between(rng, 10, 3000), rng.normal(0, 0.1)
-    start, depth = rng.uniform(0.05, 0.95), int(_between(rng, 20, 300))
+    size, s = between(rng, 10, 3000), rng.normal(0, 0.1)
+    start, depth = rng.uniform(0.05, 0.95), int(between(rng, 20, 300))
     unit = np.sqrt(8 * size)
     series = Series(
         dme.WrightFisher(size),
@@ -104,8 +100,8 @@ def _theta_logistic():
 
 
 def _surveys(rng, is_exact=False):
-    r, size = _between(rng, 0.1, 1), _between(rng, 10, 1e4)
-    sigma, sd = _between(rng, 0.05, 0.4), _between(rng, 0.03, 0.4)
+    r, size = between(rng, 0.1, 1), between(rng, 10, 1e4)
+    sigma, sd = between(rng, 0.05, 0.4), between(rng, 0.03, 0.4)
     series = Series(
         _theta_logistic(),
         {"r": r, "K": size, "sigma": sigma},
@@ -125,7 +121,7 @@ def _surveys(rng, is_exact=False):
 
 
 def _wells(rng):
-    b, tilt, sd = _between(rng, 0.3, 3), rng.normal(), _between(rng, 0.05, 0.8)
+    b, tilt, sd = between(rng, 0.3, 3), rng.normal(), between(rng, 0.05, 0.8)
     series = Series(
         DoubleWell(),
         {"tilt": tilt, "a": 2 * b, "b": b},
@@ -160,5 +156,5 @@ def draw(seed):
     rng = np.random.default_rng(seed)
     series = KINDS[kind_of(seed)](rng)
     moved = rng.choice([name for name, value in series.forces.items() if value])
-    series.forces[moved] *= _between(rng, 0.1, 10)
+    series.forces[moved] *= between(rng, 0.1, 10)
     return series
