@@ -248,6 +248,9 @@ def _snapshots(
     rows = jnp.where(is_used, jnp.arange(len(is_used)), jnp.argmax(is_used))
     weighed = weigh(setup, plan, rows)
     totals = jnp.sum(laws[reads] * weighed.weights, axis=1)
+    # The first step has no length, so the start is among the laws.
+    earlier = lax.cummax(jnp.abs(lax.stop_gradient(laws)))[reads]
+    totals = jnp.where(totals > least_total(earlier, weighed.weights), totals, -1)
     return combined(
         _scored(weighed, totals, jnp.where(is_used, data.weights, 0), data.t)
     )

@@ -126,6 +126,19 @@ def test_nonlinear_models_against_a_chain(seed):
 
 @pytest.mark.long
 @pytest.mark.optimise
+@pytest.mark.parametrize("mu", [8.76, 9.32, 9.4])
+def test_a_snapshot_where_the_law_has_left_only_its_rounding(mu):
+    y = np.array([0, mu, mu + 1.5, mu - 1])
+    data = dme.Snapshots(np.full(4, 30.0), y, noise=dme.GaussianNoise(0.5), start=0.0)
+    forces, start = ({"mu": a, "beta": 1.0} for a in (mu, 0.0))
+    right = stats.norm.logpdf(y, mu, np.sqrt(0.5 + 0.25)).sum()
+    assert dme.log_likelihood(LINEAR, forces, data, start) == pytest.approx(
+        right, abs=0.01
+    )
+
+
+@pytest.mark.long
+@pytest.mark.optimise
 def test_its_check_sees_paths_that_reach_an_end():
     data = dme.TimeSeries(np.arange(4.0), [1, 0, 0, 2], noise=dme.PoissonNoise())
     problem = dme.Island(), {"r": 0.3, "lam": 0.05, "m": 0.1}, data, dme.Point(2.0)
