@@ -44,6 +44,9 @@ _MOST_FOR_EACH_ROW = 192
 # in a plain call, and in compiled code, which a sampler may run thousands of times.
 _MOST_WANTED_OF_PATHS = 200
 _MOST_TERMS = 4e10, 5e8
+# The small errors of so many rows may add up to a miss. More shared nodes mend that at once,
+# where a filter for each series would take minutes.
+_MANY_ROWS = 5000
 
 
 def standard_setup(
@@ -128,6 +131,9 @@ def for_compiled_code(setup: Setup, listed: Iterable[Method]) -> list[Method]:
     assert isinstance(first, TransitionMatrices)
     if not np.isin(first.domain, [*interval_of(setup.model)]).any():
         others.sort(key=lambda a: not isinstance(method_for_gaps(a), PathIntegral))
+    finer = first.finer(setup.model, 1) if len(setup.data.t) > _MANY_ROWS else None
+    if finer and is_worth_trying(setup, finer, first):
+        return [first, finer, *others[:1]]
     return [first, *others[:1]]
 
 

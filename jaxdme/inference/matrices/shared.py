@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Int
 
 from ..._core.arrays import is_traced, rounded_up
@@ -31,6 +32,9 @@ _WORK_OF_A_ROW = 3e8
 _LITTLE_WORK = 4e8
 # The tables of an exact series hold no more than this many numbers.
 _LARGEST_TABLE = 5e7
+# Inside a user's `jit` the layout is a constant, and XLA would take seconds to fold one of
+# more entries than this.
+_LARGE_LAYOUT = 50_000
 
 
 class SharedMatrices(Likelihood):
@@ -41,8 +45,12 @@ class SharedMatrices(Likelihood):
     groups: int = eqx.field(static=True)
 
     def of_groups(self, setup: Setup) -> Outcome:
-        lanes = jax.tree.map(jnp.ravel, of_each_lane(setup, self.plan))
-        rows = jnp.max(self.plan.layout.blocks.seen, axis=1).ravel()
+        plan = self.plan
+        if plan.layout.blocks.seen.size > _LARGE_LAYOUT:
+            blocks = lax.optimization_barrier(plan.layout.blocks)
+            plan = plan._replace(layout=plan.layout._replace(blocks=blocks))
+        lanes = jax.tree.map(jnp.ravel, of_each_lane(setup, plan))
+        rows = jnp.max(plan.layout.blocks.seen, axis=1).ravel()
         group = jnp.asarray(self.group_of_row)[jnp.maximum(rows, 0)]
         places = jnp.arange(len(rows), dtype=jnp.int32)
         failed = jnp.where(lanes.status != 0, places, len(rows))

@@ -297,3 +297,23 @@ def test_a_ripple_in_the_error_is_not_taken_for_an_optimum():
     problem = dme.GeometricBrownian(), {"mu": 0.1, "sigma": 0.5}, data
     fit = dme.fit(*problem, ["sd"], dme.Point(counts[0]), method)
     assert any("error in the log-likelihood" in text for text in fit.warnings)
+
+
+@pytest.mark.long
+@pytest.mark.optimise
+def test_many_series_under_jit_get_more_shared_nodes():
+    """A filter for each of them would take many minutes."""
+    counts = np.random.default_rng(0).poisson(69, (100, 25))
+
+    def of_copies(copies):
+        group, t = np.indices((100 * copies, 25)).reshape(2, -1)
+        x = np.tile(counts.ravel(), copies)
+        data = dme.TimeSeries(t, x, group, dme.PoissonNoise())
+        return lambda forces: dme.log_likelihood(
+            dme.Island(), forces, data, (0.05, 0.005, 1)
+        )
+
+    forces = np.array([0.1, 0.002, 3.0])
+    assert jax.jit(of_copies(100))(forces) == pytest.approx(
+        100 * float(of_copies(1)(forces)), abs=0.01
+    )
