@@ -124,7 +124,17 @@ def without_padding(masses: Any, count: int) -> Any:
 
 def interpolation(places: Any, index: Any, last: Any, xp: Any = np) -> Any:
     """For each place, in gaps from the first node, the weights of the nodes' values."""
-    return _mirrored(lambda d: xp.sinc(d) * _window(d, xp), places, index, last, xp)
+    # sin(πd) is the same at every node but for its sign, so a place needs only one.
+    nearest = xp.round(places)
+    rest = (places - nearest)[None, :, None]
+
+    def kernel(whole: Any) -> Any:
+        ratio = xp.where(whole == 0, 1, rest) / xp.where(whole == 0, 1, whole + rest)
+        return ratio * _window(whole + rest, xp)
+
+    sines = (1 - 2 * (nearest % 2)) * xp.sinc(places - nearest)
+    signs = 1 - 2 * (index % 2)
+    return sines[:, None] * signs[None, :] * _mirrored(kernel, nearest, index, last, xp)
 
 
 def _mirrored(kernel: Callable, places: Any, index: Any, last: Any, xp: Any) -> Any:

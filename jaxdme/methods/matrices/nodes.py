@@ -11,6 +11,7 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +73,11 @@ class Nodes(eqx.Module):
         else:
             broad = self._from_density(density, x, weights)
             is_narrow = _is_narrow(*lax.stop_gradient((places, kept)), last)
-            masses = lax.cond(is_narrow, by_its_nodes, lambda: broad)
+            masses = lax.cond(
+                eqxi.unvmap_any(is_narrow),
+                lambda: jnp.where(is_narrow, by_its_nodes(), broad),
+                lambda: broad,
+            )
         return masses, 1 - jnp.sum(masses)
 
     def padded(self, size: int) -> "Nodes":
