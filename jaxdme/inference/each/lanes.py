@@ -24,7 +24,7 @@ from ..._core.devices import (
 from ..._core.precision import float_type
 from ..._core.quick import QuickAtFirst, blank_result, meanwhile
 from ..._core.trees import replaced
-from ...schedules.grouped import without_names
+from ...schedules.grouped import classes_of, without_names
 from ..data.rows import is_exact_series
 from ..likelihood.setup import Setup
 from ..matrices.layout import Blocks, Plan
@@ -80,7 +80,7 @@ class Lanes:
             for batch in batches:
                 row = values[firsts[window_of[place[unit[batch[0]]]]]]
                 index = int(block[batch[0]])
-                tables = self._window(is_twin, index, row)
+                tables = self._window(is_twin, self._first_alike[index], row)
                 yield self._task(index, column[batch], tables, len(row))
 
         shared = self._setup, self._plan(is_twin)._replace(layout=None), self.unknowns
@@ -123,6 +123,14 @@ class Lanes:
         rows = plan.layout.blocks.seen.max(axis=1)
         block, column = np.nonzero(rows >= 0)
         return block, column, self.unit_of_row[rows[block, column]]
+
+    @functools.cached_property
+    def _first_alike(self) -> list[int]:
+        """For each block, the first with its times and dynamics, and so with its matrices."""
+        blocks = self._plan().layout.blocks
+        keys = np.column_stack([blocks.times, classes_of(self.setup[:2], blocks.row)])
+        _, firsts, kind = np.unique(keys, True, True, axis=0)
+        return firsts[kind].tolist()
 
     @functools.cached_property
     def _width(self) -> int:
