@@ -27,8 +27,10 @@ if jax.__version_info__ < (0, 11):
     XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*XLA_FLAGS, os.environ.get("XLA_FLAGS", "")])
 
-# These two are read when a process starts, so they reach xdist's workers.
+# These are read when a process starts, so they reach xdist's workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Otherwise the first worker would take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Huge pages make it cheaper to allocate a large array at every call.
 os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
 

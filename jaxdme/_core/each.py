@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 
 from .kernel import as_one_kernel
+from .settings import batch_size
 from .trees import in_batches
 
 # A derivative takes this many rows at a time, which stay in a CPU's cache.
@@ -33,6 +34,6 @@ def _for_each(call: tuple[Callable, tuple]) -> Any:
 def _with_tangents(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     def plainly(call: tuple[Callable, tuple]) -> Any:
         function, arrays = call
-        return in_batches(function, _ROWS, *arrays)
+        return in_batches(function, batch_size(_ROWS), *arrays)
 
     return eqx.filter_jvp(plainly, primals, tangents)

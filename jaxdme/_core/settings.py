@@ -18,6 +18,11 @@ def is_on_cpu() -> bool:
     return default_devices()[0].platform == "cpu"
 
 
+def batch_size(on_a_cpu: int) -> int:
+    """A batch that stays in a CPU's cache would leave a GPU waiting for its next launch."""
+    return on_a_cpu if is_on_cpu() else 128 * on_a_cpu
+
+
 def as_on_this_thread(function: Callable) -> Callable:
     """For another thread to call, with this one's precision and device."""
     double = jax.enable_x64.value

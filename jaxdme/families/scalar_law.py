@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._core.precision import by_precision, epsilon
+from .._core.settings import batch_size
 from .._core.types import Points, Scalar, States, Values
 from ..laws import compiled
 from ..quadrature.cumulative import Cumulative
@@ -97,7 +98,7 @@ class ScalarLaw(FamilyLaw):
     def starts(self, key: PRNGKeyArray, count: int) -> States:
         q = jax.random.uniform(key, (count,), minval=epsilon() / 4)
         one = jax.checkpoint(lambda q: self.quantile(q))
-        return lax.map(one, q, batch_size=min(count, _BATCH))
+        return lax.map(one, q, batch_size=min(count, batch_size(_BATCH)))
 
     def _log_density_in_y(self, nodes: Nodes, offsets: Points) -> tuple[Points, Table]:
         table = self.family.table(nodes.rule.origin, offsets)

@@ -10,7 +10,14 @@ import numpy as np
 from .._core import cache
 from .._core.arrays import is_traced
 from .._core.checks import require_count
-from .._core.devices import Devices, is_key, map_blocks, standard_devices, worker_count
+from .._core.devices import (
+    Devices,
+    bytes_at_once,
+    is_key,
+    map_blocks,
+    standard_devices,
+    worker_count,
+)
 from .._core.kernel import LARGE_BATCH
 from .._core.program import Program, trace
 from .._core.progress import progress_bar
@@ -19,10 +26,14 @@ from .scenarios import standard_scenarios
 
 Result = TypeVar("Result")
 MAX_RESULT_BYTES = 16_000_000_000
-# The largest array in one chunk, by default. Elsewhere than on a CPU, it is ten times that.
+# The largest array in one chunk on a CPU, by default.
 _CHUNK_BYTES = 32_000_000
 # A large batch is much faster, so it may take more. That fits a gradient's record of steps.
 _LARGE_BATCH_BYTES = 256_000_000
+# A program takes up to about this many times the memory of its largest array.
+_ARRAYS_AT_ONCE = 8
+# A GPU launches as many kernels for a small chunk as for a large one.
+_MOST_ON_A_GPU = 65_536
 
 
 def sweep(
@@ -43,7 +54,7 @@ def sweep(
         scenarios: A list of them; an array or data frame with a row for each; or a dict,
             tuple or other pytree of such arrays.
         chunk: How many scenarios a core or device takes at once. The default is at most
-            256 on a CPU and 16,384 elsewhere, and fewer if a scenario takes much memory.
+            256 on a CPU and 65,536 elsewhere, and fewer if a scenario takes much memory.
         devices: The default is this host's. For several hosts, every process passes
             `jax.devices()` and the same scenarios, and gets all the results.
         progress: Whether a sweep that takes over a few seconds shows progress on stderr.
@@ -106,17 +117,19 @@ def _batch(program: Program, chunk: list) -> list:
 
 
 def _default_chunk(count: int, bytes_each: int, devices: Devices) -> int:
-    # On a CPU, several chunks for each core even out their loads.
-    cpu = devices[0].platform == "cpu"
-    most = LARGE_BATCH if cpu else 16_384
-    rounds = 16 if cpu else 1
-    room = _CHUNK_BYTES if cpu else 10 * _CHUNK_BYTES
-    fair = -(-count // (rounds * worker_count(devices)))
+    if devices[0].platform != "cpu":
+        room = bytes_at_once(devices[0]) // _ARRAYS_AT_ONCE
+        most = min(max(room // max(bytes_each, 1), 1), _MOST_ON_A_GPU)
+        rounds = -(-count // (most * len(devices)))
+        return -(-count // (rounds * len(devices)))
+    # Several chunks for each core even out their loads.
+    fair = -(-count // (16 * worker_count(devices)))
+    room = _CHUNK_BYTES
     if count >= 2 * LARGE_BATCH * worker_count(devices):
         fair = max(fair, LARGE_BATCH)
         if LARGE_BATCH * bytes_each <= _LARGE_BATCH_BYTES:
-            room = max(room, _LARGE_BATCH_BYTES)
-    return max(min(most, fair, room // max(bytes_each, 1)), 1)
+            room = _LARGE_BATCH_BYTES
+    return max(min(LARGE_BATCH, fair, room // max(bytes_each, 1)), 1)
 
 
 def _chunks(arrays: list, count: int, size: int) -> Iterator[list]:

@@ -94,5 +94,9 @@ def test_many_gradients_go_in_chunks_that_put_the_scenarios_last(monkeypatch):
     module = sys.modules[dme.sweep.__module__]
     monkeypatch.setattr(module, "map_blocks", blank_results)
     monkeypatch.setattr(module, "worker_count", lambda _: 2)
-    dme.sweep(jax.grad(last_mean), np.tile([0.1, 0.002, 3.0], (1024, 1)))
+    dme.sweep(
+        jax.grad(last_mean),
+        np.tile([0.1, 0.002, 3.0], (1024, 1)),
+        devices=jax.devices("cpu"),
+    )
     assert sizes == [256] * 4

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.precision import float_type
+from ..._core.settings import batch_size
 from ..._core.types import Points, Scalar
 
 Columns = tuple[Float[Array, " L"], ...]  # each number that describes a locus
@@ -87,7 +88,8 @@ def summed_weights(
         right = _polynomials(t, inner + 1)
         return _polynomials(right[-1], count // inner, weights) @ right[:-1].T
 
-    chunks = *(in_rows(a, _CHUNK) for a in columns), in_rows(weights, _CHUNK, 0)
+    width = batch_size(_CHUNK)
+    chunks = *(in_rows(a, width) for a in columns), in_rows(weights, width, 0)
     total = jnp.sum(lax.map(moments, chunks), axis=0)
     if len(axes) == 2:
         return jnp.matmul(
@@ -121,7 +123,7 @@ def evaluated(
         values = jnp.einsum("jip,il->jpl", coefficients, first)
         return jnp.sum(values * second[0][:, None] if second else values, axis=0).T
 
-    values = lax.map(at, tuple(in_rows(a, _CHUNK) for a in columns))
+    values = lax.map(at, tuple(in_rows(a, batch_size(_CHUNK)) for a in columns))
     return values.reshape(-1, coefficients.shape[-1])[: len(columns[0])]
 
 
