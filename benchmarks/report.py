@@ -6,7 +6,6 @@ from importlib import metadata
 from pathlib import Path
 
 import jax
-from matplotlib.figure import Figure
 
 _PACKAGES = "jaxdme jax numpy scipy diffrax numba py-pde pyddm pypomp pymle-diffusion"
 
@@ -66,8 +65,8 @@ def markdown(results):
         for c in contests
         for name, w in c["winners"].items()
     ]
-    parts = [
-        ", ".join(f"{k} {v}" for k, v in results["machine"].items()) + "\n",
+    parts = [", ".join(f"{k} {v}" for k, v in results["machine"].items()) + "\n"]
+    parts += bool(contests) * [
         _table(["Contest", "Entrant", "Against", "Times as fast", "Target"], ratios),
         _table(
             ["Contest", "Entrant", "Setting", "Error", "Warm", "First", "Peak"], times
@@ -82,7 +81,7 @@ def markdown(results):
         rows = [(r["what"], _time(r["seconds"])) for r in results["first_calls"]]
         parts.append(_table(["Fresh process", "Time"], rows))
     if "throughput" in results:
-        header = ["Job", "Size", "Bits", "Warm", "First", "Check"]
+        header = ["Job", "Device", "Bits", "Size", "Warm", "Each", "First", "Error"]
         parts.append(_table(header, map(_job, results["throughput"])))
     if "scaling" in results:
         parts += _scaling(results["scaling"])
@@ -90,11 +89,12 @@ def markdown(results):
 
 
 def _job(row):
-    about = row["job"], f"{row['size']:,}", row["bits"]
+    about = row["job"], row["device"], row["bits"], f"{row['size']:,}"
     if "failure" in row:
-        return *about, "", "", " ".join(row["failure"].replace("|", "/").split())
-    times = _time(row["seconds"]), _time(row["first_seconds"])
-    return *about, *times, f"{row['check']:.6g}"
+        return *about, "", "", "", " ".join(row["failure"].replace("|", "/").split())
+    each = f"{row['seconds'] / row['size'] * 1e6:.3g} µs"
+    times = _time(row["seconds"]), each, _time(row["first_seconds"])
+    return *about, *times, f"{row['error']:.1e}"
 
 
 def _scaling(scaling):
@@ -121,6 +121,8 @@ def _scaling(scaling):
 
 def draw(contest, path):
     """For each entrant, the settings that no other beats in both error and time."""
+    from matplotlib.figure import Figure  # The jobs for a GPU need no extra.
+
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     ax = figure.subplots()
     for name, curve in contest["curves"].items():

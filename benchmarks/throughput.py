@@ -1,7 +1,12 @@
-"""The large jobs that a GPU is for, each with a number by which to check its answer.
+"""The large jobs that a GPU is for, and a small one that it is not.
 
-They run in both precisions, since many GPUs are far faster in float32.
+Each runs in both precisions, and its answer is held against NumPy's. Beside a GPU, the
+same machine's CPU does each in float64, most of them at a smaller size.
 """
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,68 +14,201 @@ import numpy as np
 import jaxdme as dme
 
 from . import loci
+from .contests import island, paths, periodic
 from .contests.island import AFTER, BEFORE, TS
 from .timing import seconds
 
+TURNS = 3
+_COUNTS = np.random.default_rng(0).poisson(69, (100, 25))
+_CHECKED_LOCI = 2000
+# In a unit of time, for the bias that the contest of paths allows. Ours needs one.
+_EULER_STEPS = 60
 
-def _sweep(count):
-    forces = np.outer(np.linspace(1, 1.05, count), AFTER)
-    method = dme.DME("moments", rtol=3e-4, nodes=16)
 
-    def last_mean(forces):
-        return dme.solve(dme.Island(), forces, TS, BEFORE, method, throw=False).mean[-1]
+class Job(NamedTuple):
+    """`prepare(size)` gives a call, and `error` takes what that call returns."""
 
-    return lambda: dme.sweep(last_mean, forces, progress=False).mean()
+    title: str
+    prepare: Callable[[int], Callable[[], Any]]
+    error: Callable[[Any], float]
+    on_a_cpu: int
+    on_a_gpu: int
+
+
+def _last_mean(forces, method=None):
+    return dme.solve(dme.Island(), forces, TS, BEFORE, method, throw=False).mean[-1]
+
+
+def _periodic_mean(forces):
+    lam = dme.Sinusoid(periodic.LAM, forces[1], periodic.PERIOD)
+    problem = dme.Island(), {"r": forces[0], "lam": lam, "m": forces[2]}, periodic.TS
+    return dme.solve(*problem, BEFORE, throw=False).mean
+
+
+def _swept(function, last=AFTER):
+    """The last scenario has a reference. A failure in any other spoils it."""
+
+    def prepare(count):
+        forces = np.outer(np.linspace(1.05, 1, count + 1)[1:], last)
+
+        def call():
+            results = dme.sweep(function, forces, progress=False)
+            return results[-1] + 0 * results.sum()
+
+        return call
+
+    return prepare
+
+
+def _exact_last_mean(forces):
+    def measure(centres, start, step):
+        return centres @ functools.reduce(lambda p, _: step @ p, TS[1:], start)
+
+    return island.extrapolated(measure, forces)
+
+
+def _slope_in_r(function):
+    step = np.array([1e-5, 0, 0])
+    return (function(AFTER + step) - function(AFTER - step)) / (2 * step[0])
+
+
+def _against(reference):
+    reference = functools.cache(reference)
+    return lambda found: abs(float(found) / reference() - 1)
+
+
+_mean_error = _against(lambda: island.exact_mean()[-1])
+_slope_error = _against(lambda: _slope_in_r(_exact_last_mean))
+
+
+def _solves(title, method, *sizes):
+    function = functools.partial(_last_mean, method=method)
+    return Job(title, _swept(function), _mean_error, *sizes)
+
+
+def _gradients(title, method, *sizes):
+    def slope(forces):
+        return jax.grad(_last_mean)(forces, method)[0]
+
+    return Job(title, _swept(slope), _slope_error, *sizes)
 
 
 def _paths(count):
-    method = dme.Ensemble(jax.random.key(0), count, dt=1)
-    return lambda: dme.solve(dme.Island(), AFTER, TS, BEFORE, method).mean[-1]
+    @jax.jit
+    def means(forces, key):
+        method = dme.Ensemble(key, count, dt=1)
+        return dme.solve(dme.Island(), forces, TS, BEFORE, method, throw=False).mean
+
+    return functools.partial(means, np.array(AFTER), jax.random.key(0))
 
 
-def _matrices(count):
-    counts = np.random.default_rng(0).poisson(69, (count, 25))
+def _euler(count):
+    solve = paths.diffrax_euler(_EULER_STEPS, count)
+    return lambda: solve()[0]
+
+
+def _series(counts):
     group, t = np.indices(counts.shape).reshape(2, -1)
-    data = dme.TimeSeries(t, counts.ravel(), group, dme.PoissonNoise())
-    method = dme.TransitionMatrices(48)
+    return dme.TimeSeries(t, counts.ravel(), group, dme.PoissonNoise())
+
+
+def _likelihood(count):
+    """The same hundred series many times over, which the library does not notice."""
+    copies = count // len(_COUNTS)
+    data = _series(np.tile(_COUNTS, (copies, 1)))
     slopes = jax.jit(
         jax.grad(
-            lambda forces: dme.log_likelihood(dme.Island(), forces, data, None, method)
+            lambda a: dme.log_likelihood(dme.Island(), a, data, BEFORE, throw=False)
         )
     )
-    return lambda: slopes(np.array(AFTER))[0] / count
+    return lambda: slopes(np.array(AFTER))[0] / copies
+
+
+def _exact_likelihood(forces):
+    """Without the terms that do not depend on the forces."""
+
+    def measure(centres, p, step):
+        total = 0
+        for k, counts in enumerate(_COUNTS.T[:, :, None]):
+            weights = np.exp(counts * np.log(centres / counts) + counts - centres)
+            p = (p @ step.T if k else p) * weights
+            total += np.log(p.sum(axis=1)).sum()
+            p /= p.sum(axis=1, keepdims=True)
+        return total
+
+    return island.extrapolated(measure, forces)
 
 
 def _scan(count):
     _, _, reads, depths = loci.simulated(count)
-    return lambda: np.nanmedian(loci.scanned(reads, depths).estimates["s"])
+    return lambda: (loci.scanned(reads, depths), reads, depths)
 
 
-# Each with its size on a CPU. On a GPU it is ten times that.
+def _scan_error(found):
+    """The median distance from NumPy's estimates, in standard errors."""
+    scan, reads, depths = found
+    last = np.s_[-_CHECKED_LOCI:]
+    distances = np.abs(
+        scan.estimates["s"][last] - loci.by_numpy(reads[last], depths[last])[0]
+    )
+    errors = scan.standard_errors["s"][last]
+    return np.median((distances / errors)[~np.isinf(errors)])
+
+
+def _one_solve(_):
+    return functools.partial(jax.jit(_last_mean), np.array(AFTER))
+
+
 JOBS = {
-    "A sweep of DME solves": (_sweep, 20_000),
-    "Paths of 100 steps": (_paths, 500_000),
-    "A gradient on shared matrices, by series of 25": (_matrices, 5_000),
-    "A scan of loci": (_scan, 20_000),
+    "solves": _solves("A sweep of default solves", None, 2048, 16_384),
+    "gradients": _gradients("Their gradients", None, 1024, 8192),
+    "periodic": Job(
+        "A sweep of default solves under a cycle",
+        _swept(_periodic_mean, (periodic.R, periodic.AMPLITUDE, periodic.M)),
+        periodic.error,
+        64,
+        1024,
+    ),
+    "dme": _solves("A sweep of `DME()` solves", dme.DME(), 8192, 131_072),
+    "dme-gradients": _gradients("Their gradients", dme.DME(), 2048, 32_768),
+    "paths": Job("Paths of 100 steps", _paths, island.error, 200_000, 10_000_000),
+    "euler": Job(
+        "Paths of 6,000 steps, by Euler in diffrax",
+        _euler,
+        island.error,
+        20_000,
+        2_000_000,
+    ),
+    "likelihood": Job(
+        "A likelihood's gradient, by series of 25 counts",
+        _likelihood,
+        _against(lambda: _slope_in_r(_exact_likelihood)),
+        5000,
+        50_000,
+    ),
+    "scan": Job("A scan of loci", _scan, _scan_error, 100_000, 100_000),
+    "one": Job("One default solve, under `jit`", _one_solve, _mean_error, 1, 1),
 }
 
 
-def run():
-    factor = 1 if jax.default_backend() == "cpu" else 10
-    return [
-        {"job": name, "size": factor * size, "bits": bits}
-        | _measured(prepare, factor * size, bits)
-        for name, (prepare, size) in JOBS.items()
-        for bits in (64, 32)
-    ]
+def run(names=JOBS):
+    """Yields a row for each job, device and precision."""
+    own, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    for name in names:
+        for device, bits in dict.fromkeys([(own, 64), (own, 32), (cpu, 64)]):
+            about = {"job": JOBS[name].title, "device": device.platform, "bits": bits}
+            yield about | measured(JOBS[name], device, bits)
 
 
-def _measured(prepare, size, bits):
+def measured(job, device, bits):
     """A failure goes into the report, which is of most use just then."""
+    size = job.on_a_cpu if device.platform == "cpu" else job.on_a_gpu
     try:
-        with jax.enable_x64(bits == 64):
-            call = prepare(size)
-            first, warm = seconds(call), seconds(call)
-            return {"first_seconds": first, "seconds": warm, "check": float(call())}
+        with jax.enable_x64(bits == 64), jax.default_device(device):
+            call, answers = job.prepare(size), []
+            first = seconds(lambda: answers.append(call()) or answers)
+            warm = np.median([seconds(call) for _ in range(TURNS)])
     except Exception as error:
-        return {"failure": f"{type(error).__name__}: {error}"[:300]}
+        return {"size": size, "failure": f"{type(error).__name__}: {error}"[:300]}
+    times = {"first_seconds": first, "seconds": float(warm)}
+    return {"size": size, "error": float(job.error(answers[0]))} | times

@@ -170,7 +170,7 @@ def numba_euler(steps, make_loop=_numba_loop):
     return solve
 
 
-def diffrax_euler(steps):
+def diffrax_euler(steps, count=PATHS):
     """All paths as one state with diagonal noise, which is faster than `vmap`."""
     import diffrax
     import lineax
@@ -179,13 +179,13 @@ def diffrax_euler(steps):
     def solve(key):
         first, second = jax.random.split(key)
         start = jnp.interp(
-            jax.random.uniform(first, (PATHS,)), *island.start_quantiles()
+            jax.random.uniform(first, (count,)), *island.start_quantiles()
         )
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda t, n, _: _coefficients(n)[0]),
             diffrax.ControlTerm(
                 lambda t, n, _: lineax.DiagonalLinearOperator(jnp.sqrt(jnp.abs(n))),
-                diffrax.UnsafeBrownianPath((PATHS,), second),
+                diffrax.UnsafeBrownianPath((count,), second),
             ),
         )
         saves = diffrax.SaveAt(ts=TS, fn=lambda t, n, _: (n.mean(), n.var()))
