@@ -27,6 +27,8 @@ def machine():
 
 
 def _time(seconds):
+    if seconds < 1e-4:
+        return f"{seconds * 1e6:.3g} µs"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
@@ -92,7 +94,7 @@ def _job(row):
     about = row["job"], row["device"], row["bits"], f"{row['size']:,}"
     if "failure" in row:
         return *about, "", "", "", " ".join(row["failure"].replace("|", "/").split())
-    each = f"{row['seconds'] / row['size'] * 1e6:.3g} µs"
+    each = _time(row["seconds"] / row["size"])
     times = _time(row["seconds"]), each, _time(row["first_seconds"])
     return *about, *times, f"{row['error']:.1e}"
 

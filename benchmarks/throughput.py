@@ -35,7 +35,9 @@ class Job(NamedTuple):
     on_a_gpu: int
 
 
-def _last_mean(forces, method=None):
+def _last_mean(forces, by_dme=False):
+    # It is made here, since JAX fails on one array that it has seen in both precisions.
+    method = dme.DME() if by_dme else None
     return dme.solve(dme.Island(), forces, TS, BEFORE, method, throw=False).mean[-1]
 
 
@@ -81,14 +83,14 @@ _mean_error = _against(lambda: island.exact_mean()[-1])
 _slope_error = _against(lambda: _slope_in_r(_exact_last_mean))
 
 
-def _solves(title, method, *sizes):
-    function = functools.partial(_last_mean, method=method)
+def _solves(title, by_dme, *sizes):
+    function = functools.partial(_last_mean, by_dme=by_dme)
     return Job(title, _swept(function), _mean_error, *sizes)
 
 
-def _gradients(title, method, *sizes):
+def _gradients(title, by_dme, *sizes):
     def slope(forces):
-        return jax.grad(_last_mean)(forces, method)[0]
+        return jax.grad(_last_mean)(forces, by_dme)[0]
 
     return Job(title, _swept(slope), _slope_error, *sizes)
 
@@ -160,8 +162,8 @@ def _one_solve(_):
 
 
 JOBS = {
-    "solves": _solves("A sweep of default solves", None, 2048, 16_384),
-    "gradients": _gradients("Their gradients", None, 1024, 8192),
+    "solves": _solves("A sweep of default solves", False, 2048, 16_384),
+    "gradients": _gradients("Their gradients", False, 1024, 8192),
     "periodic": Job(
         "A sweep of default solves under a cycle",
         _swept(_periodic_mean, (periodic.R, periodic.AMPLITUDE, periodic.M)),
@@ -169,8 +171,8 @@ JOBS = {
         64,
         1024,
     ),
-    "dme": _solves("A sweep of `DME()` solves", dme.DME(), 8192, 131_072),
-    "dme-gradients": _gradients("Their gradients", dme.DME(), 2048, 32_768),
+    "dme": _solves("A sweep of `DME()` solves", True, 8192, 131_072),
+    "dme-gradients": _gradients("Their gradients", True, 2048, 32_768),
     "paths": Job("Paths of 100 steps", _paths, island.error, 200_000, 10_000_000),
     "euler": Job(
         "Paths of 6,000 steps, by Euler in diffrax",
