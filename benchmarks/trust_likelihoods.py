@@ -1,6 +1,7 @@
 """How often the default log-likelihood misleads, at parameters that did not make the data.
 
-The reference is a Markov chain in NumPy, which shares no code with the library.
+The references are in NumPy, and share no code with the library. It was tuned on the seeds
+under 500, which are half of those that are drawn by default.
 
 Run as: python -m benchmarks.trust_likelihoods [COUNT [FIRST SEED]]
 """
@@ -78,7 +79,7 @@ def report(marks):
     return {text: trust.among(marks, test) for text, test in tests.items()}
 
 
-def main(count=500, first=0):
+def main(count=500, first=250):
     marks = trust.marked(mark, range(first, first + count), kind_of)
     trust.show(report(marks), marks, kind_of)
 

@@ -2,13 +2,15 @@
 
 Scharfetter and Gummel's differences make a chain, whose exponential is a sum of positive
 terms (Jensen's method). That keeps every digit of a far tail. The spacing is halved until
-Romberg's extrapolation settles.
+Romberg's extrapolation settles. Where it does not, `series_paths` may do better.
 """
 
 import itertools
 
 import numpy as np
 from scipy import integrate, interpolate
+
+from .series_paths import by_paths
 
 # The nodes end where the state would have had to climb this far in the potential.
 _CLIMB = 45
@@ -21,10 +23,18 @@ _WORK = 3e7
 _FAST = 22
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def reference(series, enough=1e-3):
     """The log-likelihood, and an estimate of its error."""
-    span, speed = _span(series)
+    value, doubt = by_a_chain(series, enough)
+    if doubt < enough:
+        return value, doubt
+    other = by_paths(series, span_of(series)[0])
+    return (value, doubt) if doubt <= other[1] else other
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def by_a_chain(series, enough=1e-3):
+    span, speed = span_of(series)
     most = (_WORK * np.ptp(span) ** 2) ** (1 / 3)
     count = int(np.clip(np.ptp(span) * max(speed / 3, 3), 50, most / 6))
     kind = np.longdouble if speed > _FAST and np.ptp(span) > _FAST else float
@@ -49,7 +59,7 @@ def _drift_in_z(series, z):
     return series.drift(x, **series.forces) / np.sqrt(variance + 1e-300)
 
 
-def _span(series):
+def span_of(series):
     """The range of z, and the fastest drift among the data."""
     seen = series.values / float(getattr(series.noise, "trials", 1))
     z = series.to_z(np.append(np.asarray(seen, float), series.start), **series.forces)

@@ -8,7 +8,8 @@ from scipy import stats
 
 import jaxdme as dme
 from benchmarks.problems.series import draw
-from benchmarks.problems.series_reference import reference
+from benchmarks.problems.series_paths import by_paths
+from benchmarks.problems.series_reference import by_a_chain, reference, span_of
 from tests.helpers import kalman
 
 LINEAR = dme.SDE(lambda x, mu, beta: beta * (mu - x), lambda x: 1.0)
@@ -122,6 +123,15 @@ def test_nonlinear_models_against_a_chain(seed):
     right, doubt = reference(series)
     assert doubt < 0.003
     assert dme.log_likelihood(*series.arguments()) == pytest.approx(right, abs=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [2, 3, 5, 6])
+def test_the_two_references_agree(seed):
+    series = draw(seed)
+    found, doubt = by_paths(series, span_of(series)[0])
+    assert doubt < 1e-3
+    assert found == pytest.approx(by_a_chain(series)[0], abs=1e-3)
 
 
 @pytest.mark.long
