@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxdme as dme
+from jaxdme._core.precision import at_full_precision
 from jaxdme._core.status import Status
 from jaxdme._core.trees import replaced
 from jaxdme.families.many.each_locus import for_each_locus
@@ -297,6 +298,7 @@ def test_float32_is_accurate_or_says_that_it_is_not():
     eta = [40.0, 40, 40, 1]
 
     @eqx.filter_jit
+    @at_full_precision  # as every public call is
     def summary(model, eta):
         return model.stationary_family().summary(jnp.array(eta), 32)
 
