@@ -70,3 +70,21 @@ def test_an_optimum_at_which_scipy_stalls_has_converged(monkeypatch):
 def test_a_design_that_has_not_converged_says_what_to_change(target, iterations, words):
     design = least_effort(target, max_iterations=iterations)
     assert not design.converged and words in design.message
+
+
+@pytest.mark.long
+@pytest.mark.optimise
+def test_a_narrow_law_that_travels_gets_nodes_that_follow_it():
+    model = dme.SDE(lambda x, mu: mu - x, lambda x: 0.003)
+    problem = model, {"mu": 0.5}, [0, 2]
+    fixed = dme.TransitionMatrices(follow=False)
+    assert not dme.solve(*problem, dme.Point(0.0), fixed, throw=False).ok
+    design = dme.optimise_schedule(
+        *problem,
+        lambda solution: (solution.mean[-1] - 1) ** 2,
+        ["mu"],
+        initial=dme.Point(0.0),
+        progress=False,
+    )
+    assert design.converged and design.solution.method.follow
+    assert design.forces["mu"] == pytest.approx(1 / (1 - np.exp(-2)), abs=1e-4)

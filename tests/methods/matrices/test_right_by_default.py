@@ -144,3 +144,11 @@ def test_a_long_series_under_a_cubic_drift_is_plotted():
     assert 0.05 < np.std(seen.get_ydata() - smoothed.get_ydata()) < 0.2
     assert abs(forecast.get_ydata()[-1]) < 0.05
     assert isinstance(fit.predict([450]).method, dme.TransitionMatrices)
+    # A plot cannot be compiled, but the likelihood behind it can.
+    for way in WAYS[1:]:
+
+        def value(forces, **options):
+            return dme.log_likelihood(model, forces, data, **options)
+
+        found = float(_in_this_way(value, way, dict(fit.forces)))
+        assert found == pytest.approx(fit.log_likelihood, abs=0.01)
