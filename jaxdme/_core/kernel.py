@@ -4,7 +4,7 @@ XLA's CPU runtime launches each fused operation separately, which for a few doze
 costs several times the arithmetic. XLA avoids that by itself only in the very smallest
 loops: it marks them with two attributes, and compiles what is marked as one function.
 `as_one_kernel` puts the same marks on larger loops. They are not a documented interface,
-so only this module and `batch_last` depend on them, and JAXDME_ONE_KERNEL=0 bypasses it.
+so only this module depends on them, and JAXDME_ONE_KERNEL=0 bypasses it.
 
 A marked call cannot use XLA's runtime, and XLA fails on one that tries. The platform and
 the final operations are known only after `grad` and `vmap` have done their work. So the
@@ -12,7 +12,6 @@ function travels through those inside a primitive, and is marked when it is lowe
 """
 
 import functools
-import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,11 +24,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, mlir, partial_eval
 
-from . import batch_last
 from .primitives import (
     all_equations,
     jvp_of,
-    largest_array,
     open_jaxpr,
     put,
     register_batching,
@@ -47,25 +44,16 @@ _SELF_CONTAINED_OPERATIONS = """
     one_kernel or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_precision
     reduce_sum rem remat2 reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient store sub tanh thomas transpose unstack unvmap_any unvmap_max while
+    stop_gradient sub tanh thomas transpose unstack unvmap_any unvmap_max while
 """
 # Larger sums are handed to a library, which needs the runtime too.
 _LARGEST_REDUCTION = 4000
 # The marks go only to compilers that they have been tested with.
 _FIRST_UNTESTED_JAX = (0, 13)
-# A batch goes on the last axis from this size, as that takes seconds longer to compile.
-LARGE_BATCH = 256
-# But not if its inner loops have rows longer than this, which fill the vectors already,
-_LONGEST_ROW = 32
-# or if a block of it would need an array of more bytes than this.
-_LARGEST_IN_A_BLOCK = 2**27
 
 # Its arguments are the `num_consts` values that `jaxpr` closes over, and then its own.
 _kernel_p = core.Primitive("one_kernel")
 _kernel_p.multiple_results = True
-# The same for a large batch, which is the first axis of each argument that is `mapped`.
-_batch_p = core.Primitive("batch_kernel")
-_batch_p.multiple_results = True
 
 
 def as_one_kernel(function: Callable, *args: Any) -> Any:
@@ -96,11 +84,8 @@ def _is_switched_off() -> bool:
 # Lowering
 
 
-def _call(*args: Any, jaxpr: Any, num_consts: int, mapped: tuple = ()) -> list:
-    """An ordinary call, which is all that the primitives mean."""
-    if mapped:
-        one = functools.partial(_call, jaxpr=jaxpr, num_consts=num_consts)
-        return jax.vmap(one, [0 if flag else None for flag in mapped])(*args)
+def _call(*args: Any, jaxpr: Any, num_consts: int) -> list:
+    """An ordinary call, which is all that the primitive means."""
     return jax.core.eval_jaxpr(jaxpr, args[:num_consts], *args[num_consts:])
 
 
@@ -108,7 +93,7 @@ def _call_on_cpu(*args: Any, jaxpr: Any, num_consts: int) -> list:
     """A marked call, or an ordinary one if XLA might fail on it."""
     rewritten = without_lapack(jaxpr)
     is_tested = jax.__version_info__ < _FIRST_UNTESTED_JAX
-    if not (is_tested and _is_self_contained(rewritten, platform="cpu")):
+    if not (is_tested and _is_self_contained(rewritten)):
         return _call(*args, jaxpr=jaxpr, num_consts=num_consts)
 
     def kernel(*args: Any) -> tuple[list, Any]:
@@ -125,44 +110,15 @@ def _call_on_cpu(*args: Any, jaxpr: Any, num_consts: int) -> list:
     return marked[0]
 
 
-def _batch_on_cpu(*args: Any, mapped: tuple, **params: Any) -> list:
-    """In blocks with the scenarios last, or else one after another."""
-    batch = take(args, mapped)
-    closed = jax.make_jaxpr(
-        lambda *args: batch_last.with_batch_last(params["jaxpr"], mapped, args)
-    )(*put(args, mapped, batch_last.block_shapes(batch)))
-    if not _is_self_contained(open_jaxpr(closed)):
-        return _in_turn(_kernel_p, args, mapped, params)
-    jaxpr = batch_last.with_stored_values(open_jaxpr(closed))
-
-    def of_block(block: list) -> list:
-        inputs = *closed.consts, *put(args, mapped, block)
-        return _kernel_p.bind(*inputs, jaxpr=jaxpr, num_consts=len(closed.consts))
-
-    def of_one(one: list) -> list:
-        return _kernel_p.bind(*put(args, mapped, one), **params)
-
-    return batch_last.in_blocks(of_block, of_one, batch)
-
-
-def _in_turn(primitive: Any, args: Sequence, mapped: Sequence, params: dict) -> list:
-    return lax.map(
-        lambda one: primitive.bind(*put(args, mapped, one), **params),
-        take(args, mapped),
-    )
-
-
-def _is_self_contained(
-    jaxpr: Any, largest: float = _LARGEST_REDUCTION, platform: str | None = None
-) -> bool:
+def _is_self_contained(jaxpr: Any) -> bool:
     """Whether a program, with its loops and branches, runs without XLA's runtime."""
     allowed = set(_SELF_CONTAINED_OPERATIONS.split())
-    for equation in all_equations(jaxpr, platform):
+    for equation in all_equations(jaxpr, "cpu"):
         name = equation.primitive.name
         if name not in allowed:
             return False
         if name in ("reduce_sum", "reduce_max", "reduce_min") and any(
-            v.aval.size > largest for v in equation.invars
+            v.aval.size > _LARGEST_REDUCTION for v in equation.invars
         ):
             return False
     return True
@@ -193,8 +149,8 @@ def _transpose(cotangents: Sequence, *args: Any, **params: Any) -> list:
     return put([None] * len(args), linear, pulled)
 
 
-def _batch(primitive: Any, args: Sequence, axes: Sequence, **params: Any) -> tuple:
-    """On a CPU a small batch is done in turn: each stays in cache and takes its own steps."""
+def _batch(args: Sequence, axes: Sequence, **params: Any) -> tuple:
+    """On a CPU a batch is done in turn: each stays in cache and takes its own steps."""
     mapped = tuple(axis is not None for axis in axes)
     args = [
         a if axis is None else jnp.moveaxis(a, axis, 0)
@@ -203,43 +159,19 @@ def _batch(primitive: Any, args: Sequence, axes: Sequence, **params: Any) -> tup
     batch = take(args, mapped)
 
     def in_turn(batch: list) -> list:
-        return _in_turn(primitive, put(args, mapped, batch), mapped, params)
+        return lax.map(
+            lambda one: _kernel_p.bind(*put(args, mapped, one), **params), batch
+        )
 
     def together(batch: list) -> list:
         return jax.vmap(lambda one: _call(*put(args, mapped, one), **params))(batch)
 
-    if primitive is _kernel_p and _suits_batch_last(params["jaxpr"], len(batch[0])):
-        outputs = _batch_p.bind(*args, mapped=mapped, **params)
-    else:
-        outputs = lax.platform_dependent(batch, cpu=in_turn, default=together)
+    outputs = lax.platform_dependent(batch, cpu=in_turn, default=together)
     return outputs, [0] * len(outputs)
 
 
-def _suits_batch_last(jaxpr: Any, count: int) -> bool:
-    if count < LARGE_BATCH or jax.__version_info__ >= _FIRST_UNTESTED_JAX:
-        return False
-    fits = batch_last.WIDTH * largest_array(jaxpr) <= _LARGEST_IN_A_BLOCK
-    is_short = _longest_inner_row(jaxpr) <= _LONGEST_ROW
-    return fits and is_short and _is_self_contained(jaxpr, math.inf)
-
-
-def _longest_inner_row(jaxpr: Any, depth: int = 0) -> int:
-    """The longest last axis of what is computed in a loop within a loop."""
-    lengths = [0]
-    for equation in jaxpr.eqns:
-        if depth > 1:
-            lengths += [v.aval.shape[-1] for v in equation.outvars if v.aval.shape]
-        inside = depth + (equation.primitive.name in ("scan", "while"))
-        programs = core.jaxprs_in_params(equation.params)
-        lengths += [_longest_inner_row(program, inside) for program in programs]
-    return max(lengths)
-
-
-def _shapes(*args: Any, jaxpr: Any, num_consts: int, mapped: tuple = ()) -> list:
-    shapes = [v.aval for v in jaxpr.outvars]
-    if not mapped:
-        return shapes
-    return [core.unmapped_aval(take(args, mapped)[0].shape[0], 0, a) for a in shapes]
+def _shapes(*args: Any, jaxpr: Any, num_consts: int) -> list:
+    return [v.aval for v in jaxpr.outvars]
 
 
 def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -260,14 +192,13 @@ def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
-for _primitive, _on_cpu in {_kernel_p: _call_on_cpu, _batch_p: _batch_on_cpu}.items():
-    _primitive.def_impl(_call)
-    _primitive.def_abstract_eval(_shapes)
-    ad.primitive_jvps[_primitive] = _jvp
-    ad.primitive_transposes[_primitive] = _transpose
-    register_batching(_primitive, functools.partial(_batch, _primitive))
-    partial_eval.dce_rules[_primitive] = _pruned
-    mlir.register_lowering(_primitive, mlir.lower_fun(_call, multiple_results=True))
-    mlir.register_lowering(
-        _primitive, mlir.lower_fun(_on_cpu, multiple_results=True), "cpu"
-    )
+_kernel_p.def_impl(_call)
+_kernel_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_kernel_p] = _jvp
+ad.primitive_transposes[_kernel_p] = _transpose
+register_batching(_kernel_p, _batch)
+partial_eval.dce_rules[_kernel_p] = _pruned
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_call, multiple_results=True))
+mlir.register_lowering(
+    _kernel_p, mlir.lower_fun(_call_on_cpu, multiple_results=True), "cpu"
+)

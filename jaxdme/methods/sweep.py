@@ -18,7 +18,6 @@ from .._core.devices import (
     standard_devices,
     worker_count,
 )
-from .._core.kernel import LARGE_BATCH
 from .._core.program import Program, trace
 from .._core.progress import progress_bar
 from .._core.user_functions import written_for_jax
@@ -28,8 +27,7 @@ Result = TypeVar("Result")
 MAX_RESULT_BYTES = 16_000_000_000
 # The largest array in one chunk on a CPU, by default.
 _CHUNK_BYTES = 32_000_000
-# A large batch is much faster, so it may take more. That fits a gradient's record of steps.
-_LARGE_BATCH_BYTES = 256_000_000
+_MOST_ON_A_CPU = 256
 # A program takes up to about this many times the memory of its largest array.
 _ARRAYS_AT_ONCE = 8
 # A GPU launches as many kernels for a small chunk as for a large one.
@@ -124,12 +122,7 @@ def _default_chunk(count: int, bytes_each: int, devices: Devices) -> int:
         return -(-count // (rounds * len(devices)))
     # Several chunks for each core even out their loads.
     fair = -(-count // (16 * worker_count(devices)))
-    room = _CHUNK_BYTES
-    if count >= 2 * LARGE_BATCH * worker_count(devices):
-        fair = max(fair, LARGE_BATCH)
-        if LARGE_BATCH * bytes_each <= _LARGE_BATCH_BYTES:
-            room = _LARGE_BATCH_BYTES
-    return max(min(LARGE_BATCH, fair, room // max(bytes_each, 1)), 1)
+    return max(min(_MOST_ON_A_CPU, fair, _CHUNK_BYTES // max(bytes_each, 1)), 1)
 
 
 def _chunks(arrays: list, count: int, size: int) -> Iterator[list]:

@@ -48,7 +48,7 @@ def unrolled(a, count):
 )
 @pytest.mark.parametrize("copies", [1, 20, 100])
 def test_derivatives_of_any_order_under_vmap(transform, copies):
-    """A larger batch records its steps again, and the largest has its scenarios last."""
+    """A larger batch records its steps again."""
     a, counts = jnp.array([1.1, 0.7, 1.3]), [3, 11, 1]
     batch = np.tile(a, copies), np.tile(counts, copies)
     values = jax.jit(jax.vmap(transform(powers)))(*batch)

@@ -1,4 +1,5 @@
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -78,25 +79,14 @@ def test_mistakes(arguments, options, message):
         dme.sweep(*arguments, **options)
 
 
-def test_many_gradients_go_in_chunks_that_put_the_scenarios_last(monkeypatch):
-    sizes = []
-
-    def blank_results(function, program, chunks, *_, **__):
-        for chunk in chunks:
-            sizes.append(len(chunk[0]))
-            yield [np.zeros_like(chunk[0])]
-
-    def last_mean(forces):
-        method = dme.DME("moments", nodes=16)
-        problem = dme.Island(), forces, [0.0, 10.0], (0.05, 0.005, 1.0)
-        return dme.solve(*problem, method, throw=False).mean[-1]
-
-    module = sys.modules[dme.sweep.__module__]
-    monkeypatch.setattr(module, "map_blocks", blank_results)
-    monkeypatch.setattr(module, "worker_count", lambda _: 2)
-    dme.sweep(
-        jax.grad(last_mean),
-        np.tile([0.1, 0.002, 3.0], (1024, 1)),
-        devices=jax.devices("cpu"),
+def test_a_gpu_takes_few_even_chunks_that_fit_its_memory():
+    default_chunk = sys.modules[dme.sweep.__module__]._default_chunk
+    gpu = types.SimpleNamespace(
+        platform="gpu",
+        process_index=0,
+        memory_stats=lambda: {"bytes_limit": 32 * 10**9},
     )
-    assert sizes == [256] * 4
+    assert default_chunk(10_000, 1000, [gpu]) == 10_000
+    assert default_chunk(10_000, 1000, [gpu, gpu]) == 5000
+    # An eighth of a quarter of the memory holds a thousand of these.
+    assert default_chunk(2100, 10**6, [gpu]) == 700
