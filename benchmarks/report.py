@@ -137,8 +137,10 @@ def draw(contest, path):
             style = "o-" if len(ax.lines) < 10 else "s--"
             ax.loglog(*zip(*front, strict=True), style, label=name)
     # A range of under two decades needs more labels than one, and fewer than all.
+    low, high = ax.get_xlim()
+    labelled = "25" if high < 100 * low else ""
     ax.xaxis.set_minor_formatter(
-        lambda x, _: f"{x:.0e}" if f"{x:.0e}"[0] in "25" else ""
+        lambda x, _: f"{x:.0e}" if f"{x:.0e}"[0] in labelled else ""
     )
     ax.axvline(contest["tolerance"], color="grey", linestyle=":")
     ax.set(title=contest["title"], xlabel=contest["measure"], ylabel="warm time (s)")
