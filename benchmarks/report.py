@@ -68,12 +68,11 @@ def markdown(results):
         for name, w in c["winners"].items()
     ]
     parts = [", ".join(f"{k} {v}" for k, v in results["machine"].items()) + "\n"]
-    parts += bool(contests) * [
-        _table(["Contest", "Entrant", "Against", "Times as fast", "Target"], ratios),
-        _table(
-            ["Contest", "Entrant", "Setting", "Error", "Warm", "First", "Peak"], times
-        ),
-    ]
+    if contests:
+        header = ["Contest", "Entrant", "Against", "Times as fast", "Target"]
+        parts.append(_table(header, ratios))
+        header = ["Contest", "Entrant", "Setting", "Error", "Warm", "First", "Peak"]
+        parts.append(_table(header, times))
     parts += [
         f"{name} never met the tolerance of {c['title']}.\n"
         for c in contests

@@ -163,7 +163,7 @@ def _one_solve(_):
 
 JOBS = {
     "solves": _solves("A sweep of default solves", False, 2048, 16_384),
-    "gradients": _gradients("Their gradients", False, 1024, 8192),
+    "gradients": _gradients("A sweep of default gradients", False, 1024, 8192),
     "periodic": Job(
         "A sweep of default solves under a cycle",
         _swept(_periodic_mean, (periodic.R, periodic.AMPLITUDE, periodic.M)),
@@ -172,7 +172,7 @@ JOBS = {
         1024,
     ),
     "dme": _solves("A sweep of `DME()` solves", True, 8192, 131_072),
-    "dme-gradients": _gradients("Their gradients", True, 2048, 32_768),
+    "dme-gradients": _gradients("A sweep of `DME()` gradients", True, 2048, 32_768),
     "paths": Job("Paths of 100 steps", _paths, island.error, 200_000, 10_000_000),
     "euler": Job(
         "Paths of 6,000 steps, by Euler in diffrax",
@@ -193,7 +193,7 @@ JOBS = {
 }
 
 
-def run(names=JOBS):
+def run(names):
     """Yields a row for each job, device and precision."""
     own, cpu = jax.devices()[0], jax.devices("cpu")[0]
     for name in names:
@@ -207,10 +207,11 @@ def measured(job, device, bits):
     size = job.on_a_cpu if device.platform == "cpu" else job.on_a_gpu
     try:
         with jax.enable_x64(bits == 64), jax.default_device(device):
-            call, answers = job.prepare(size), []
-            first = seconds(lambda: answers.append(call()) or answers)
+            call = job.prepare(size)
+            first = seconds(call)
+            answer = jax.block_until_ready(call())
             warm = np.median([seconds(call) for _ in range(TURNS)])
     except Exception as error:
         return {"size": size, "failure": f"{type(error).__name__}: {error}"[:300]}
     times = {"first_seconds": first, "seconds": float(warm)}
-    return {"size": size, "error": float(job.error(answers[0]))} | times
+    return {"size": size, "error": float(job.error(answer))} | times
