@@ -7,8 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxdme as dme
+from jaxdme.inference.likelihood import candidates
 from jaxdme.inference.likelihood.candidates import standard_setup
 from jaxdme.inference.matrices.shared import shared_matrices
+from jaxdme.methods import policy
 
 from ...helpers import BEFORE, ISLAND, central_difference
 from .references import allele, kalman
@@ -301,8 +303,9 @@ def test_a_ripple_in_the_error_is_not_taken_for_an_optimum():
 
 @pytest.mark.long
 @pytest.mark.optimise
-def test_many_series_under_jit_get_more_shared_nodes():
-    """A filter for each of them would take many minutes."""
+def test_many_series_under_jit_get_more_shared_nodes(monkeypatch):
+    """A filter for each of them would take many minutes, so here it is not on offer."""
+    monkeypatch.setattr(policy, "is_cheap_to_compile", candidates.is_shared)
     counts = np.random.default_rng(0).poisson(69, (100, 25))
 
     def of_copies(copies):
