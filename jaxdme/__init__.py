@@ -2,9 +2,8 @@
 
 from . import extend, plot
 from ._core.status import SolveError, Status
-from .inference import (
+from .data import (
     BinomialNoise,
-    Fit,
     GaussianNoise,
     LogNormalNoise,
     Moments,
@@ -13,31 +12,24 @@ from .inference import (
     Snapshots,
     StudentNoise,
     TimeSeries,
-    fit,
-    fit_each,
-    likelihood_ratio_test,
-    load,
-    log_likelihood,
-    optimise_schedule,
-    simulate,
 )
+from .fitting.comparison import likelihood_ratio_test
+from .fitting.design import optimise_schedule
+from .fitting.fit import fit
+from .fitting.likelihood import log_likelihood
+from .fitting.result import Fit, load
+from .fitting.scans.fit_each import fit_each
 from .io import read_schedule, read_series, read_snapshots, read_sync
-from .laws import Normal
+from .laws import Normal, Point, Samples
 from .methods import (
     DME,
     BirthDeath,
     Ensemble,
     FokkerPlanck,
     PathIntegral,
-    Point,
-    Samples,
     Solution,
     TransitionMatrices,
-    compare,
-    first_passage,
     ode_term,
-    solve,
-    sweep,
 )
 from .models import (
     SDE,
@@ -70,6 +62,11 @@ from .schedules import (
     Spline,
     Step,
 )
+from .solving.compare import compare
+from .solving.first_passage import first_passage
+from .solving.simulate import simulate
+from .solving.solve import solve
+from .solving.sweep import sweep
 
 __version__ = "0.1.0"
 

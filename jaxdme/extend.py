@@ -12,8 +12,8 @@
 The other names are the arguments and results of their methods.
 """
 
+from .data import Noise
 from .families import Constraints, Family, Projection, Summary
-from .inference import Noise
 from .laws import Law
 from .methods import Filter, FilterState, Method, Observation
 from .methods.problem import Problem

@@ -16,8 +16,8 @@ import pytest
 import jaxdme as dme
 from jaxdme._core import faults
 from jaxdme._core.status import explained
-from jaxdme.inference.optimise.diagnosis import diagnose
-from jaxdme.inference.optimise.search import Result
+from jaxdme.fitting.search.search import Result
+from jaxdme.fitting.uncertainty.diagnosis import diagnose
 from jaxdme.methods.solution import attempt_on
 
 pytestmark = pytest.mark.long

@@ -10,8 +10,10 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Context, Exit, Option
 
-from .. import inference
 from .. import plot as plots
+from ..fitting.fit import fit as fit_model
+from ..fitting.likelihood import log_likelihood
+from ..fitting.result import Fit
 from ..io import read_series
 from ..plot.groups import MOST_CURVES, kinds_of_group
 from . import options, output, parsing, wording
@@ -161,7 +163,7 @@ def fit(
     first = parsing.initial(initial, levels)
     if free == "none":
         with _method_shown(chosen is None and not quiet):
-            score = inference.log_likelihood(process, forces, data, first, chosen)
+            score = log_likelihood(process, forces, data, first, chosen)
         total = float(score)
         text = f"log-likelihood {total:.4f}"
         record = {"log_likelihood": total}
@@ -170,9 +172,7 @@ def fit(
     names = (
         None if free is None else [name.strip() for name in parsing.split_outside(free)]
     )
-    result = inference.fit(
-        process, forces, data, names, first, chosen, progress=not quiet
-    )
+    result = fit_model(process, forces, data, names, first, chosen, progress=not quiet)
     if chosen is None and not quiet:
         print(f"Method: {result.method!r}", file=sys.stderr)
     if save is not None:
@@ -191,7 +191,7 @@ def fit(
         raise Exit(1)
 
 
-def _residual_table(result: inference.Fit) -> dict[str, Any]:
+def _residual_table(result: Fit) -> dict[str, Any]:
     """With several variables, a row for each of them at each time."""
     data: Any = result.data
     table: dict[str, Any] = {}
@@ -224,7 +224,7 @@ def _method_shown(shown: bool) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _draw(result: inference.Fit, labels: tuple, path: Path | None) -> None:
+def _draw(result: Fit, labels: tuple, path: Path | None) -> None:
     """A panel for each of a few series; many share one, or if they all differ the first few do."""
     groups = labels if len(labels) <= _MOST_PANELS else (None,)
     has_columns = np.ndim(getattr(result.data, "x", 0)) > 1

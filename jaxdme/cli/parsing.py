@@ -10,9 +10,17 @@ from typing import Any, cast
 
 import jax
 
-from .. import inference, methods, models, schedules
+from .. import methods, models, schedules
 from .._core.checks import suggest
 from .._core.trees import replaced
+from ..data import (
+    BinomialNoise,
+    GaussianNoise,
+    LogNormalNoise,
+    NegativeBinomialNoise,
+    PoissonNoise,
+    StudentNoise,
+)
 from ..io import read_schedule
 from ..laws import Point
 from ..processes import Process
@@ -41,12 +49,12 @@ _SCHEDULES = (
     "read_schedule",
 )
 _NOISES = {
-    "poisson": inference.PoissonNoise,
-    "gaussian": inference.GaussianNoise,
-    "lognormal": inference.LogNormalNoise,
-    "binomial": inference.BinomialNoise,
-    "negative-binomial": inference.NegativeBinomialNoise,
-    "student": inference.StudentNoise,
+    "poisson": PoissonNoise,
+    "gaussian": GaussianNoise,
+    "lognormal": LogNormalNoise,
+    "binomial": BinomialNoise,
+    "negative-binomial": NegativeBinomialNoise,
+    "student": StudentNoise,
 }
 # For each column that labels the groups of a file, each group's entry in it.
 Levels = dict[str, dict] | None

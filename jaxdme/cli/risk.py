@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from .. import inference, methods
 from .. import plot as plots
 from .._core.text import format_table
-from ..inference.analysis.states import last_observation
+from ..fitting.analysis.states import last_observation
+from ..fitting.result import Fit, load
+from ..solving.first_passage import first_passage
 from . import options, output, parsing
 from .solving import Saves, Until
 from .user_code import from_python
@@ -93,7 +94,7 @@ def risk(
         process, forces = parsing.model_and_forces(model, settings or [])
         ts = _times(start or 0.0, until, saves)
         first = parsing.initial(initial)
-        hit = methods.first_passage(process, forces, ts, first, below, above, chosen)
+        hit = first_passage(process, forces, ts, first, below, above, chosen)
         columns = hit.to_dict()
     columns = {name: np.asarray(values) for name, values in columns.items()}
     mean_time = float(hit.mean_time)
@@ -105,9 +106,9 @@ def risk(
     output.save_plot(plot, lambda ax: plots.first_passage(hit, level=level, ax=ax))
 
 
-def _loaded(path: str, code: str | None) -> inference.Fit:
+def _loaded(path: str, code: str | None) -> Fit:
     own = None if code is None else from_python(code)
-    return inference.load(path, own)
+    return load(path, own)
 
 
 def _times(start: float, until: float, saves: int) -> np.ndarray:

@@ -8,10 +8,11 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from .. import inference
 from .. import plot as plots
 from .._core.text import printable
-from ..inference.data.series import Locus, group_numbers
+from ..data import TimeSeries
+from ..data.series import Locus, group_numbers
+from ..fitting.scans.fit_each import fit_each
 from ..io import read_series, read_sync
 from ..models import WrightFisher
 from . import options, output, parsing
@@ -136,7 +137,7 @@ def scan(
             raise ValueError(
                 "Some values are above 1. For counts of reads, give --trials."
             )
-    result = inference.fit_each(
+    result = fit_each(
         process,
         forces,
         data,
@@ -152,7 +153,7 @@ def scan(
         print(printable(result), file=sys.stderr)
 
 
-def _repeats_a_time(data: inference.TimeSeries) -> bool:
+def _repeats_a_time(data: TimeSeries) -> bool:
     pairs = np.column_stack([group_numbers(data), data.t])
     return len(np.unique(pairs, axis=0)) < len(pairs)
 

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Context, Exit, Option
 
-from .. import methods
 from .. import plot as plots
 from .._core.status import SolveError
 from .._core.text import format_table
 from ..methods.problem import MAX_SAVE_TIMES
+from ..solving.compare import compare as compare_methods
+from ..solving.solve import solve as solve_model
 from . import options, output, parsing, wording
 
 Until = Annotated[float, Option(help="The last time.")]
@@ -71,7 +72,7 @@ def solve(
     ts = _save_times(start, until, saves)
     first = parsing.initial(initial)
     progress = method == "paths" and not quiet
-    solution = methods.solve(process, forces, ts, first, chosen, progress=progress)
+    solution = solve_model(process, forces, ts, first, chosen, progress=progress)
     if chosen is None and not quiet:
         print(f"Method: {solution.method!r}", file=sys.stderr)
     columns = solution.to_dict()
@@ -130,7 +131,7 @@ def compare(
     }
     ts = _save_times(start, until, saves)
     first = parsing.initial(initial)
-    result = methods.compare(process, forces, ts, first, chosen, progress=not quiet)
+    result = compare_methods(process, forces, ts, first, chosen, progress=not quiet)
     good = {name: a for name, a in result.solutions.items() if a.ok}
     means = {"t": ts} | {f"mean ({k})": np.asarray(s.mean) for k, s in good.items()}
     table = format_table(list(means), zip(*means.values(), strict=True))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference import Noise, Snapshots
+from ..data import Noise, Snapshots
 from ..schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline
 from .layout import Wanted, read_table
 from .options import format_of

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import require_positive
-from ..inference import BinomialNoise, GaussianNoise, Noise, TimeSeries
+from ..data import BinomialNoise, GaussianNoise, Noise, TimeSeries
 from .layout import Wanted, read_table
 from .options import format_of
 from .rows import keep_data, keep_trajectories

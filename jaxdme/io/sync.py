@@ -13,14 +13,8 @@ from typing import Literal
 import numpy as np
 
 from .._core.checks import suggest
-from ..inference import BinomialNoise, TimeSeries
-from ..inference.data.series import (
-    MAX_PADDED_ROWS,
-    Locus,
-    Numbered,
-    Replicate,
-    number_labels,
-)
+from ..data import BinomialNoise, TimeSeries
+from ..data.series import MAX_PADDED_ROWS, Locus, Numbered, Replicate, number_labels
 
 # The first four of a sample's six counts. The others are unknown bases and deletions.
 _BASES = "ATCG"

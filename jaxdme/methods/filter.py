@@ -1,4 +1,4 @@
-"""The contract of a filter, which is all that inference knows of a method."""
+"""The contract of a filter, which is all that a likelihood knows of a method."""
 
 import abc
 from collections.abc import Callable

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.types import ArrayLike
-from ..inference import Fit, Moments, TimeSeries
-from ..inference.analysis.intervals import normal_quantile, parameter_of
-from ..inference.analysis.states import times_of
-from ..inference.data.rows import is_exact_series, states_of
-from ..methods import solve
+from ..data import Moments, TimeSeries
+from ..data.rows import is_exact_series, states_of
+from ..fitting.analysis.states import times_of
+from ..fitting.result import Fit
+from ..fitting.uncertainty.intervals import normal_quantile, parameter_of
 from ..schedules.grouped import grouped_in, map_grouped
+from ..solving.solve import solve
 from ._axes import draw_band, get_axes, literal
 from ._variables import draw_variables
 from .groups import MOST_CURVES, kinds_of_group

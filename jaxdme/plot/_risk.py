@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..inference.analysis.risk import Risk
+from ..fitting.analysis.risk import Risk
 from ..methods import FirstPassage
 from ._axes import draw_band, get_axes, literal, require_single
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..inference import Scan
-from ..inference.data.series import number_labels
+from ..data.series import number_labels
+from ..fitting.scans.result import Scan
 from ._axes import get_axes, literal
 
 if TYPE_CHECKING:

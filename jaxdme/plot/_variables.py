@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from .._core.checks import suggest
-from ..inference import Fit, TimeSeries
-from ..inference.analysis.intervals import normal_quantile
-from ..inference.analysis.smoothing import SmoothedStates
-from ..inference.data.rows import states_of
+from ..data import TimeSeries
+from ..data.rows import states_of
+from ..fitting.analysis.smoothing import SmoothedStates
+from ..fitting.result import Fit
+from ..fitting.uncertainty.intervals import normal_quantile
 from ..processes.base import place_of_variable
 from ._axes import draw_band, literal
 from .groups import MOST_CURVES

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..inference import Fit
+from ..fitting.result import Fit
 from ..schedules.grouped import grouped_in
 
 MOST_CURVES = 12

@@ -7,8 +7,8 @@ import pytest
 
 import jaxdme as dme
 from jaxdme._core import devices
-from jaxdme.inference.each import lanes
-from jaxdme.inference.optimise import objective
+from jaxdme.fitting.scans import lanes
+from jaxdme.fitting.search import objective
 
 pytestmark = pytest.mark.long
 

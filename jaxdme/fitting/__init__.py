@@ -1,0 +1,1 @@
+"""From data back to forces: `log_likelihood`, `fit`, and all that follows a fit."""

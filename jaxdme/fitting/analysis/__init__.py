@@ -1,0 +1,1 @@
+"""Questions to a fit: residuals, hidden states, forecasts and risks."""

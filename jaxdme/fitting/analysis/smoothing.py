@@ -1,0 +1,129 @@
+"""The state of several variables given a whole series, by Rauch, Tung and Striebel's pass.
+
+With C the covariance of the state with the next one, and P⁻ that of the next prediction,
+
+    G = C (P⁻)⁻¹,   μˢ = μ + G (μˢ₊ − μ⁻),   Pˢ = (P − G Cᵀ) + G Pˢ₊ Gᵀ.
+
+Tilting the state's law by exp(a·x) moves the next mean by Cᵀa, so any filter gives C.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._core import cache
+from ..._core.arrays import as_float, safe_divide, safe_sqrt
+from ..._core.precision import at_full_precision, epsilon
+from ..._core.status import Code
+from ..._core.trees import replaced
+from ..._core.types import Scalar, State, States
+from ...data.rows import Rows
+from ...laws import Law, Normal, Point
+from ...laws.normal import Covariance
+from ...likelihoods.filtered import run_filter
+from ...likelihoods.setup import Setup
+from ...methods import Filter, FilterState
+from ...methods.filter import JointObservation
+
+
+class SmoothedStates(NamedTuple):
+    """For several variables. `mean` and `variance` describe what a solution's do."""
+
+    ts: Float[Array, " T"]
+    mean: Float[Array, " T"]
+    variance: Float[Array, " T"]
+    means: Float[Array, "T k"]
+    covariances: Float[Array, "T k k"]
+
+
+class _Moments(NamedTuple):
+    mean: State
+    covariance: Covariance
+
+
+@cache.jit
+@at_full_precision
+def smooth_several(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
+    outcome, filter, priors, posteriors = run_filter(setup, rows)
+    laws = jax.vmap(lambda state: filter.law(state))(posteriors)
+
+    def back(later: _Moments, states: tuple[FilterState, FilterState]) -> tuple:
+        posterior, prior = states
+        now = _moments(filter.law(posterior))
+        ahead = _moments(filter.law(prior))
+        with_next = _covariance_with_next(filter, posterior, prior.t, now.mean)
+        gain = with_next @ _inverse(ahead.covariance)
+        rest = _positive_part(now.covariance - gain @ with_next.T, now.covariance)
+        mean = now.mean + gain @ (later.mean - ahead.mean)
+        smoothed = _Moments(mean, rest + gain @ later.covariance @ gain.T)
+        return smoothed, smoothed
+
+    last = _moments(jax.tree.map(lambda a: a[-1], laws))
+    pairs = (
+        jax.tree.map(lambda a: a[:-1], posteriors),
+        jax.tree.map(lambda a: a[1:], priors),
+    )
+    _, earlier = lax.scan(back, last, pairs, reverse=True)
+    means, covariances = jax.tree.map(
+        lambda a, b: jnp.concatenate([a, b[None]]), earlier, last
+    )
+    if isinstance(laws, Normal):
+        laws = replaced(laws, centre=means, covariance=covariances)
+        means = jax.vmap(lambda law: law.marginal_moments()[0])(laws)
+        covariances = jax.vmap(lambda law: law.covariances())(laws)
+    low, high = as_float(setup.model.domain).T[:, None]
+    means = jnp.clip(means, low, high)
+    # What a solution's `mean` describes is linear in the state.
+    weights = jax.grad(lambda x: setup.model.leading_law(Point(x)).mean)(means[0])
+    leading = means @ weights, covariances @ weights @ weights
+    return SmoothedStates(rows.t, *leading, means, covariances), outcome.status
+
+
+def _moments(law: Law) -> _Moments:
+    """A normal law is smoothed in its own coordinates."""
+    if isinstance(law, Normal):
+        return _Moments(law.centre, law.covariance)
+    return _Moments(law.marginal_moments()[0], law.covariances(rough=True))
+
+
+def _covariance_with_next(
+    filter: Filter, state: FilterState, until: Scalar, mean: State
+) -> Covariance:
+    law = filter.law(state)
+
+    def next_mean(tilt: State) -> State:
+        def log_likelihood(x: States) -> Array:
+            return (
+                (law.mapped(x) if isinstance(law, Normal) else x) - mean[None]
+            ) @ tilt
+
+        tilted, _ = filter.update(
+            state, JointObservation(log_likelihood, infinitesimal=True)
+        )
+        return _moments(filter.law(filter.predict(tilted, until))).mean
+
+    return jax.jacrev(next_mean)(jnp.zeros_like(mean)).T
+
+
+def _inverse(covariance: Covariance) -> Covariance:
+    """A direction with no variance says nothing."""
+    scale = _scale(covariance)
+    correlation = safe_divide(covariance, scale)
+    return safe_divide(
+        jnp.linalg.pinv(correlation, 1e3 * epsilon(), hermitian=True), scale
+    )
+
+
+def _positive_part(matrix: Covariance, like: Covariance) -> Covariance:
+    """Without the negative variance that a filter's approximation can leave."""
+    scale = _scale(like)
+    values, vectors = jnp.linalg.eigh(safe_divide(matrix, scale))
+    return scale * ((vectors * jnp.maximum(values, 0)[None]) @ vectors.T)
+
+
+def _scale(covariance: Covariance) -> Covariance:
+    sd = safe_sqrt(jnp.diag(covariance))
+    return jnp.outer(sd, sd)

@@ -1,0 +1,249 @@
+"""The hidden state behind a series: filtered, smoothed and forecast."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.arrays import as_float, rounded_up
+from ..._core.checks import require_sorted, suggest
+from ..._core.precision import at_full_precision
+from ..._core.quick import QuickAtFirst, unoptimised
+from ..._core.status import earliest_failure
+from ..._core.trees import replaced
+from ..._core.types import ArrayLike, Scalar
+from ...data import TimeSeries
+from ...data.rows import Rows, is_exact_series, members_of, rows_of
+from ...data.series import Column
+from ...laws import Law, Point, Samples
+from ...likelihoods.exact import state_after
+from ...likelihoods.filtered import for_each_group, run_filter
+from ...likelihoods.setup import Data, Setup, differs_by_group, of_group
+from ...methods import Solution
+from ...methods.forcing import Forcing
+from ...methods.problem import Problem, standard_times
+from ...methods.solution import solution_of_laws
+from ...solving.solve import solve
+from ..likelihood import unless_failed
+from .laws import Laws, accurate_laws, for_a_new_population
+from .smoothing import SmoothedStates, smooth_several
+
+_MOST_SMOOTHED = 20_000_000
+# A series is padded to at least this many rows, so that a forecast compiles nothing new.
+_FEWEST_ROWS = 128
+
+
+class Smoothed(NamedTuple):
+    ts: Column
+    mean: Column
+    variance: Column
+
+
+def times_of(data: Data, group: Any) -> np.ndarray:
+    """Those of one series from its first observation on, missing ones included."""
+    if not isinstance(data, TimeSeries):
+        return np.unique(data.t)
+    members = members_of(data)[_index(data, group)]
+    t = np.asarray(data.t)[members[members >= 0]]
+    return np.sort(t[t >= _first_time(data, _seen_rows(data, group))])
+
+
+def last_observation(data: Data, group: Any) -> tuple[float, float | None]:
+    """Its time, and its value if it belongs to one series."""
+    if isinstance(data, TimeSeries):
+        rows = _seen_rows(data, group)
+        return float(rows.t[-1]), float(rows.x[-1]) if data.x.ndim == 1 else None
+    return float(np.nanmax(data.t)), None
+
+
+def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
+    data = setup.data
+    times = np.asarray(standard_times(ts))
+    require_sorted(times, "ts")
+    rows = None
+    if isinstance(data, TimeSeries) and (group is not None or len(data.labels) == 1):
+        rows = _seen_rows(data, group)
+        first = _first_time(data, rows)
+        setup = of_group(setup, rows.place[0])
+    elif differs_by_group(setup):
+        raise ValueError(
+            "The groups of this fit differ, so say which one to predict with `group`."
+        )
+    else:
+        first = float(np.nanmin(data.t) if data.start is None else data.start)
+    if times[0] < first:
+        raise ValueError(
+            f"ts begins at {times[0]:g}, before the data do at {first:g}. Start later."
+        )
+    if rows is None:
+        return _new_population(setup, first, times)
+    if is_exact_series(data):
+        last = np.searchsorted(rows.t, times, side="right") - 1
+        gaps = rows.t[last], rows.x[last], times, rows.place[last]
+        found, setup = accurate_laws(setup, lambda own: spread_from(own, *gaps))
+    else:
+        merged, places = _merged(rows, times)
+        is_known = isinstance(setup.initial, Point | Samples) & (times == first)
+
+        def compute(own: Setup) -> Laws:
+            found = filtered(own, jax.tree.map(lambda a: a[None], merged))
+            laws = jax.tree.map(lambda a: np.asarray(a)[0], found.laws)
+            counted = np.zeros(len(jax.tree.leaves(laws)[0]), bool)
+            counted[places] = ~is_known
+            return found._replace(laws=laws, counted=counted)
+
+        found, setup = accurate_laws(setup, compute)
+        found = found._replace(laws=jax.tree.map(lambda a: a[places], found.laws))
+    return unoptimised(_prediction)(setup, as_float(times), found.laws)
+
+
+def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
+    if not isinstance(setup.data, TimeSeries) or is_exact_series(setup.data):
+        raise TypeError(
+            "Only a TimeSeries with noise has a hidden state to smooth. Use `predict`."
+        )
+    times = times_of(setup.data, group)
+    rows, places = _merged(_seen_rows(setup.data, group), times)
+    if rows.x.ndim > 1:
+        if rows.x.size * rows.x.shape[1] > _MOST_SMOOTHED:
+            raise ValueError(
+                f"Smoothing {rows.x.shape[1]:,} variables at {len(times):,} times needs too "
+                "many covariances. Use `filtered`."
+            )
+        found, status = smooth_several(setup, rows)
+        return unless_failed(setup, SmoothedStates(*(a[places] for a in found)), status)
+    one = jax.tree.map(lambda a: a[None], rows)
+    _, setup = accurate_laws(setup, lambda own: filtered(own, one)._replace(laws=None))
+    one = _padded(one)
+    (mean, variance), status = _smooth(setup, jax.tree.map(lambda a: a[0], one))
+    mean, variance = (jnp.asarray(np.asarray(a)[places]) for a in (mean, variance))
+    return unless_failed(setup, Smoothed(as_float(times), mean, variance), status)
+
+
+def filtered(setup: Setup, rows: Rows) -> Laws:
+    """The moments before each row of each group; and for one group, the laws after."""
+    count = rows.t.shape[1]
+    found = _filtered(setup, _padded(rows))
+    mean, variance = (np.asarray(a)[:, :count] for a in found[:2])
+    return found._replace(mean=mean, variance=variance)
+
+
+def row_of(data: Data, group: Any) -> int:
+    """A row of the data that is in this group."""
+    if not isinstance(data, TimeSeries):
+        raise TypeError(f"{data!r} has no groups. Leave `group` out.")
+    return int(members_of(data)[_index(data, group), 0])
+
+
+def _index(data: TimeSeries, group: Any) -> int:
+    if group is None and len(data.labels) == 1:
+        return 0
+    if group not in data.labels:
+        names = [str(label) for label in data.labels[:30]]
+        raise ValueError(
+            f"Give one series as `group`, not {group!r}. {suggest(group, names)}"
+        )
+    return data.labels.index(group)
+
+
+def all_rows(data: TimeSeries) -> Rows:
+    return jax.device_get(unoptimised(rows_of)(data))
+
+
+def _seen_rows(data: TimeSeries, group: Any) -> Rows:
+    index = _index(data, group)
+    rows = jax.tree.map(lambda a: a[index], all_rows(data))
+    if not rows.seen.any():
+        raise ValueError(f"The group {group!r} has no observations. Choose another.")
+    return jax.tree.map(lambda a: a[rows.seen], rows)
+
+
+def _first_time(data: TimeSeries, rows: Rows) -> float:
+    return float(rows.t[0] if data.start is None or data.noise is None else data.start)
+
+
+def _merged(rows: Rows, times: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """`rows` with an unseen one at each of `times`, and where those are."""
+    count = len(rows.t)
+    all_times = np.concatenate([rows.t, times])
+    order = np.argsort(all_times, kind="stable")
+    merged = jax.tree.map(lambda a: a[np.minimum(order, count - 1)], rows)
+    merged = merged._replace(t=all_times[order], seen=order < count)
+    return merged, np.argsort(order)[count:]
+
+
+def _padded(rows: Rows) -> Rows:
+    """One series of one variable gets unseen copies of its last row, up to a round number."""
+    groups, count = rows.t.shape
+    if groups > 1 or rows.x.ndim > 2:
+        return rows
+    places = np.arange(rounded_up(max(count, _FEWEST_ROWS)))
+    rows = jax.tree.map(lambda a: a[:, np.minimum(places, count - 1)], rows)
+    return rows._replace(seen=rows.seen & (places < count)[None])
+
+
+def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
+    model, forces, _, initial, method = setup
+    method = for_a_new_population(method)
+    if times[0] > first:
+        initial = solve(model, forces, [first, times[0]], initial, method).final
+    return solve(model, forces, times, initial, method)
+
+
+@QuickAtFirst
+@at_full_precision
+def _filtered(setup: Setup, rows: Rows) -> Laws:
+    def one(group: Rows) -> Laws:
+        outcome, filter, priors, posteriors = run_filter(setup, group)
+
+        def moments(state: Any) -> tuple:
+            law = filter.law(state)
+            return law.marginal_moments() if group.x.ndim > 1 else law.moments()
+
+        laws = None
+        if len(rows.t) == 1:
+            laws = eqx.filter_vmap(lambda state: filter.law(state))(posteriors)
+        mean, variance = jax.vmap(moments)(priors)
+        return Laws(mean, variance, outcome.status, laws)
+
+    found = for_each_group(one, setup, rows)
+    return found._replace(status=earliest_failure(found.status))
+
+
+@QuickAtFirst
+@at_full_precision
+def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> Laws:
+    """The law at each `t1` of a state that was `x0` at `t0`, each by a solve of its own."""
+
+    def one(gap: tuple) -> tuple[Law, Any]:
+        filter, end = state_after(of_group(setup, gap[0]), setup.method, *gap[1:])
+        return filter.law(end), end.status
+
+    laws, statuses = jax.lax.map(one, (rows, t0, x0, t1))
+    mean, variance = jax.vmap(lambda law: law.moments())(laws)
+    return Laws(mean, variance, earliest_failure(statuses), laws, t1 > t0)
+
+
+@at_full_precision
+def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
+    forcing = Forcing(setup.model, setup.forces, ts[0])
+    problem = Problem(forcing, ts, laws, jnp.int32(0))
+    solution = solution_of_laws(problem, laws, problem.status, problem.elapsed[-1])
+    return replaced(solution, model=setup.model, method=setup.method)
+
+
+@QuickAtFirst
+@at_full_precision
+def _smooth(setup: Setup, rows: Rows) -> tuple[tuple[Column, Column], Any]:
+    """Tilting the law at one time changes the log-likelihood by the tilt's smoothed mean."""
+
+    def tilted(tilts: jax.Array) -> tuple[Scalar, tuple]:
+        outcome, filter, _, posteriors = run_filter(setup, rows, tilts, recompute=True)
+        centres = jax.vmap(lambda state: filter.law(state).mean)(posteriors)
+        return outcome.value, (centres, outcome.status)
+
+    no_tilt = jnp.zeros((len(rows.t), 2))
+    moments, (centres, status) = jax.grad(tilted, has_aux=True)(no_tilt)
+    return (centres + moments[:, 0], moments[:, 1] - moments[:, 0] ** 2), status

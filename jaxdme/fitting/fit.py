@@ -1,0 +1,155 @@
+"""Maximum likelihood."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._core.checks import require_count, require_positive
+from .._core.devices import standard_devices
+from .._core.labels import by_label, columns_by_label, is_table
+from .._core.progress import progress_bar
+from .._core.types import ArrayLike
+from ..likelihoods.checks import require_density
+from ..likelihoods.setup import Data, Setup
+from ..methods import Method
+from ..methods.forcing import Forces
+from ..methods.problem import Initial
+from ..policy.likelihoods import standard_setup
+from ..processes import Process
+from .parameters.naming import find_unknowns
+from .parameters.unknowns import Bounds, with_array_values
+from .result import Fit, make_fit
+from .search.accuracy import fitted
+from .search.curvature import Minimum
+from .search.objective import Cost
+from .search.search import Result, Search
+from .uncertainty.diagnosis import diagnose
+
+# Optima that differ by less in log-likelihood are taken as the same.
+_ANOTHER_OPTIMUM = 0.1
+# Further starts are scattered with this standard deviation, in each unknown's own unit.
+_SCATTER = 1.5
+
+
+def fit(
+    model: Process,
+    forces: Forces,
+    data: Data,
+    free: Iterable[str] | None = None,
+    initial: Initial = None,
+    method: Method | None = None,
+    *,
+    bounds: Bounds | None = None,
+    roughness: float = 0.0,
+    optimiser: Any = None,
+    starts: int | Sequence[Mapping[str, ArrayLike]] = 1,
+    max_iterations: int = 500,
+    progress: bool = True,
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Estimate parameters by maximum likelihood.
+
+        θ̂ = argmax over θ of  log L(θ) − roughness · ∫ slope² dt
+
+    The search starts from the values given, and from values estimated from the data.
+
+    Args:
+        model: As for `log_likelihood`.
+        forces: As for `log_likelihood`.
+        data: As for `log_likelihood`.
+        free: What to estimate: parameters (`"r"`), fields of the model or the noise
+            (`"gamma"`, `"sd"`), a field of a schedule (`"r.time"`), or the start
+            (`"initial"`, `"initial.r"`). Naming a schedule frees its values, and keeps
+            its times and period. The default is every entry of `forces`.
+        initial: As for `log_likelihood`.
+        method: As for `log_likelihood`. It checks itself at the optimum, and the search
+            goes on with finer settings or the next default if need be.
+        bounds: `(low, high)` by name; either may be None. Rates stay positive anyway.
+        roughness: The weight of a penalty on ∫ slope² dt of each free schedule, or on
+            its squared jumps if it is piecewise constant.
+        optimiser: An optax optimiser, which runs for `max_iterations` steps. The
+            default is L-BFGS, which scales itself and stops when it has converged.
+        starts: How many starting points to try (the given one, then others scattered
+            around it by a fixed seed), or a list of further ones as dicts by name.
+        max_iterations: For each start.
+        progress: Whether a fit that takes over a few seconds shows progress on stderr.
+        devices: Those that share the groups of a `TimeSeries`, as for `sweep`.
+
+    Returns:
+        A `Fit`, with estimates, standard errors, warnings and forecasts.
+
+    Example:
+        >>> data = dme.TimeSeries([0, 50, 100, 150], [0.0, 1.0, 2.0, 6.0])
+        >>> model = dme.OrnsteinUhlenbeck(sigma=1.0)
+        >>> fit = dme.fit(model, {"mu": 0.0, "beta": 1.0}, data, free=["mu"])
+        >>> print(f"{fit.estimates['mu']:.2f}")  # the mean of the last three
+        3.00
+    """
+    require_positive(roughness, "roughness", or_zero=True)
+    require_count(max_iterations, "max_iterations", 1, 10_000_000)
+    setup = with_named_forces(standard_setup(model, forces, data, initial, method))
+    if free is not None:
+        free = [free] if isinstance(free, str) else list(free)
+        setup = setup._replace(model=setup.model.for_fitting(free))
+    unknowns = find_unknowns(setup, free, by_label(bounds, "bounds"))
+    # None stays None, so that a fit holds no device and can be copied or pickled.
+    chosen = None if devices is None else standard_devices(devices)
+    cost = Cost(unknowns, with_array_values(unknowns, setup), roughness, chosen)
+    first = unknowns.encode(setup)
+    require_density(setup)
+
+    with progress_bar("Fitting", None, progress, delay=3) as bar:
+
+        def report(point: Minimum) -> None:
+            bar.set_postfix_str(f"log-likelihood {-point.value:.3f}", refresh=False)
+            bar.update()
+
+        def search(cost: Cost, raw: np.ndarray, afresh: bool) -> list[Result]:
+            own = Search(cost, max_iterations, optimiser, report)
+            if not afresh:
+                return list(filter(None, [own.from_start(raw)]))
+            others = _other_starts(cost, raw, own.units_at(raw), starts)
+            return list(
+                filter(None, [own.from_guess(raw), *map(own.from_start, others)])
+            )
+
+        (cost, best, results), failed, cautions = fitted(search, cost, first, method)
+    lowest = min(a.point.value for a in results)
+    losses = [a.point.value - lowest for a in results if a.point.converged]
+    covariance, warnings = diagnose(cost, best, max_iterations, failed)
+    warnings += cautions
+    if worse := [loss for loss in losses if loss > _ANOTHER_OPTIMUM]:
+        warnings.append(
+            f"{len(worse)} of {len(results)} starts ended at another optimum, lower by "
+            f"{min(worse):.3g} or more in log-likelihood."
+        )
+    return make_fit(cost, best.point, covariance, warnings)
+
+
+def with_named_forces(setup: Setup) -> Setup:
+    """With any array α as a dict, so that `free` can name its entries."""
+    for part in ("forces", "initial"):
+        if eqx.is_array(given := getattr(setup, part)):
+            setup = setup._replace(**{part: setup.model.parameters(given)})
+    return setup
+
+
+def _other_starts(
+    cost: Cost, first: np.ndarray, units: np.ndarray, starts: Any
+) -> list[np.ndarray]:
+    if is_table(starts):
+        columns = columns_by_label(starts, "starts")
+        starts = [{k: a[i] for k, a in columns.items()} for i in range(len(starts))]
+    if isinstance(starts, Sequence):
+        named = [by_label(start, "a start") for start in starts]
+        if not all(isinstance(start, dict) for start in named):
+            raise TypeError(
+                f"Each of starts must be a dict by the names in free, not {starts!r:.80}."
+            )
+        unknowns = cost.unknowns
+        return [unknowns.encode(unknowns.given(cost.setup, start)) for start in named]
+    require_count(starts, "starts", 1, 10_000)
+    moves = np.random.default_rng(0).normal(size=(starts - 1, len(first)))
+    return list(first + _SCATTER * units * moves)

@@ -1,0 +1,1 @@
+"""From the names in `free` to the unconstrained vector that a search moves."""

@@ -1,0 +1,1 @@
+"""A separate fit for each of many groups: `fit_each`."""

@@ -1,0 +1,1 @@
+"""How well the data determine the estimates: standard errors, intervals, the bootstrap."""

@@ -1,0 +1,178 @@
+"""The parametric bootstrap."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ... import policy
+from ..._core import cache
+from ..._core.checks import require_count, suggest
+from ..._core.precision import at_full_precision
+from ..._core.progress import progress_bar
+from ..._core.status import Code, Status, earliest_failure, fault_of, raise_on_failure
+from ..._core.trees import replaced
+from ...data import Moments, Snapshots
+from ...data.rows import Rows, distinct_times, in_data_order, noise_by_row, rows_of
+from ...laws import Point
+from ...likelihoods.populations import sampling_law
+from ...likelihoods.setup import Setup, of_group
+from ...solving.solve import solve
+from ..search.accuracy import after_a_fit
+from ..search.curvature import Minimum
+from ..search.estimate import Estimate
+from ..search.jump_times import find_jumps
+from ..search.objective import Cost
+from ..search.optimiser import no_report, refit
+from ..search.search import Search
+from .intervals import normal_quantile
+
+# The most iterations, and the tolerance, of each new fit.
+_ITERATIONS = 200
+_TOLERANCE = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap:
+    """Estimates from simulated data.
+
+    Attributes:
+        estimates: By name, with one row for each replicate that converged.
+        failed: How many did not, and are left out.
+    """
+
+    estimates: dict[str, np.ndarray]
+    failed: int
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        return {name: np.std(a, axis=0, ddof=1) for name, a in self.estimates.items()}
+
+    def confidence_interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+        """By percentiles."""
+        normal_quantile(level)
+        if name not in self.estimates:
+            raise ValueError(
+                f"{name!r} was not estimated. {suggest(name, self.estimates)}"
+            )
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        low, high = np.quantile(self.estimates[name], tails, axis=0)
+        return low, high
+
+
+def run(fit: Estimate, key: PRNGKeyArray, replicates: int, progress: bool) -> Bootstrap:
+    require_count(replicates, "replicates", 2, 1_000_000)
+    setup = _one_row_each(fit.cost.setup)
+    found = []
+
+    def fit_again(cost: Cost) -> tuple[Minimum, np.ndarray, bool]:
+        point = _fitted_again(cost, fit.point)
+        return point, point.raw, point.converged
+
+    with progress_bar("Bootstrap", replicates, progress, delay=3) as bar:
+        for subkey in jax.random.split(key, replicates):
+            data = raise_on_failure(*_replicate(setup, subkey), _why_not_simulated)
+            cost = dataclasses.replace(fit.cost, setup=setup._replace(data=data))
+            again = after_a_fit(cost, fit_again, is_new_data=True)
+            if again.converged:
+                found.append(cost.unknowns.by_name(cost.unknowns.to_values(again.raw)))
+            bar.update()
+    if len(found) < 2:
+        raise ValueError(
+            f"Only {len(found)} of {replicates} replicates converged. See the fit's warnings."
+        )
+    estimates = {name: np.array([row[name] for row in found]) for name in found[0]}
+    return Bootstrap(estimates, replicates - len(found))
+
+
+def _fitted_again(cost: Cost, point: Minimum) -> Minimum:
+    """A jump time needs a new scan. Anything else is near the first estimate."""
+    if find_jumps(cost):
+        result = Search(cost, _ITERATIONS, None, no_report).from_start(point.raw)
+        if result is not None:
+            return result.point
+    return refit(cost, point.raw, point.units, point.hessian, _TOLERANCE)
+
+
+def _one_row_each(setup: Setup) -> Setup:
+    data = setup.data
+    if isinstance(data, Moments) and data.count is None:
+        raise ValueError("A bootstrap of Moments needs their `count`.")
+    if not isinstance(data, Snapshots):
+        return setup
+    weights = np.asarray(data.weights)
+    if (weights != weights.round()).any():
+        raise ValueError("A bootstrap of Snapshots needs whole numbers as weights.")
+    rows = np.repeat(np.arange(len(weights)), weights.astype(int))
+    noise = jax.tree.map(lambda a: a[rows] if a.ndim else a, data.noise)
+    ts, _ = distinct_times(data)
+    single = Snapshots(data.t[rows], data.x[rows], None, noise, start=ts[0])
+    return setup._replace(data=single)
+
+
+@cache.jit
+@at_full_precision
+def _replicate(setup: Setup, key: PRNGKeyArray) -> tuple[Any, Code]:
+    """New data with the same times, noise and missing values."""
+    data = setup.data
+    if isinstance(data, Moments):
+        return _moments(setup, key)
+    process_key, noise_key = jax.random.split(key)
+    simulated = _populations if isinstance(data, Snapshots) else _series
+    x, status = simulated(setup, process_key)
+    x = x if data.noise is None else noise_by_row(data).sample(noise_key, x)
+    return replaced(data, x=jnp.where(jnp.isnan(data.x), jnp.nan, x)), status
+
+
+def _moments(setup: Setup, key: PRNGKeyArray) -> tuple[Moments, Code]:
+    data = setup.data
+    law, solution = sampling_law(setup)
+    normals = jax.random.normal(key, (2, len(data.t)))
+    first, second = jnp.where(law.informative[None, :], normals, 0)
+    miss = law.mean_sd * first
+    new = replaced(data, mean=law.mean + miss + 0 * data.mean)
+    if data.variance is not None:
+        variance = law.variance + law.slope * miss + law.variance_sd * second
+        new = replaced(new, variance=variance + 0 * data.variance)
+    return new, solution.status
+
+
+def _populations(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
+    model, forces, data, initial, _ = setup
+    ts, slots = distinct_times(data)
+    method = policy.for_data(key, len(slots))
+    solution: Any = solve(model, forces, ts, initial, method, throw=False)
+    return solution.paths[slots, jnp.arange(len(slots))], solution.status
+
+
+def _series(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
+    data = setup.data
+
+    def one(rows: Rows, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
+        model, forces, _, initial, _ = of_group(setup, rows.place[0])
+        exact = data.noise is None
+        first = rows.t[0] if exact or data.start is None else data.start
+        start = Point(rows.x[0]) if exact else initial
+        if exact and rows.x.ndim > 1 and initial is not None:
+            # What was not seen is drawn from the start.
+            drawn: Any = solve(
+                model, forces, rows.t[:1], initial, policy.for_data(key, 1), throw=False
+            )
+            start = Point(jnp.where(jnp.isnan(rows.x[0]), drawn.paths[0, 0], rows.x[0]))
+        problem = model, forces, jnp.append(first, rows.t), start
+        solution: Any = solve(*problem, policy.for_data(key, 1), throw=False)
+        return solution.paths[1:, 0], solution.status
+
+    rows = rows_of(data)
+    x, statuses = jax.vmap(one)(rows, jax.random.split(key, len(rows.t)))
+    return in_data_order(data, rows, x), earliest_failure(statuses)
+
+
+def _why_not_simulated(status: Status) -> str:
+    return (
+        f"The fitted model could not be simulated for a bootstrap. {fault_of(status).problem} "
+        "Use the fit's `confidence_interval` instead."
+    )

@@ -1,1 +1,0 @@
-"""What follows a fit: intervals, residuals, hidden states and the bootstrap."""

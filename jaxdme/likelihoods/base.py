@@ -1,0 +1,28 @@
+"""The contract of a likelihood."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from .._core.precision import at_full_precision
+from .._core.status import Status, fail_unless, first_failure
+from .setup import Outcome, Setup, combined
+
+
+class Likelihood(eqx.Module):
+    """One way to score one kind of data. Its fields are what the data alone settle."""
+
+    @abc.abstractmethod
+    def of_groups(self, setup: Setup) -> Outcome:
+        """An entry for each group of the data, which any padding follows as zeros."""
+
+    @at_full_precision
+    def total(self, setup: Setup) -> Outcome:
+        """Of all the groups. A failure gives −inf, and its derivatives may be NaN."""
+        value, status, reached = combined(self.of_groups(setup))
+        is_finite = fail_unless(jnp.isfinite(value), Status.BAD_DATA)
+        status = first_failure(status, is_finite)
+        value = jnp.where(status == 0, value, -jnp.inf)
+        return Outcome(value, status, lax.stop_gradient(reached))

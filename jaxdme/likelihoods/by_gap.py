@@ -1,0 +1,52 @@
+"""The default for an exact series whose gaps do not share their matrices."""
+
+from .._core.trees import replaced
+from ..methods.base import Method
+from ..methods.filter import Filter, FilterState
+from ..methods.matrices import TransitionMatrices
+from ..methods.problem import Problem
+from ..processes import Process
+
+
+class ByGap(Method):
+    """Each gap takes its cheapest accurate route.
+
+    That is a closed form, the short-time expansion, or a solve by `for_gaps`, which is
+    None if the closed form always holds.
+    """
+
+    for_gaps: Method | None
+    expansion_tolerance = 0.02
+
+    def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
+        return (self.for_gaps or TransitionMatrices()).filter(problem)
+
+    @property
+    def name_in_remedies(self) -> str:
+        return self.for_gaps.name_in_remedies if self.for_gaps else repr(self)
+
+    @property
+    def twin_ratio(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.for_gaps.twin_ratio if self.for_gaps else 2.0
+
+    def coarser(self, model: Process) -> Method | None:
+        twin = self.for_gaps and self.for_gaps.coarser(model)
+        return twin and replaced(self, for_gaps=twin)
+
+    def finer(self, model: Process, excess: float) -> Method | None:
+        finer = self.for_gaps and self.for_gaps.finer(model, excess)
+        return finer and replaced(self, for_gaps=finer)
+
+    @property
+    def may_refine(self) -> bool:
+        return self.for_gaps is not None
+
+    def __repr__(self) -> str:
+        if self.for_gaps is None:
+            return "<the closed form>"
+        return f"<a formula for each gap, or else {self.for_gaps!r}>"
+
+
+def method_for_gaps(method: Method) -> Method:
+    """For the gaps of an exact series that neither a closed form nor an expansion scores."""
+    return (isinstance(method, ByGap) and method.for_gaps) or method

@@ -1,0 +1,129 @@
+"""The likelihood of a series with a hidden state: a filter predicts and updates for each row."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.kernel import as_one_kernel
+from .._core.status import Status, fail_unless, first_failure
+from .._core.trees import replaced, select
+from ..data.noise import observation_of
+from ..data.rows import Rows, rows_of
+from ..data.variables import joint_observation
+from ..laws import Law, Point
+from ..methods import Filter, FilterState, Observation, PathIntegral, TransitionMatrices
+from ..methods.problem import make_problem
+from ..processes import interval_of
+from .base import Likelihood
+from .setup import Outcome, Setup, data_cover, of_group
+
+T = TypeVar("T")
+
+# Each gap's derivative keeps a record of its steps. Beyond this many rows, it is cheaper
+# to redo them.
+_MOST_ROWS_KEPT = 20_000
+
+
+class Filtered(NamedTuple):
+    """One group's log-likelihood, and the state before and after each of its rows."""
+
+    outcome: Outcome
+    filter: Filter
+    priors: FilterState
+    posteriors: FilterState
+
+
+class FilteredSeries(Likelihood):
+    """By the filter of the setup's method."""
+
+    def of_groups(self, setup: Setup) -> Outcome:
+        rows = rows_of(setup.data)
+        recompute = rows.t.size > _MOST_ROWS_KEPT
+        return for_each_group(
+            lambda group: run_filter(setup, group, recompute=recompute).outcome,
+            setup,
+            rows,
+        )
+
+
+def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T:
+    if len(rows.t) == 1:
+        found = function(jax.tree.map(lambda a: a[0], rows))
+        return jax.tree.map(lambda a: a[None], found)
+    if isinstance(setup.method, TransitionMatrices | PathIntegral):
+        # Each group has matrices of its own, which fill the cache.
+        return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
+    return jax.vmap(function)(rows)
+
+
+def run_filter(
+    setup: Setup,
+    rows: Rows,
+    tilts: Float[Array, "L 2"] | None = None,
+    recompute: bool = False,
+) -> Filtered:
+    """Take one group's rows in order.
+
+    `tilts` multiply each row's law by exp(a·dx + b·dx²), with dx the distance from its
+    mean, to first order. The gradient in them gives moments of the smoothed state.
+    """
+    model, forces, data, initial, method = of_group(setup, rows.place[0])
+    is_exact = data.noise is None
+    first = rows.t[0] if data.start is None or is_exact else data.start
+    if is_exact and initial is None:
+        initial = Point(rows.x[0])
+    ts = jnp.append(first, rows.t)
+    problem = make_problem(model, forces, ts, initial, data_cover(model, data))
+    last_seen = lax.cummax(jnp.append(first, jnp.where(rows.seen, rows.t, first)))
+    problem = replaced(problem, longest_gap=jnp.max(rows.t - last_seen[:-1]))
+    filter, start = method.filter(problem)
+
+    def next_row(state: FilterState, entry: tuple) -> tuple[FilterState, tuple]:
+        row, tilt = entry
+        prior = filter.predict(state, row.t - first)
+        if row.x.ndim:
+            observation = joint_observation(row.noise, row.x, model.domain)
+        else:
+            observation = observation_of(row.noise, row.x)
+        posterior, term = filter.update(prior, observation)
+        is_possible = is_exact or jnp.all(
+            row.noise.is_possible(row.x) | jnp.isnan(row.x)
+        )
+        possible = fail_unless(is_possible, Status.BAD_DATA)
+        if isinstance(method, TransitionMatrices) and isinstance(initial, Point):
+            # A known state needs no nodes, and an observation does not change it.
+            known = observation.log_likelihood(
+                interval_of(model).inside(initial.x)[None]
+            )
+            at_start = (prior, known[0]), (posterior, term)
+            posterior, term = select(row.t == first, *at_start)
+        if is_exact:  # The series is conditional on its first row.
+            term = jnp.where(row.t == first, 0, term)
+        status = first_failure(prior.status, possible, posterior.status)
+        posterior = posterior._replace(status=status)
+        posterior, term = select(row.seen, (posterior, term), (prior, 0.0))
+        if tilt is not None:
+            posterior, gain = filter.update(
+                posterior, _tilt(filter.law(posterior), tilt)
+            )
+            term += gain
+        return posterior, (term, prior, posterior)
+
+    body = jax.checkpoint(next_row, prevent_cse=False) if recompute else next_row
+    run = functools.partial(lax.scan, body, start, (rows, tilts))
+    # With several variables, launching each row's operations costs as much as they do.
+    end, (terms, priors, posteriors) = as_one_kernel(run) if rows.x.ndim > 1 else run()
+    outcome = Outcome(jnp.sum(terms), end.status, first + end.t)
+    return Filtered(outcome, filter, priors, posteriors)
+
+
+def _tilt(law: Law, tilt: Array) -> Observation:
+    centre = lax.stop_gradient(law.mean)
+    return Observation(
+        lambda x: (x - centre) * (tilt[0] + tilt[1] * (x - centre)), infinitesimal=True
+    )

@@ -1,0 +1,175 @@
+"""The arguments that every likelihood shares, checked and in standard form."""
+
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import as_float, is_traced
+from .._core.own_code import is_users, notice_changes
+from .._core.status import Code
+from .._core.trees import replaced
+from .._core.types import Scalar
+from ..data import GaussianNoise, Moments, Noise, Snapshots, TimeSeries
+from ..data.rows import states_of
+from ..data.series import group_numbers, no_groups_in
+from ..data.variables import parts_of
+from ..laws import Law, Point
+from ..methods import Method
+from ..methods.forcing import Forces, standard_forces, standard_model
+from ..methods.problem import Initial, standard_initial
+from ..models import Model
+from ..processes import Interval, Process, has_one_variable
+from ..processes.parameters import require_names
+from ..schedules import ByGroup
+from ..schedules.grouped import as_given, for_any_group, for_row, grouped_in, matched
+from .checks import require_columns, require_inside
+
+Data = TimeSeries | Snapshots | Moments
+
+
+class Setup(NamedTuple):
+    """The arguments of `log_likelihood`. The paths to a fit's unknowns start here."""
+
+    model: Process
+    forces: Any
+    data: Any
+    initial: Any
+    method: Method
+
+
+class Outcome(NamedTuple):
+    """A log-likelihood, or a term of one."""
+
+    value: Scalar
+    status: Code
+    reached: Scalar  # the time of a failure
+
+
+def combined(parts: Outcome) -> Outcome:
+    """The sum of many outcomes, with the first failure among them."""
+    worst = jnp.argmax(parts.status != 0)
+    return Outcome(jnp.sum(parts.value), parts.status[worst], parts.reached[worst])
+
+
+def as_one_group(outcome: Outcome) -> Outcome:
+    return jax.tree.map(lambda a: a[None], outcome)
+
+
+def setup_without_method(
+    model: Process, forces: Forces, data: Data, initial: Initial
+) -> Setup:
+    model = standard_model(model)
+    if not isinstance(data, Data):
+        raise TypeError(
+            f"data must be TimeSeries, Snapshots or Moments, not {data!r:.80}."
+        )
+    if not isinstance(data, Moments):
+        require_columns(model, data, initial)
+        require_compatible(model, data.noise, data.x)
+        require_inside(model, data)
+    forces, initial = (_by_name(model, a) for a in (forces, initial))
+    forces = standard_forces(model, forces)
+    initial = _standard_start(model, initial)
+    model, forces, initial = for_groups_of(data, (model, forces, initial))
+    return Setup(model, forces, data, initial, cast(Method, None))
+
+
+def _by_name(model: Process, value: Any) -> Any:
+    """A `ByGroup` of dicts of forces, as a dict with a `ByGroup` for each force."""
+    if not isinstance(value, ByGroup):
+        return value
+    if not any(isinstance(entry, dict) for entry in value.entries):
+        return value
+    if not all(isinstance(entry, dict) for entry in value.entries):
+        raise ValueError("If one value of a ByGroup is a dict of forces, all must be.")
+    for entry in value.entries:
+        require_names(model, entry)
+    return {
+        name: replaced(value, entries=tuple(entry[name] for entry in value.entries))
+        for name in value.entries[0]
+    }
+
+
+def _standard_start(model: Process, initial: Any) -> Any:
+    initial = as_given(initial)
+    if not isinstance(initial, ByGroup):
+        return standard_initial(model, initial)
+    if any(eqx.is_array(a) and a.ndim == 0 for a in initial.entries):
+        raise TypeError(
+            "The starts in a ByGroup are bare numbers. To start each group at one state, "
+            "give ByGroup a Point for each."
+        )
+    model = for_any_group(model)
+    entries = tuple(standard_initial(model, a) for a in initial.entries)
+    return replaced(initial, entries=entries)
+
+
+def for_groups_of(data: Data, tree: Any) -> Any:
+    """`tree`, with each `ByGroup` matched to the groups of `data`."""
+    if not grouped_in(tree):
+        return tree
+    if not isinstance(data, TimeSeries) or data.labels == (None,):
+        raise TypeError(no_groups_in(data))
+    return matched(tree, data.labels, group_numbers(data))
+
+
+def of_group(setup: Setup, row: Any) -> Setup:
+    """With the model, the forces and the start of the group that has this row."""
+    model, forces, initial = for_row((setup.model, setup.forces, setup.initial), row)
+    return setup._replace(model=model, forces=forces, initial=initial)
+
+
+def differs_by_group(setup: Setup) -> bool:
+    return bool(grouped_in((setup.model, setup.forces, setup.initial)))
+
+
+def stays_normal(setup: Setup) -> bool:
+    """Whether neither the start nor an observation can take a law out of its family."""
+    noise = getattr(setup.data, "noise", None)
+    initial = for_any_group(setup.initial)
+    is_normal = noise is None or isinstance(noise, GaussianNoise)
+    return is_normal and (isinstance(initial, Point) or not isinstance(initial, Law))
+
+
+def require_compatible(model: Process, noise: Noise | None, x: Any = None) -> None:
+    """A variable that the observations `x` never show need not suit the noise."""
+    name = type(model).__name__
+    if isinstance(model, Model) and not has_one_variable(model):
+        raise TypeError(f"{name} has many variables, so its data must be Moments.")
+    if noise is None:
+        return
+    ends = np.reshape(model.domain, (-1, 2))
+    is_seen = np.ones(len(ends), bool)
+    if x is not None and not is_traced(x):
+        is_seen = ~np.isnan(np.asarray(x)).reshape(len(x), -1).all(axis=0)
+    parts = parts_of(noise)
+    for i, part in enumerate(parts):
+        low, high = part.states
+        is_own = (np.arange(len(ends)) == i) | (len(parts) == 1)
+        faults = np.flatnonzero(
+            is_own & is_seen & ((ends[:, 0] < low) | (ends[:, 1] > high))
+        )
+        if len(faults):
+            which = (
+                name if has_one_variable(model) else f"{name}'s variable {faults[0]}"
+            )
+            raise ValueError(
+                f"{type(part).__name__} needs states in [{low:g}, {high:g}], but "
+                f"{which} lives on {Interval(*ends[faults[0]])}. Choose another noise."
+            )
+        if is_users(part):
+            one = jnp.ones(())
+            notice_changes(
+                for_any_group(part), lambda own, one=one: own.log_prob(one, one)
+            )
+
+
+def data_cover(model: Any, data: TimeSeries | Snapshots) -> jax.Array:
+    """The range of states that the observations suggest, for a grid to include."""
+    x = states_of(data)
+    ends = jnp.stack([jnp.nanmin(x, axis=0), jnp.nanmax(x, axis=0)])
+    low, high = as_float(model.domain).T[:, None]
+    return jax.lax.stop_gradient(jnp.clip(ends, low, high))

@@ -1,0 +1,1 @@
+"""From forces forward to laws: `solve`, `first_passage`, `simulate`, `sweep`, `compare`."""

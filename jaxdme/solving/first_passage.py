@@ -1,0 +1,111 @@
+"""The entry point for the risk of reaching a level."""
+
+import warnings
+from typing import Any
+
+from .. import policy
+from .._core.arrays import as_scalar, is_tracing
+from .._core.quick import QuickAtFirst
+from .._core.quick_gradient import primal_values
+from .._core.status import Code, contain_failure
+from .._core.types import ArrayLike
+from ..methods.base import Method
+from ..methods.forcing import Forces
+from ..methods.matrices import TransitionMatrices
+from ..methods.passage import FirstPassage, passage_of, stopped_problem
+from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
+from ..processes import Process, has_one_variable
+from ..processes.stopped import Levels
+from .padding import padded, trimmed
+from .reporting import by_the_policy, reported
+
+
+def first_passage(
+    model: Process,
+    forces: Forces,
+    ts: ArrayLike,
+    initial: Initial = None,
+    below: ArrayLike | None = None,
+    above: ArrayLike | None = None,
+    method: Method | None = None,
+    *,
+    throw: bool = True,
+) -> FirstPassage:
+    """How likely the state is to have reached a level, and when.
+
+        T = the first t ≥ ts[0] with x(t) ≤ below or x(t) ≥ above
+
+    A start that is already at or beyond a level has reached it at `ts[0]`.
+
+    Args:
+        model: A process of one variable.
+        forces: As for `solve`.
+        ts: As for `solve`.
+        initial: As for `solve`.
+        below: The lower level, which may be the end of the domain; or None.
+        above: The upper level, or None.
+        method: The default is as for `solve`, and is differentiable in the forces, the
+            start and the levels. `Ensemble` allows for crossings within a step.
+        throw: As for `solve`.
+
+    Returns:
+        A `FirstPassage`, with `below`, `above`, `survival`, `density` and `mean_time`.
+
+    Example:
+        >>> walk = dme.SDE(drift=lambda x: -0.1, volatility=lambda x: 0.5)
+        >>> hit = dme.first_passage(walk, {}, [0, 10, 20], dme.Point(2.0), below=0)
+        >>> print(hit.below.round(3), f"{hit.mean_time:.1f}")
+        [0.    0.407 0.682] 20.0
+    """
+    inputs = standard_inputs(model, forces, ts, initial)
+    if not has_one_variable(model):
+        name = type(model).__name__
+        raise TypeError(
+            f"first_passage is for one variable, and {name} has more. Solve it "
+            "by Ensemble(key, keep_paths=True), and look at the paths."
+        )
+    if below is None and above is None:
+        raise ValueError("first_passage needs a level. Give `below`, `above` or both.")
+    if len(inputs[2]) < 2:
+        raise ValueError(
+            "ts needs two times or more, since ts[0] is when the wait starts. Add the last."
+        )
+    levels = Levels(
+        None if below is None else as_scalar(below, "below"),
+        None if above is None else as_scalar(above, "above"),
+    )
+    candidates = policy.for_passage(
+        inputs, method, is_tracing((inputs, levels, method))
+    )
+    known = primal_values((inputs, levels, method))
+    if known and policy.is_undecided(candidates[0]):
+        # Under `grad` alone the numbers are known, so only one method is differentiated.
+        (model, forces, ts, initial), (low, high), given = known
+        found = first_passage(model, forces, ts, initial, low, high, given, throw=False)
+        candidates = [found.method if found.converged else candidates[0]]
+    count = len(inputs[2])
+    inputs = padded(inputs, candidates)
+
+    def attempt(method: Method) -> FirstPassage:
+        is_plain = not is_tracing((inputs, levels, method))
+        is_quick = is_plain and isinstance(method, TransitionMatrices)
+        return (_passage if is_quick else _passage.optimised)(inputs, levels, method)
+
+    passage, earlier = by_the_policy(attempt, inputs, candidates, method is None)
+    if not throw:
+        return trimmed(passage, count)
+    passage, caveat = reported(passage, inputs, candidates[-1].may_refine, earlier)
+    if caveat:
+        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
+    return trimmed(passage, count)
+
+
+@QuickAtFirst
+def _passage(inputs: Inputs, levels: Levels, method: Method) -> FirstPassage:
+    def run(arguments: Any) -> tuple[FirstPassage, Code]:
+        inputs, levels, method = arguments
+        problem = stopped_problem(make_problem(*inputs), levels)
+        passage = passage_of(problem, method.exits(problem), method.allowed_error())
+        return passage, passage.status
+
+    return contain_failure(run, (inputs, levels, method))

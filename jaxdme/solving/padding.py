@@ -1,0 +1,62 @@
+"""Repeating the last save time, so that calls of similar lengths share a compiled program."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._core import cache
+from .._core.arrays import is_tracing, rounded_up
+from .._core.trees import replaced
+from ..methods.base import Method
+from ..methods.problem import Inputs
+
+Result = TypeVar("Result")
+
+_FEWEST_TIMES = 8
+# Beyond this many times, or variables, the repeats would cost much memory.
+_MOST_TIMES = 8192
+_MOST_VARIABLES = 4
+
+
+def padded(inputs: Inputs, methods: list[Method]) -> Inputs:
+    model, forces, ts, initial = inputs
+    is_small = len(ts) <= _MOST_TIMES and np.size(model.domain) <= 2 * _MOST_VARIABLES
+    if not is_small or not all(method.takes_padding for method in methods):
+        return inputs
+    # A program that is being traced has one length, so it would gain nothing.
+    if is_tracing((inputs, methods)):
+        return inputs
+    extra = max(rounded_up(len(ts)), _FEWEST_TIMES) - len(ts)
+    times: Any = np.pad(np.asarray(ts), (0, extra), "edge")
+    return model, forces, times, initial
+
+
+def trimmed(result: Result, count: int) -> Result:
+    """A solution or a first passage, at its first `count` times."""
+    if len(result.ts) == count:  # pyright: ignore[reportAttributeAccessIssue]
+        return result
+    return _with_fields(result, _first(_fields_by_time(result), count))
+
+
+def _fields_by_time(result: Any) -> dict[str, Any]:
+    """Each class lists its own in `_by_time`. A field may be such a result itself."""
+    names = [a for kind in type(result).__mro__ for a in vars(kind).get("_by_time", ())]
+    fields = {name: getattr(result, name) for name in names}
+    return {
+        name: _fields_by_time(a) if hasattr(type(a), "_by_time") else a
+        for name, a in fields.items()
+    }
+
+
+def _with_fields(result: Any, fields: dict[str, Any]) -> Any:
+    own = {
+        name: _with_fields(getattr(result, name), a) if isinstance(a, dict) else a
+        for name, a in fields.items()
+    }
+    return replaced(result, **own)
+
+
+@cache.small_jit
+def _first(fields: dict[str, Any], count: int) -> dict[str, Any]:
+    return jax.tree.map(lambda a: a[:count] if isinstance(a, jax.Array) else a, fields)

@@ -1,0 +1,86 @@
+"""Running the policy for a solve or a passage, raising its failure, and wording its doubts."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import is_traced
+from .._core.checks import require_sorted
+from .._core.faults import Attempt
+from .._core.status import Status, explained, raise_on_failure, warn_when
+from .._core.trees import replaced
+from ..methods.base import Method
+from ..methods.passage import FirstPassage
+from ..methods.problem import Inputs
+from ..methods.solution import Solution, attempt_on
+from ..policy import Trial, how_to_refine, run_trials, settled
+from .failures import describe_failure
+
+Result = TypeVar("Result", Solution, FirstPassage)
+
+_TOO_COARSE = (
+    "The grid's own estimate of its error is above its tolerance, and under a JAX "
+    "transformation it cannot refine itself. See the solution's `relative_error`. "
+)
+
+
+def by_the_policy(
+    compute: Callable[[Method], Result],
+    inputs: Inputs,
+    candidates: list[Method],
+    must_pass: bool,
+) -> tuple[Result, list[Method]]:
+    """The first result that passes, or else a failure; and the methods that failed before.
+
+    Under a transformation it is the first candidate's, since no status can be seen.
+    """
+
+    def attempt(method: Method) -> Trial:
+        result = replaced(compute(method), method=method)
+        if is_traced(result.status):
+            return Trial(result, method)
+        status = int(np.asarray(result.status))
+        has_failed = status and isinstance(result, Solution)
+        if has_failed and (longer := method.with_more_steps(result)):
+            return Trial(result, method, status, instead=longer)
+        # Called on the class, since Equinox takes a tenth of a solve to bind a method.
+        excess = type(result).excess_error(result)
+        return Trial(result, method, status, 0 if excess is None else float(excess))
+
+    trials = run_trials(candidates, attempt, inputs[0])
+    trial = settled(trials, must_pass)
+    if trial.status == 0:
+        return trial.answer, []
+    result = trial.answer
+    if result.status == 0:
+        blank = {a: jnp.nan * getattr(result, a) for a in result.value_names}
+        result = replaced(result, status=jnp.int32(trial.status), **blank)
+    return result, [a.method for a in trials[:-1]]
+
+
+def reported(
+    result: Result, inputs: Inputs, has_refined: bool, earlier: Sequence[Method] = ()
+) -> tuple[Result, str | None]:
+    """The result if it succeeded, and anything to warn of. `earlier` methods have failed."""
+    model, _, ts, _ = inputs
+
+    def attempt() -> Attempt:
+        return attempt_on(model, [*earlier, result.method])
+
+    def explain(status: Status) -> str:
+        if status is Status.BAD_TIMES:
+            require_sorted(ts, "ts")
+        return describe_failure(status, inputs, result.stats["reached"], attempt())
+
+    may_warn = is_traced(result.status) and not result.method.fails_when_coarse
+    if may_warn and (excess := result.excess_error()) is not None:
+        warn_when(excess > 1, _TOO_COARSE + how_to_refine(result.method, model, 1))
+    result = raise_on_failure(
+        result, result.status, explain, lambda a: explained(a, "", attempt())
+    )
+    caveat = type(result).caveat(result)
+    if caveat and (excess := result.excess_error()) is not None:
+        caveat += " " + how_to_refine(result.method, model, float(excess), has_refined)
+    return result, caveat

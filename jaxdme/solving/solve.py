@@ -1,0 +1,170 @@
+"""The one entry point for every method."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+from .. import policy
+from .._core import cache
+from .._core.arrays import is_tracing
+from .._core.quick import CallCounter, QuickAtFirst
+from .._core.quick_gradient import (
+    is_plain_derivative,
+    primal_values,
+    with_quick_gradient,
+)
+from .._core.status import Code, contain_failure
+from .._core.trees import replaced
+from .._core.types import ArrayLike, Series
+from ..likelihoods.by_gap import ByGap
+from ..methods.base import Method
+from ..methods.forcing import Forces
+from ..methods.matrices import PathIntegral, TransitionMatrices
+from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
+from ..methods.solution import Solution
+from ..processes import Process, has_one_variable
+from . import checking_by_paths
+from .padding import padded, trimmed
+from .reporting import by_the_policy, reported
+
+_FEW_TIMES = 10_000
+# A small solve that is asked for more often than this is worth optimising.
+_EARLY_CALLS = 3
+
+
+def solve(
+    model: Process,
+    forces: Forces,
+    ts: ArrayLike,
+    initial: Initial = None,
+    method: Method | None = None,
+    *,
+    throw: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """Follow the law u of the state through time, as the forces α(t) change.
+
+        ∂u/∂t = −∂(a u)/∂x + ½ ∂²(g² u)/∂x²,   for dx = a(α(t), x) dt + g(x) dW
+
+    Args:
+        model: The process.
+        forces: A dict of the model's parameters, each a number or a schedule; or the
+            array α; or a schedule of such arrays.
+        ts: The times to save at, in increasing order. Repeats are allowed.
+        initial: The state at `ts[0]`: forces (for their stationary law), a `Point`,
+            `Samples`, or a law such as an earlier solution's `final`. The default is
+            the stationary law of the forces at `ts[0]`.
+        method: How to solve. In one variable the default is exact to 0.1%, or fails:
+            it is `TransitionMatrices()`, with `FokkerPlanck()` behind it in a plain call.
+            For several variables it is DME, which a plain call checks by a few paths.
+        throw: Whether a failure raises. If not, the solution's `ok` is false, its
+            values are NaN and its derivatives zero, and the rest of a batch is unharmed.
+        progress: Whether methods that take long show a progress bar on stderr.
+
+    Returns:
+        A `Solution`, with the mean, the variance and the whole law at each of `ts`.
+
+    Example:
+        >>> model = dme.OrnsteinUhlenbeck(sigma=1.0)
+        >>> forces = {"mu": dme.Step(1.0, 0.0, 1.0), "beta": 1.0}
+        >>> print(dme.solve(model, forces, [0.0, 1.0, 2.0]).mean.round(3))
+        [0.    0.    0.632]
+    """
+    inputs = standard_inputs(model, forces, ts, initial)
+    if isinstance(method, ByGap | PathIntegral):  # These are a fit's, and need data.
+        method = None
+    candidates = policy.for_solve(inputs, method)
+    if policy.is_undecided(candidates[0]) and (
+        known := primal_values((inputs, method))
+    ):
+        # Under `grad` alone the numbers are known, so only one method is differentiated.
+        values, given = known
+        found: Any = _solved(
+            values, policy.for_solve(values, given), False, False, False
+        )
+        candidates = [found.method if found.converged else candidates[0]]
+    return _solved(inputs, candidates, method is None, throw, progress)
+
+
+class _Question(eqx.Module):
+    """What a solution keeps of its call, so that DME can answer the same when asked."""
+
+    forces: Any
+    initial: Any
+    throw: bool = eqx.field(static=True)
+
+    def by_dme(self, model: Process, ts: Series) -> Solution:
+        inputs = model, self.forces, ts, self.initial
+        return _solved(inputs, policy.for_dme(inputs), False, self.throw, False)
+
+
+def _solved(
+    inputs: Inputs,
+    candidates: list[Method],
+    is_default: bool,
+    throw: bool,
+    progress: bool,
+) -> Solution:
+    model, forces, ts, initial = inputs
+    inputs = padded(inputs, candidates)
+
+    def attempt(method: Method) -> Solution:
+        return _compiled_for(inputs, method)(*inputs, method, progress)
+
+    must_pass = is_default and has_one_variable(model)
+    solution, earlier = by_the_policy(attempt, inputs, candidates, must_pass)
+    if throw:
+        has_refined = candidates[-1].may_refine
+        solution, caveat = reported(solution, inputs, has_refined, earlier)
+        is_checked = is_default and policy.needs_paths_to_check(model, solution.method)
+        if is_checked and not is_tracing(inputs):
+            caveat = checking_by_paths.fault_with(solution, *inputs)
+        if caveat:
+            warnings.warn(caveat, RuntimeWarning, stacklevel=3)
+    solution = trimmed(solution, len(ts))
+    if solution.is_by_dme:
+        return solution
+    return replaced(solution, _question=_Question(forces, initial, throw))
+
+
+def _compiled_for(inputs: Inputs, method: Method) -> Callable:
+    is_small = has_one_variable(inputs[0]) and len(inputs[2]) <= _FEW_TIMES
+    is_brief = method.is_brief and is_small
+    if is_tracing((inputs, method)):
+        is_plain = is_brief and is_plain_derivative((inputs, method))
+        is_early = is_plain and _gradients.count(*inputs, method) <= _EARLY_CALLS
+        return _solve_with_a_quick_gradient if is_early else _solve
+    if isinstance(method, TransitionMatrices):
+        return _solve_on_nodes
+    return _solve_quickly if is_brief else _solve_quickly.optimised
+
+
+def _solve_with_a_quick_gradient(*args: Any) -> Solution:
+    return with_quick_gradient(args, function=_solution)
+
+
+def _solution(
+    model: Process,
+    forces: Any,
+    ts: Series,
+    initial: Any,
+    method: Method,
+    progress: bool,
+) -> Solution:
+    def run(inputs: tuple) -> tuple[Solution, Code]:
+        model, forces, ts, initial, method = inputs
+        solution = method.solve(make_problem(model, forces, ts, initial), progress)
+        # The solution holds the user's own schedules, not their prepared forms.
+        return replaced(solution, model=model), solution.status
+
+    return contain_failure(run, (model, forces, ts, initial, method))
+
+
+_solve = cache.jit(_solution)
+# Unoptimised, these take milliseconds to run and a fifth of the time to compile.
+_solve_quickly = QuickAtFirst(_solution, calls=_EARLY_CALLS)
+_gradients = CallCounter()
+# Its matrix products are a library's, so it gains little from being optimised.
+_solve_on_nodes = QuickAtFirst(_solution)
