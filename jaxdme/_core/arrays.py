@@ -8,18 +8,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
-from jax.interpreters import mlir
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from .precision import float_type
 from .types import Scalar
-
-# It does nothing, so that asking `is_staging` costs microseconds.
-_probe_p = core.Primitive("probe")
-_probe_p.def_impl(lambda: np.False_)
-_probe_p.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
-mlir.register_lowering(_probe_p, lambda _: [mlir.ir_constant(np.False_)])
 
 
 def as_argument(value: Any, name: str = "a value") -> Any:
@@ -97,7 +90,8 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether a program is being traced, as under `jit` but not under `grad` alone."""
-    return isinstance(_probe_p.bind(), jax.core.Tracer)
+    # Naming a value is an operation that does nothing, so this costs microseconds.
+    return isinstance(checkpoint_name(np.False_, "probe"), jax.core.Tracer)
 
 
 def is_tracing(tree: Any) -> bool:
@@ -108,6 +102,19 @@ def is_tracing(tree: Any) -> bool:
 def concrete_value(value: Any) -> np.ndarray | None:
     """The numbers in `value`, or None under a JAX transformation."""
     return None if is_traced(value) else np.asarray(value)
+
+
+def primal_values(tree: Any) -> Any:
+    """The numbers in `tree` if it is traced by `grad` or `jvp` alone, and otherwise None."""
+
+    def primal(leaf: Any) -> Any:
+        return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+
+    if not is_traced(tree) or is_staging():
+        return None
+    leaves, structure = jax.tree.flatten(tree)
+    values = list(map(primal, leaves))
+    return None if any(a is None for a in values) else structure.unflatten(values)
 
 
 def safe_divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Float[Array, "..."]:

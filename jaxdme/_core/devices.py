@@ -20,7 +20,6 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from . import cache
-from .quick import light_options, wide_options
 from .settings import as_on_this_thread, default_devices
 
 Devices = Sequence[Any]  # always a tuple, so that it can be a static argument
@@ -107,13 +106,12 @@ def map_blocks(
     blocks: Iterable[Any],
     devices: Devices,
     warm: bool = False,
-    is_light: bool = False,
 ) -> Iterator[Any]:
     """`function(shared, block)` for each block, in order, as NumPy arrays.
 
     The blocks have one shape, so `function` is compiled once; `warm` says that it
     has been. Few are in memory at a time. If `devices` span several hosts, each
-    must make the same call. `is_light` is for a program that is mostly matrix products.
+    must make the same call.
     """
     blocks = iter(blocks)
     if len(devices) > 1:
@@ -121,12 +119,10 @@ def map_blocks(
             yield from _one_on_each(function, shared, group, devices)
         return
 
-    call = light_call() if is_light else _call_with(wide_options)
-
     @as_on_this_thread
     def run(block: Any) -> Any:
         with jax.default_device(devices[0]):
-            return _on_host(call(function, shared, block))
+            return _on_host(compiled_call(function, shared, block))
 
     workers = worker_count(devices)
     pending: collections.deque[Future] = collections.deque()
@@ -145,16 +141,6 @@ def map_blocks(
 @cache.jit
 def compiled_call(function: Callable, shared: Any, block: Any) -> Any:
     return function(shared, block)
-
-
-def light_call() -> Callable:
-    """(function, shared, block) ↦ function(shared, block), compiled with `light_options`."""
-    return _call_with(light_options)
-
-
-@functools.cache
-def _call_with(options: Callable[[], Any]) -> Callable:
-    return cache.jit(compiled_call, compiler_options=options())
 
 
 def is_key(array: Any) -> bool:

@@ -32,19 +32,18 @@ from .primitives import (
     register_batching,
     take,
 )
-from .thomas import without_lapack
 
 # What XLA can emit without its runtime. Matrix products, sorts and scatters are not.
 _SELF_CONTAINED_OPERATIONS = """
     abs add add_any and argmax argmin asinh atan bitcast_convert_type broadcast_in_dim
     ceil checkpoint clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call digamma div dynamic_slice dynamic_update_slice empty empty2
+    custom_jvp_call custom_linear_solve digamma div dynamic_slice dynamic_update_slice empty empty2
     eq erf eval_jaxpr exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
     jit le lgamma log log1p log2 logistic lt lt_to max min mul ne neg nondifferentiable not
     one_kernel or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_precision
     reduce_sum rem remat2 reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tanh thomas transpose unstack unvmap_any unvmap_max while
+    stop_gradient sub tanh transpose unstack unvmap_any unvmap_max while
 """
 # Larger sums are handed to a library, which needs the runtime too.
 _LARGEST_REDUCTION = 4000
@@ -91,16 +90,15 @@ def _call(*args: Any, jaxpr: Any, num_consts: int) -> list:
 
 def _call_on_cpu(*args: Any, jaxpr: Any, num_consts: int) -> list:
     """A marked call, or an ordinary one if XLA might fail on it."""
-    rewritten = without_lapack(jaxpr)
     is_tested = jax.__version_info__ < _FIRST_UNTESTED_JAX
-    if not (is_tested and _is_self_contained(rewritten)):
+    if not (is_tested and _is_self_contained(jaxpr)):
         return _call(*args, jaxpr=jaxpr, num_consts=num_consts)
 
     def kernel(*args: Any) -> tuple[list, Any]:
         # XLA aborts on a kernel with an argument that it has optimised away, so
         # barriers hide the constants, and one element of each argument is returned.
         keep_alive = lax.optimization_barrier([a.reshape(-1)[:1] for a in args])
-        return _call(*args, jaxpr=rewritten, num_consts=num_consts), keep_alive
+        return _call(*args, jaxpr=jaxpr, num_consts=num_consts), keep_alive
 
     # `jit` makes a call, and the marks land on the operation that gave these results.
     results = jax.jit(kernel)(*lax.optimization_barrier(args))

@@ -47,32 +47,6 @@ def open_jaxpr(program: Any) -> core.Jaxpr:
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
 
-def with_equations(node: Any, rewrite: Callable[[Any], list]) -> Any:
-    """A program, or an equation's parameter, with `rewrite(jaxpr)` for each one's equations."""
-    if type(node) is tuple:  # Such as the branches of a `cond`.
-        items = tuple(with_equations(item, rewrite) for item in node)
-        return node if _are_the_same(items, node) else items
-    if not hasattr(node, "eqns"):
-        return node
-    if not isinstance(node, core.Jaxpr):  # The wrapper of `open_jaxpr`.
-        inner = with_equations(node.jaxpr, rewrite)
-        return node if inner is node.jaxpr else node.replace(jaxpr=inner)
-
-    def within(equation: Any) -> Any:
-        params = {k: with_equations(v, rewrite) for k, v in equation.params.items()}
-        is_same = _are_the_same([*params.values()], [*equation.params.values()])
-        return equation if is_same else equation.replace(params=params)
-
-    equations = list(map(within, rewrite(node)))
-    # JAX lowers a function once if all its calls hold the same object, so copy no more
-    # than must change.
-    return node if _are_the_same(equations, node.eqns) else node.replace(eqns=equations)
-
-
-def _are_the_same(some: Sequence, others: Sequence) -> bool:
-    return [*map(id, some)] == [*map(id, others)]
-
-
 def all_equations(jaxpr: Any, platform: str | None = None) -> Iterator[Any]:
     """Those of a program and of the programs inside it, each of which is read once.
 

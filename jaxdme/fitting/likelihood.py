@@ -12,10 +12,8 @@ from jax import lax
 
 from .. import policy
 from .._core import cache
-from .._core.arrays import is_tracing
+from .._core.arrays import is_tracing, primal_values
 from .._core.faults import PATHS, Attempt
-from .._core.quick import QuickAtFirst
-from .._core.quick_gradient import primal_values
 from .._core.status import (
     Code,
     Status,
@@ -45,7 +43,7 @@ from ..likelihoods.setup import (
     setup_without_method,
 )
 from ..likelihoods.shared.likelihood import shared_matrices
-from ..methods import DME, Method, TransitionMatrices
+from ..methods import DME, Method
 from ..methods.forcing import Forces
 from ..methods.problem import Initial
 from ..methods.solution import attempt_on
@@ -312,9 +310,7 @@ def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
 
 def evaluate(setup: Setup) -> Outcome:
     """The log-likelihood by the setup's own method, unchecked. A failure gives −inf."""
-    is_on_nodes = isinstance(setup.method, TransitionMatrices)
-    is_quick = is_on_nodes and not (is_shared(setup.method) or is_tracing(setup))
-    return (_quick if is_quick else _compiled)(*prepared(setup))
+    return _compiled(*prepared(setup))
 
 
 def contained(likelihood: Likelihood, setup: Setup) -> Outcome:
@@ -327,5 +323,4 @@ def contained(likelihood: Likelihood, setup: Setup) -> Outcome:
     return contain_failure(run, setup)
 
 
-_quick = QuickAtFirst(contained)
-_compiled = _quick.optimised
+_compiled = cache.jit(contained)

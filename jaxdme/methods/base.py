@@ -94,11 +94,6 @@ class Method(eqx.Module):
         return None
 
     @property
-    def is_brief(self) -> bool:
-        """Whether a small solve takes milliseconds even if it is compiled cheaply."""
-        return False
-
-    @property
     def may_refine(self) -> bool:
         """Whether the user has left the resolution to `finer`."""
         return False

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.quick import QuickAtFirst
+from .._core import cache
 from .._core.status import Code, Status, fault_of
 from .._core.types import Series
 from ..laws import Samples
@@ -41,8 +41,6 @@ _STANDARD_ERRORS = 3.5
 # share of itself.
 _BIAS = 2e-3
 _BIAS_AT_REST = 2e-4
-# With fewer numbers than this, compiling takes longer than running unoptimised does.
-_FEW_NUMBERS = 10_000
 
 
 class _Sampled(NamedTuple):
@@ -68,8 +66,7 @@ def fault_with(
     paths = int(np.clip(_NUMBERS // count, *_PATHS))
     steps = max(_MOST_STEPS // len(times), 256)
     method = Ensemble(jax.random.key(0), paths, keep_paths=True, max_steps=steps)
-    simulate = _simulate if paths * count <= _FEW_NUMBERS else _simulate.optimised
-    found = simulate(model, forces, np.asarray(ts)[times], initial, method)
+    found = _simulate(model, forces, np.asarray(ts)[times], initial, method)
     sampled, status = jax.device_get(found)
     if status:
         why = fault_of(Status(int(status))).problem
@@ -82,7 +79,7 @@ def _has_columns(model: Process) -> bool:
     return len(model.domain) <= _MOST_COMPARED and not isinstance(model, Model)
 
 
-@QuickAtFirst
+@cache.jit
 def _simulate(
     model: Process, forces: Any, ts: Series, initial: Any, method: Ensemble
 ) -> tuple[_Sampled, Code]:

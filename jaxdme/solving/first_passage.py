@@ -4,14 +4,12 @@ import warnings
 from typing import Any
 
 from .. import policy
-from .._core.arrays import as_scalar, is_tracing
-from .._core.quick import QuickAtFirst
-from .._core.quick_gradient import primal_values
+from .._core import cache
+from .._core.arrays import as_scalar, is_tracing, primal_values
 from .._core.status import Code, contain_failure
 from .._core.types import ArrayLike
 from ..methods.base import Method
 from ..methods.forcing import Forces
-from ..methods.matrices import TransitionMatrices
 from ..methods.passage import FirstPassage, passage_of, stopped_problem
 from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
 from ..processes import Process, has_one_variable
@@ -87,9 +85,7 @@ def first_passage(
     inputs = padded(inputs, candidates)
 
     def attempt(method: Method) -> FirstPassage:
-        is_plain = not is_tracing((inputs, levels, method))
-        is_quick = is_plain and isinstance(method, TransitionMatrices)
-        return (_passage if is_quick else _passage.optimised)(inputs, levels, method)
+        return _passage(inputs, levels, method)
 
     passage, earlier = by_the_policy(attempt, inputs, candidates, method is None)
     if not throw:
@@ -100,7 +96,7 @@ def first_passage(
     return trimmed(passage, count)
 
 
-@QuickAtFirst
+@cache.jit
 def _passage(inputs: Inputs, levels: Levels, method: Method) -> FirstPassage:
     def run(arguments: Any) -> tuple[FirstPassage, Code]:
         inputs, levels, method = arguments

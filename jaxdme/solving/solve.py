@@ -1,37 +1,26 @@
 """The one entry point for every method."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 
 from .. import policy
 from .._core import cache
-from .._core.arrays import is_tracing
-from .._core.quick import CallCounter, QuickAtFirst
-from .._core.quick_gradient import (
-    is_plain_derivative,
-    primal_values,
-    with_quick_gradient,
-)
+from .._core.arrays import is_tracing, primal_values
 from .._core.status import Code, contain_failure
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Series
 from ..likelihoods.by_gap import ByGap
 from ..methods.base import Method
 from ..methods.forcing import Forces
-from ..methods.matrices import PathIntegral, TransitionMatrices
+from ..methods.matrices import PathIntegral
 from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
 from ..methods.solution import Solution
 from ..processes import Process, has_one_variable
 from . import checking_by_paths
 from .padding import padded, trimmed
 from .reporting import by_the_policy, reported
-
-_FEW_TIMES = 10_000
-# A small solve that is asked for more often than this is worth optimising.
-_EARLY_CALLS = 3
 
 
 def solve(
@@ -111,7 +100,7 @@ def _solved(
     inputs = padded(inputs, candidates)
 
     def attempt(method: Method) -> Solution:
-        return _compiled_for(inputs, method)(*inputs, method, progress)
+        return _solution(*inputs, method, progress)
 
     must_pass = is_default and has_one_variable(model)
     solution, earlier = by_the_policy(attempt, inputs, candidates, must_pass)
@@ -129,22 +118,7 @@ def _solved(
     return replaced(solution, _question=_Question(forces, initial, throw))
 
 
-def _compiled_for(inputs: Inputs, method: Method) -> Callable:
-    is_small = has_one_variable(inputs[0]) and len(inputs[2]) <= _FEW_TIMES
-    is_brief = method.is_brief and is_small
-    if is_tracing((inputs, method)):
-        is_plain = is_brief and is_plain_derivative((inputs, method))
-        is_early = is_plain and _gradients.count(*inputs, method) <= _EARLY_CALLS
-        return _solve_with_a_quick_gradient if is_early else _solve
-    if isinstance(method, TransitionMatrices):
-        return _solve_on_nodes
-    return _solve_quickly if is_brief else _solve_quickly.optimised
-
-
-def _solve_with_a_quick_gradient(*args: Any) -> Solution:
-    return with_quick_gradient(args, function=_solution)
-
-
+@cache.jit
 def _solution(
     model: Process,
     forces: Any,
@@ -160,11 +134,3 @@ def _solution(
         return replaced(solution, model=model), solution.status
 
     return contain_failure(run, (model, forces, ts, initial, method))
-
-
-_solve = cache.jit(_solution)
-# Unoptimised, these take milliseconds to run and a fifth of the time to compile.
-_solve_quickly = QuickAtFirst(_solution, calls=_EARLY_CALLS)
-_gradients = CallCounter()
-# Its matrix products are a library's, so it gains little from being optimised.
-_solve_on_nodes = QuickAtFirst(_solution)

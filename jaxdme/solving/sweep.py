@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core import cache
 from .._core.arrays import is_traced
 from .._core.checks import require_count
 from .._core.devices import (
@@ -96,17 +95,14 @@ def sweep(
         results = jax.lax.map(program, inputs, batch_size=chunk)
     else:
         results = [np.empty((count, *a.shape), a.dtype) for a in outputs]
-        usage = cache.entry_for(sweep, (program, chunk), cache.TINY)
         chunks = _chunks(inputs, count, chunk)
-        # Once a program has been run, its chunks can all start at once.
-        parts = map_blocks(_batch, program, chunks, chosen, warm=usage.calls > 0)
+        parts = map_blocks(_batch, program, chunks, chosen)
         with progress_bar("Sweeping", count, progress, delay=3) as bar:
             for first, part in zip(range(0, count, chunk), parts, strict=True):
                 size = min(chunk, count - first)
                 for whole, piece in zip(results, part, strict=True):
                     whole[first : first + size] = piece[:size]
                 bar.update(size)
-        usage.calls += 1
     return eqx.combine(structure.unflatten(results), rest)
 
 

@@ -141,14 +141,13 @@ def test_value_and_gradient_lower_for_cuda_without_the_host(name):
 
 def test_the_programs_of_a_fit_and_of_a_scan_lower_for_cuda(monkeypatch):
     lowered = set()
-    compiled, call = objective._compiled(True), devices.light_call()
+    compiled, call = objective._of_all, devices.compiled_call
 
-    def of_a_fit(self, raw, shares):
-        fixed, arrays = self._flat
+    def of_a_fit(raw, *arguments):
         if "fit" not in lowered:
-            for_cuda(lambda *args: objective._of_all(fixed, *args), arrays, raw)
+            for_cuda(lambda raw: compiled(raw, *arguments), raw)
             lowered.add("fit")
-        return objective._unpacked(np.asarray(compiled(fixed, arrays, raw)))
+        return compiled(raw, *arguments)
 
     def of_a_scan(function, shared, task):
         if function.__name__ not in lowered:
@@ -156,9 +155,9 @@ def test_the_programs_of_a_fit_and_of_a_scan_lower_for_cuda(monkeypatch):
             lowered.add(function.__name__)
         return call(function, shared, task)
 
-    of_a_scan.lower = call.lower
-    monkeypatch.setattr(objective.Cost, "_summed", of_a_fit)
-    monkeypatch.setattr(lanes, "light_call", lambda: of_a_scan)
+    monkeypatch.setattr(objective, "_of_all", of_a_fit)
+    monkeypatch.setattr(lanes, "compiled_call", of_a_scan)
+    monkeypatch.setattr(devices, "compiled_call", of_a_scan)
     problem = (
         dme.Island(),
         ISLAND,

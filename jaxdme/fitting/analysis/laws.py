@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import policy
+from ..._core import cache
 from ..._core.precision import by_precision
-from ..._core.quick import unoptimised
 from ..._core.status import Code
 from ...data.rows import is_exact_series
 from ...likelihoods.by_gap import ByGap
@@ -78,5 +78,5 @@ def _difference(found: Laws, coarser: Laws) -> float:
     ]
     if found.laws is not None:
         laws = found.laws, coarser.laws, found.counted
-        errors.append(unoptimised(errors_of)(*laws).relative)
+        errors.append(cache.small_jit(errors_of)(*laws).relative)
     return float(np.nan_to_num(max(np.max(a, initial=0) for a in errors), nan=np.inf))

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._core import cache
 from ..._core.precision import at_full_precision
-from ..._core.quick import unoptimised
 from ..._core.status import Code
 from ..._core.text import format_table
 from ...data import Moments, Snapshots, TimeSeries
@@ -66,7 +65,7 @@ def standardised(setup: Setup) -> np.ndarray:
         return np.asarray(_score(data.x, data.noise, *moments))
     rows = all_rows(data)
     if is_exact_series(data):
-        t0, t1, x0, _, _, places = unoptimised(gaps_of)(data)
+        t0, t1, x0, _, _, places = cache.small_jit(gaps_of)(data)
 
         def compute(own: Setup) -> Laws:
             return spread_from(own, t0, x0, t1, places)._replace(laws=None)
@@ -79,7 +78,7 @@ def standardised(setup: Setup) -> np.ndarray:
     else:
         found, _ = accurate_laws(setup, lambda a: filtered(a, rows)._replace(laws=None))
         mean, variance = found[:2]
-    return np.asarray(unoptimised(_of_series)(data, rows, mean, variance))
+    return np.asarray(_of_series(data, rows, mean, variance))
 
 
 def check(data: Data, residuals: np.ndarray) -> ResidualCheck:
@@ -124,6 +123,7 @@ def _of_moments(setup: Setup) -> tuple[Column, Code]:
     return scores / unit, solution.status
 
 
+@cache.small_jit
 def _of_series(data: TimeSeries, rows: Rows, mean: Any, variance: Any) -> Column:
     scores = jax.vmap(_score)(rows.x, rows.noise, mean, variance)
     if rows.noise is None:  # The series is conditional on its first value.

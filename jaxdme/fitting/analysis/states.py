@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import as_float, rounded_up
 from ..._core.checks import require_sorted, suggest
 from ..._core.precision import at_full_precision
-from ..._core.quick import QuickAtFirst, unoptimised
 from ..._core.status import earliest_failure
 from ..._core.trees import replaced
 from ..._core.types import ArrayLike, Scalar
@@ -96,7 +96,7 @@ def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
 
         found, setup = accurate_laws(setup, compute)
         found = found._replace(laws=jax.tree.map(lambda a: a[places], found.laws))
-    return unoptimised(_prediction)(setup, as_float(times), found.laws)
+    return _prediction(setup, as_float(times), found.laws)
 
 
 def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
@@ -149,7 +149,7 @@ def _index(data: TimeSeries, group: Any) -> int:
 
 
 def all_rows(data: TimeSeries) -> Rows:
-    return jax.device_get(unoptimised(rows_of)(data))
+    return jax.device_get(cache.small_jit(rows_of)(data))
 
 
 def _seen_rows(data: TimeSeries, group: Any) -> Rows:
@@ -192,7 +192,7 @@ def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
     return solve(model, forces, times, initial, method)
 
 
-@QuickAtFirst
+@cache.jit
 @at_full_precision
 def _filtered(setup: Setup, rows: Rows) -> Laws:
     def one(group: Rows) -> Laws:
@@ -212,7 +212,7 @@ def _filtered(setup: Setup, rows: Rows) -> Laws:
     return found._replace(status=earliest_failure(found.status))
 
 
-@QuickAtFirst
+@cache.jit
 @at_full_precision
 def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> Laws:
     """The law at each `t1` of a state that was `x0` at `t0`, each by a solve of its own."""
@@ -226,6 +226,7 @@ def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> Laws:
     return Laws(mean, variance, earliest_failure(statuses), laws, t1 > t0)
 
 
+@cache.small_jit
 @at_full_precision
 def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
     forcing = Forcing(setup.model, setup.forces, ts[0])
@@ -234,7 +235,7 @@ def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
     return replaced(solution, model=setup.model, method=setup.method)
 
 
-@QuickAtFirst
+@cache.jit
 @at_full_precision
 def _smooth(setup: Setup, rows: Rows) -> tuple[tuple[Column, Column], Any]:
     """Tilting the law at one time changes the log-likelihood by the tilt's smoothed mean."""

@@ -7,22 +7,20 @@ then serve every series.
 import dataclasses
 import functools
 from collections.abc import Iterator
-from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import rounded_up
 from ..._core.devices import (
     Devices,
     bytes_at_once,
     compiled_call,
-    light_call,
     map_blocks,
 )
 from ..._core.precision import float_type
-from ..._core.quick import QuickAtFirst, blank_result, meanwhile
 from ..._core.trees import replaced
 from ...data.rows import is_exact_series
 from ...likelihoods.setup import Setup
@@ -41,7 +39,7 @@ _FEW_STARTS = 8
 _MOST_KEPT = 2**27
 # Starts are made on at least this many nodes, so that more nodes compile no new program.
 _NODES_FOR_STARTS = 256
-_starting_masses_once = QuickAtFirst(starting_masses)
+_starting_masses_once = cache.jit(starting_masses)
 
 
 @dataclasses.dataclass
@@ -84,11 +82,7 @@ class Lanes:
                 yield self._task(index, column[batch], tables, len(row))
 
         shared = self._setup, self._plan(is_twin)._replace(layout=None), self.unknowns
-        if batches and not self._is_warm and len(self.devices) == 1:
-            self._compile(shared, column[batches[0]])
-        results = map_blocks(
-            of_lanes, shared, tasks(), self.devices, self._is_warm, True
-        )
+        results = map_blocks(of_lanes, shared, tasks(), self.devices, self._is_warm)
         totals = np.zeros(values.shape)
         statuses = np.zeros(values.shape, np.int32)
         for batch, (terms, codes) in zip(batches, results, strict=True):
@@ -142,21 +136,6 @@ class Lanes:
             most = min(most, _LANES_ON_A_CPU)
         return min(rounded_up(width), most)
 
-    def _compile(self, shared: tuple, columns: np.ndarray) -> None:
-        """Trace each program while the one before it is compiled."""
-        start = self._start(False)
-        arguments = self._for_tables(False, 0, np.zeros(0))
-        tables = meanwhile(light_call(), tables_of, *arguments)
-        blank = blank_result(compiled_call, tables_of, *arguments)
-        if start is not None:
-            plan = self._plan()
-            shape = MOST_VALUES, len(plan.layout.starts.row), len(plan.nodes.x)
-            blank = blank._replace(starts=np.zeros(shape, float_type()))
-        with jax.default_device(self.devices[0]):
-            task = self._task(0, columns, blank, 0)
-            light_call()(of_lanes, shared, task)
-        tables.result()
-
     def _task(
         self, index: int, columns: np.ndarray, tables: Tables, count: int
     ) -> Task:
@@ -186,14 +165,14 @@ class Lanes:
         is_a_force = self.unknowns.items[0].path[0] == "forces"
         return self._has_few_starts and is_a_force and self.setup.initial is not None
 
-    def _start(self, is_twin: bool) -> Future | None:
-        """What `starting_masses` will give, if they are fixed."""
+    def _start(self, is_twin: bool) -> tuple | None:
+        """What `starting_masses` gives, if they are fixed."""
         if self._has_fixed_starts and is_twin not in self._starts:
             plan = self._plan(is_twin)
             nodes = plan.nodes.padded(max(len(plan.nodes.x), _NODES_FOR_STARTS))
             nodes = replaced(nodes, first=None, second=None)
             data = replaced(self._setup.data, t=None, x=None, noise=None, _members=None)
-            self._starts[is_twin] = _starting_masses_once.in_background(
+            self._starts[is_twin] = _starting_masses_once(
                 self._setup._replace(data=data),
                 plan._replace(nodes=nodes, layout=None),
                 plan.layout.starts,
@@ -216,9 +195,9 @@ class Lanes:
         if key in self._tables:
             return self._tables[key]
         arguments = self._for_tables(is_twin, index, values)
-        made = jax.device_get(light_call()(tables_of, *arguments))
+        made = jax.device_get(compiled_call(tables_of, *arguments))
         if start := self._start(is_twin):
-            masses, outcome = jax.device_get(start.result())
+            masses, outcome = jax.device_get(start)
             masses = masses[:, : made.moves.changes.shape[-1]]
             made = made._replace(
                 starts=np.tile(masses, (MOST_VALUES, 1, 1)),

@@ -43,8 +43,6 @@ _LARGEST_CHANGE = 0.5
 # Such a move, or one that fails, is reversed and shortened by this, a number of times.
 _RETREAT = -5
 _MOST_RETREATS = 8
-# Moves that are announced together.
-_AT_ONCE = 24
 
 
 @dataclasses.dataclass
@@ -174,9 +172,6 @@ def _changes(
     moves = moves.copy()
     changes = np.zeros(moves.shape)
     for i, move in enumerate(moves):
-        if i % _AT_ONCE == 0:
-            coming = moves[i : i + _AT_ONCE]
-            around.expect([*coming, *(-coming if is_central else ())])
         gradient = point.gradient
         for _ in range(_MOST_RETREATS):
             value, gradient = around(move)

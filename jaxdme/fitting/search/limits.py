@@ -83,7 +83,6 @@ def find_limits(
             continue
         down = _ProfilePath(objective, point, index, -1)
         up = _ProfilePath(objective, point, index, 1)
-        objective.expect([path.moved_alone(path.step) for path in (down, up)])
         while path := _next_to_advance(down, up):
             path.advance()
             if point.value - path.best().value > MARGIN * gain_tolerance():
@@ -168,11 +167,7 @@ class _ProfilePath:
         """The least value one step further on. It is infinite if the method refuses."""
         good = self.best().value + _GOOD_GUESS * _equal_within()
         tried: list[_Trial] = []
-        guesses = self._guesses(step)
-        for place, guess in enumerate(guesses):
-            if place == 1:
-                # Where the first fails, both of the others are often needed.
-                self.objective.expect(guesses[place:])
+        for guess in self._guesses(step):
             tried.append(_Trial(self.objective(guess)[0], guess))
             if tried[-1].value < good:
                 break

@@ -2,9 +2,6 @@
 
 import dataclasses
 import functools
-import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +11,8 @@ import numpy as np
 
 from ..._core import cache
 from ..._core.arrays import as_argument
-from ..._core.devices import Devices, map_blocks, standard_devices, worker_count
+from ..._core.devices import Devices, map_blocks, standard_devices
 from ..._core.precision import float_type
-from ..._core.quick import light_options, meanwhile, wide_options
-from ..._core.settings import as_on_this_thread
 from ..._core.types import Scalar
 from ...likelihoods.base import Likelihood
 from ...likelihoods.setup import Outcome, Setup, differs_by_group
@@ -32,8 +27,6 @@ from .shares import for_compiling, shares_of, with_share
 
 # A search compares a few points and then goes on from one, so the latest are kept.
 _REMEMBERED = 64
-# An evaluation that takes fewer seconds than this is not worth another thread.
-_QUICK = 4e-3
 # The roughness of a schedule without knots is summed over this many times.
 _ROUGHNESS_TIMES = 257
 # With its gradient, the cost is a program of about this many solves.
@@ -70,55 +63,15 @@ class Cost:
         """The value, the likelihood's outcome, and the gradient."""
         key = raw.tobytes()
         if key not in self._last:
-            start = time.perf_counter()
-            self._remember(key, self._summed(raw, self._shares))
-            self._usage.seconds = time.perf_counter() - start
+            self._last[key] = self._summed(raw, self._shares)
+            if len(self._last) > _REMEMBERED:
+                del self._last[next(iter(self._last))]
         return self._last[key]
-
-    def expect(self, points: list[np.ndarray]) -> None:
-        """Evaluate on all the cores at once, if one evaluation uses only one."""
-        devices = standard_devices(self.devices)
-        is_slow = self._usage.seconds > _QUICK
-        if self._shares or len(devices) > 1 or not is_slow:
-            return
-        new = [raw for raw in points[:_REMEMBERED] if raw.tobytes() not in self._last]
-        run = as_on_this_thread(lambda raw: self._summed(raw, []))
-        with ThreadPoolExecutor(worker_count(devices)) as pool:
-            for raw, result in zip(new, pool.map(run, new), strict=True):
-                self._remember(raw.tobytes(), result)
-
-    def compile_meanwhile(self, raw: np.ndarray) -> Callable[[], Any]:
-        """Evaluate in another thread, while this one does other work. The result waits."""
-        if self._shares or self._usage.seconds:
-            return lambda: None
-        self._usage.seconds = np.inf
-        arguments = *self._flat, raw.astype(float_type())
-        future = meanwhile(_compiled(self._is_light), *arguments)
-        return lambda: self._remember(
-            raw.tobytes(), _unpacked(np.asarray(future.result()))
-        )
-
-    @property
-    def _usage(self) -> cache.Entry:
-        return cache.entry_for(_of_all, self._program, cache.TINY)
-
-    def _remember(self, key: bytes, result: tuple) -> None:
-        self._last[key] = result
-        if len(self._last) > _REMEMBERED:
-            del self._last[next(iter(self._last))]
-
-    @functools.cached_property
-    def _program(self) -> int:
-        """Equal for two costs that share their compiled code."""
-        if self._shares:
-            return 0  # They use every core already, so their time decides nothing.
-        fixed, arrays = self._flat
-        return hash((fixed, *map(np.shape, arrays)))
 
     def _summed(self, raw: np.ndarray, shares: list) -> tuple[tuple[Any, Outcome], Any]:
         raw = raw.astype(float_type())
         if not shares:
-            return _unpacked(np.asarray(_compiled(self._is_light)(*self._flat, raw)))
+            return _unpacked(np.asarray(_of_all(raw, *self._on_device)))
         unknowns, likelihood, setup, roughness = self.arguments
         if roughness is not None:
             roughness = as_argument(roughness / len(self._shares))
@@ -128,7 +81,6 @@ class Cost:
             shares,
             standard_devices(self.devices),
             warm=bool(self._last),
-            is_light=self._is_light,
         )
         rows = np.stack(list(results))
         total = rows.sum(axis=0)
@@ -138,12 +90,9 @@ class Cost:
     def of_a_few_groups(self) -> Objective | None:
         """A cheap likeness, if there are many groups."""
         is_alike = not differs_by_group(self.setup)
-        has_many = is_alike and not self._is_light and len(self._shares) >= 4
+        is_on_nodes = isinstance(self.setup.method, TransitionMatrices)
+        has_many = is_alike and not is_on_nodes and len(self._shares) >= 4
         return _Sampled(self) if has_many else None
-
-    @property
-    def _is_light(self) -> bool:
-        return isinstance(self.setup.method, TransitionMatrices)
 
     @functools.cached_property
     def _last(self) -> dict:
@@ -155,11 +104,10 @@ class Cost:
         return shares_of(likelihood, setup, standard_devices(self.devices))
 
     @functools.cached_property
-    def _flat(self) -> tuple[tuple, list]:
-        """Split once, since filtering at every call costs as much as a cheap likelihood."""
-        leaves, structure = jax.tree.flatten(self.arguments)
-        arrays, static = eqx.partition(leaves, eqx.is_array)
-        return (structure, tuple(static)), jax.device_put(arrays)
+    def _on_device(self) -> tuple:
+        """`arguments`, whose arrays need no transfer at each call."""
+        arrays, rest = eqx.partition(self.arguments, eqx.is_array)
+        return eqx.combine(jax.device_put(arrays), rest)
 
     @functools.cached_property
     def arguments(self) -> tuple:
@@ -193,23 +141,9 @@ class _Sampled:
         value, gradient = _finite(self.whole._summed(raw, shares[:1]))
         return value * len(shares), gradient * len(shares)
 
-    def expect(self, points: list[np.ndarray]) -> None:
-        pass
-
     @property
     def scales(self) -> Scales:
         return self.whole.scales
-
-
-@functools.cache
-def _compiled(is_light: bool) -> Any:
-    options = light_options() if is_light else wide_options()
-    return cache.jit(_of_all, _SIZE, options)
-
-
-def _of_all(fixed: tuple, arrays: list, raw: Any) -> jax.Array:
-    structure, static = fixed
-    return _packed(raw, *structure.unflatten(eqx.combine(arrays, list(static))))
 
 
 def _of_share(shared: tuple, share: Any) -> jax.Array:
@@ -223,6 +157,9 @@ def _packed(raw: Any, *arguments: Any) -> jax.Array:
     (value, outcome), gradient = with_gradient(raw, *arguments, is_contained=False)
     head = jnp.stack([a.astype(raw.dtype) for a in (value, *outcome)])
     return jnp.concatenate([head, gradient])
+
+
+_of_all = cache.jit(_packed, _SIZE)
 
 
 def _unpacked(row: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:

@@ -13,7 +13,6 @@ References:
     optimization". Nocedal and Wright (2006), "Numerical Optimization".
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +21,6 @@ import numpy as np
 
 from ..._core import cache
 from ..._core.precision import by_precision, float_type
-from ..._core.quick import quick_options
 from .curvature import (
     FEW_UNKNOWNS,
     Minimum,
@@ -179,41 +177,19 @@ def refit_part(
     return found.value, part.filled(found.raw)
 
 
-def compile_for(size: int) -> None:
-    """Compile the steps for this many unknowns, while something else is being compiled."""
-    zeros = np.zeros(size, float_type())
-    _direction(False, zeros, _fresh_state(zeros), zeros)
-
-
 def _optax_lbfgs(scaled: bool) -> Any:
     import optax  # Slow to import, and a solve does not need it.
 
     return optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=scaled)
 
 
+@cache.small_jit
 def _fresh_state(position: Any) -> Any:
-    return _small(_start_of_lbfgs)(position)
-
-
-def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
-    return _small(_step_of_lbfgs)(scaled, gradient, state, position)
-
-
-@functools.cache
-def _small(function: Callable) -> Callable:
-    """These run for microseconds, so optimising them would never pay."""
-    return cache.jit(
-        function,
-        cache.SMALL,
-        quick_options(),
-    )
-
-
-def _start_of_lbfgs(position: Any) -> Any:
     return _optax_lbfgs(False).init(position)
 
 
-def _step_of_lbfgs(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
+@cache.small_jit
+def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return _optax_lbfgs(scaled).update(gradient, state, position)
 

@@ -38,10 +38,6 @@ class Objective(Protocol):
         """The value, which is infinite on failure, and the gradient."""
         ...
 
-    def expect(self, points: list[np.ndarray], /) -> None:
-        """A hint that these points will be asked for next."""
-        ...
-
     @property
     def scales(self) -> Scales: ...
 
@@ -57,9 +53,6 @@ class Restricted:
     def __call__(self, part: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.whole(self.filled(part))
         return value, gradient[self.moving]
-
-    def expect(self, points: list[np.ndarray]) -> None:
-        self.whole.expect([self.filled(part) for part in points])
 
     @property
     def scales(self) -> Scales:
@@ -100,9 +93,6 @@ class Around:
         raw, slopes = self.raw_after(move)
         value, gradient = self.objective(raw)
         return value, gradient * slopes
-
-    def expect(self, moves: list[np.ndarray]) -> None:
-        self.objective.expect([self.raw_after(move)[0] for move in moves])
 
     def raw_after(self, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point that `move` leads to, and its slopes in the move."""

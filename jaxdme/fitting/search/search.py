@@ -21,7 +21,7 @@ from .jump_intervals import with_jump_curvature
 from .jump_times import Jump, Profile, find_jumps, joint_start, smooth_entries
 from .limits import Limit, find_limits
 from .objective import Cost
-from .optimiser import MARGIN, Report, compile_for, gain_tolerance, minimise, refit
+from .optimiser import MARGIN, Report, gain_tolerance, minimise, refit
 from .regression import Regression, Start
 from .scales import Restricted
 
@@ -72,14 +72,8 @@ class Search:
 
     def from_guess(self, raw: np.ndarray) -> Result | None:
         """From the user's start and those that the data give. None if all of them fail."""
-        wait = self.cost.compile_meanwhile(raw)
-        try:
-            starts = [Start(raw), *self.regression.starts(raw, self.units_at(raw))]
-            compile_for(int(smooth_entries(self.cost).sum()) or 1)
-        finally:
-            wait()
+        starts = [Start(raw), *self.regression.starts(raw, self.units_at(raw))]
         distinct = {start.raw.tobytes(): start for start in reversed(starts)}
-        self.cost.expect([start.raw for start in distinct.values()])
         points = [self._point_at(start) for start in reversed(distinct.values())]
         points = [point for point in points if np.isfinite(point.value)]
         best = None
@@ -123,7 +117,6 @@ class Search:
         if _is_on_the_parabola(best.point, start):
             return True
         previous = best.point.value - gain_tolerance()
-        self.cost.expect([best.point.raw + a * way for a in _SHARES_OF_THE_WAY])
         for share in _SHARES_OF_THE_WAY:
             value, gradient = self.cost(best.point.raw + share * way)
             if not previous <= value <= start.value or gradient @ way < 0:

@@ -15,10 +15,10 @@ import jax.core
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._core import cache
 from ..._core.arrays import as_argument, is_traced, rank_within, rounded_up
 from ..._core.devices import numbers_at_once
 from ..._core.precision import epsilon, float_type
-from ..._core.quick import unoptimised
 from ..._core.types import HostArray
 from ...data import Snapshots
 from ...data.rows import distinct_times, is_exact_series, members_of, runs_of
@@ -355,9 +355,10 @@ def _count_unlisted(model: Any, forces: Any, rows: np.ndarray, span: np.ndarray)
         forces = {k: np.ones(()) if is_traced(a) else a for k, a in forces.items()}
     rows = rows[np.unique(classes_of((model, forces), rows), return_index=True)[1]]
     with jax.core.eval_context():
-        return int(np.max(unoptimised(_unlisted_counts)(model, forces, rows, span)))
+        return int(np.max(_unlisted_counts(model, forces, rows, span)))
 
 
+@cache.small_jit
 def _unlisted_counts(model: Any, forces: Any, rows: Any, span: Any) -> Any:
     def count(row: Any) -> Any:
         found = forcing_for_row(model, forces, row).searched(*span).unlisted

@@ -10,9 +10,9 @@ import jax
 import jax.core
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import is_traced
 from ..._core.precision import float_type
-from ..._core.quick import unoptimised
 from ..._core.trees import replaced
 from ...data import Snapshots, TimeSeries
 from ...data.rows import noise_at, runs_of, states_of
@@ -83,13 +83,14 @@ def _reach(data: Any, states: np.ndarray, interval: Interval) -> np.ndarray:
     x = np.clip(states[rows, None] + offsets, interval.low, interval.high)
     with jax.core.eval_context():
         arguments = noise_at(data, rows), data.x[rows], x.astype(float_type())
-        logs = np.asarray(unoptimised(_log_probs)(interval, *arguments), float)
+        logs = np.asarray(_log_probs(interval, *arguments), float)
     logs = np.nan_to_num(logs, nan=-np.inf)
     is_near = logs >= logs.max(axis=1, keepdims=True) - _FALL
     low = np.min(x, axis=1, where=is_near, initial=np.inf)
     return np.stack([low, np.max(x, axis=1, where=is_near, initial=-np.inf)])
 
 
+@cache.small_jit
 def _log_probs(interval: Interval, noise: Any, y: Any, x: Any) -> jax.Array:
     return jax.vmap(lambda own, y, x: own.log_prob(y, interval.inside(x)))(noise, y, x)
 

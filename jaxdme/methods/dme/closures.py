@@ -7,9 +7,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core import cache
 from ..._core.arrays import is_traced
 from ..._core.precision import float_type
-from ..._core.quick import quickly
 from ...families.projection import Closure
 from ...laws import Law
 from ...models import Model
@@ -41,10 +41,11 @@ def possible_closures(model: Process, forces: Any, ts: Any, initial: Any) -> lis
         initial = None
     arguments = jax.tree.map(known, (model, forces, ts, initial))
     with jax.core.eval_context():
-        broken = np.asarray(quickly(_broken, *arguments))
+        broken = np.asarray(_broken(*arguments))
     return [name for name, no in zip(get_args(Closure), broken, strict=True) if not no]
 
 
+@cache.small_jit
 def _broken(model: Process, forces: Any, ts: Any, initial: Any) -> jax.Array:
     def at(forces: Any, t: Any) -> jax.Array:
         now, alpha = Forcing(model, forces, t).at(0.0)

@@ -195,10 +195,6 @@ class DME(Method):
         return not is_users(self)
 
     @property
-    def is_brief(self) -> bool:
-        return self.order is None
-
-    @property
     def _integrator(self) -> Integrator:
         return Integrator(self.solver, self.adjoint)
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core import small
@@ -19,6 +18,7 @@ from ..._core.precision import float_type
 from ..._core.status import Code
 from ..._core.types import Scalar
 from ..tableaux import IMPLICIT
+from .tridiagonal import solve_tridiagonal
 
 Masses = Float[Array, " cells"]
 Faces = Float[Array, " faces"]
@@ -41,9 +41,7 @@ class Rates(NamedTuple):
         lower = -weight * jnp.pad(self.up, (1, 0))
         upper = -weight * jnp.pad(self.down, (0, 1))
         diagonal = 1 + weight * (jnp.pad(self.up, (0, 1)) + jnp.pad(self.down, (1, 0)))
-        # JAX picks the algorithm by platform: a serial sweep on a CPU, cuSPARSE on a GPU.
-        column = lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[:, None])
-        return column[:, 0]
+        return solve_tridiagonal(lower, diagonal, upper, right)
 
 
 def stage_times(t0: Scalar, t1: Scalar) -> Array:

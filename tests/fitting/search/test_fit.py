@@ -1,5 +1,4 @@
 import dataclasses
-import threading
 
 import numpy as np
 import pytest
@@ -65,27 +64,6 @@ def test_estimates_and_errors_equal_an_independent_fit(fit, exact):
 def test_distant_starts_reach_the_optimum_without_compiling(fit, factor, monkeypatch):
     monkeypatch.setattr(objective, "cost_of", None)  # Tracing again would call it.
     assert fit_ou(factor=factor).estimates == pytest.approx(fit.estimates, rel=2e-3)
-
-
-def test_a_second_fit_shares_out_its_starts_and_gets_the_same_answer(fit, monkeypatch):
-    summed = objective.Cost._summed
-    threads = []
-
-    def noting_the_thread(*arguments):
-        threads.append(threading.get_ident())
-        return summed(*arguments)
-
-    def fit_with(quick):
-        monkeypatch.setattr(objective, "_QUICK", quick)
-        threads.clear()
-        return fit_ou(), threads.copy()
-
-    monkeypatch.setattr(objective.Cost, "_summed", noting_the_thread)
-    in_turn, alone = fit_with(quick=np.inf)
-    side_by_side, shared = fit_with(quick=0)
-    assert set(alone) == {threading.get_ident()}
-    assert shared[0] != threading.get_ident()
-    assert side_by_side.estimates == in_turn.estimates
 
 
 def test_a_weak_slow_signal_under_much_noise():

@@ -4,17 +4,10 @@ import numpy as np
 import pytest
 
 import jaxdme as dme
-from jaxdme._core import quick
 
 from ..helpers import OU
 
 pytestmark = [pytest.mark.long, pytest.mark.optimise]
-
-
-def test_the_background_keeps_the_callers_precision():
-    program = quick.QuickAtFirst(lambda x: jnp.ones(()) * x)
-    with jax.enable_x64(False):
-        assert program.in_background(np.ones(2)).result().dtype == np.float32
 
 
 def _final_mean(p):
