@@ -11,6 +11,7 @@ from .. import plot as plots
 from .._core.status import SolveError
 from .._core.text import format_table
 from ..methods.problem import MAX_SAVE_TIMES
+from ..processes.protocols import named_averages_of
 from ..solving.compare import compare as compare_methods
 from ..solving.solve import solve as solve_model
 from . import options, output, parsing, wording
@@ -81,7 +82,7 @@ def solve(
         with contextlib.suppress(SolveError):
             columns = {k: columns.get(k, a) for k, a in solution.dme.to_dict().items()}
     columns |= {
-        k: solution.average(k) for k in process.named_averages() if k != "frequencies"
+        k: solution.average(k) for k in named_averages_of(process) if k != "frequencies"
     }
     shown = {k: v for k, v in columns.items() if not k.startswith("observable")}
     output.emit(shown, form, out)

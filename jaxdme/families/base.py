@@ -16,7 +16,7 @@ from .._core.arrays import is_traced
 from .._core.status import Code
 from .._core.types import Flag, Matrix, Scalar, Values, Vector
 from ..laws import Law, compiled, expectation
-from ..processes.base import named_average
+from ..processes.protocols import named_average
 from .projection import Closure, Constraints, Projection, Summary
 
 

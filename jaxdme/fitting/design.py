@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import policy
 from .._core.arrays import as_float
 from .._core.labels import by_label
 from .._core.precision import float_type
@@ -27,6 +26,8 @@ from .._core.user_functions import written_for_jax
 from ..methods import Method, Solution
 from ..methods.forcing import Forces, standard_forces, standard_model
 from ..methods.problem import Initial, standard_initial, standard_times
+from ..policy.solves import for_design
+from ..policy.trials import Trial, run_trials
 from ..processes import Process
 from ..solving.solve import solve
 from .parameters.naming import find_unknowns
@@ -156,13 +157,13 @@ def optimise_schedule(
     goal = _Goal(objective, constraint, units, box, max_iterations, progress)
     values = start
 
-    def attempt(method: Method) -> policy.Trial:
+    def attempt(method: Method) -> Trial:
         nonlocal values
         own = scenario._replace(method=method)
         design, values, status = _optimised(unknowns, own, values, goal)
-        return policy.Trial(design, method, status)
+        return Trial(design, method, status)
 
-    trials = policy.run_trials(policy.for_design(scenario[:4], method), attempt, model)
+    trials = run_trials(for_design(scenario[:4], method), attempt, model)
     designs = [trial.answer for trial in trials if trial.answer is not None]
     if not designs:
         solve(*unknowns.place(scenario, start))  # It raises with the reason, if any.

@@ -9,18 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .. import policy
 from .._core.text import format_table, printable
 from .._core.trees import replaced
 from .._core.types import ArrayLike
 from ..data import Noise
 from ..data.noise import standard_noise
 from ..data.variables import Noises
+from ..likelihoods.evaluate import evaluate
 from ..likelihoods.setup import Data, Setup
 from ..methods import Method, Solution
 from ..methods.forcing import require_model
 from ..methods.problem import OwnStationaryLaw
 from ..models import Model
+from ..policy.fits import for_checking
 from ..policy.likelihoods import with_method
 from ..processes import Process, has_one_variable
 from ..schedules import ByGroup
@@ -28,7 +29,7 @@ from ..schedules.grouped import as_given, for_any_group
 from . import storage
 from .analysis import residuals, risk, states
 from .analysis.residuals import ResidualCheck
-from .likelihood import evaluate, require_success
+from .failures import require_success
 from .search.curvature import Minimum
 from .search.estimate import Estimate
 from .search.objective import Cost
@@ -125,7 +126,7 @@ class Fit:
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.3f}",
         ]
         if check is not False:
-            method = policy.for_checking() if check is True else check
+            method = for_checking() if check is True else check
             setup = with_method(self._setup, method)
             exact = float(require_success(setup, evaluate(setup)))
             name = type(method).__name__

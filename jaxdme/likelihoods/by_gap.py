@@ -26,12 +26,12 @@ class ByGap(Method):
         return self.for_gaps.name_in_remedies if self.for_gaps else repr(self)
 
     @property
-    def twin_ratio(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.for_gaps.twin_ratio if self.for_gaps else 2.0
+    def error_ratio(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.for_gaps.error_ratio if self.for_gaps else 2.0
 
     def coarser(self, model: Process) -> Method | None:
-        twin = self.for_gaps and self.for_gaps.coarser(model)
-        return twin and replaced(self, for_gaps=twin)
+        coarse = self.for_gaps and self.for_gaps.coarser(model)
+        return coarse and replaced(self, for_gaps=coarse)
 
     def finer(self, model: Process, excess: float) -> Method | None:
         finer = self.for_gaps and self.for_gaps.finer(model, excess)

@@ -15,6 +15,7 @@ from ..data import Moments, Snapshots, TimeSeries
 from ..data.rows import distinct_times, members_of, runs_of
 from ..data.series import group_numbers, is_missing, name_row
 from ..laws import Point
+from ..methods import BirthDeath
 from ..methods.forcing import forcing_for_row
 from ..models import Model
 from ..processes import Process, has_one_variable
@@ -80,7 +81,7 @@ def require_density(setup: Any) -> None:
     model, forces, data, initial, method = setup
     if isinstance(data, Moments) or data.noise is not None:
         return
-    if not method.has_continuous_states or is_traced((model, forces, data)):
+    if isinstance(method, BirthDeath) or is_traced((model, forces, data)):
         return
     x = np.asarray(data.x)
     if x.ndim > 1:

@@ -22,10 +22,13 @@ from .._core.types import Flag, Points, Scalar, Vector
 from ..data import TimeSeries
 from ..data.rows import device_members, rows_of, with_members
 from ..laws import Point
-from ..methods import Filter, FilterState, Method, PathIntegral, TransitionMatrices
+from ..methods import Filter, FilterState, Method
 from ..methods.forcing import Forcing
+from ..methods.matrices import NodeMethod
 from ..methods.problem import make_problem
+from ..methods.protocols import AcceptsExpansion
 from ..processes import Process, coefficients_of, interval_of, parameter_status
+from ..processes.protocols import exact_transitions_of
 from ..schedules.base import schedules_in
 from ..schedules.grouped import grouped_in
 from .base import Likelihood
@@ -105,7 +108,7 @@ def _with_shared_forces(setup: Setup) -> Outcome:
     valid = (
         interval.contains(gaps.x0) & interval.contains(gaps.x1) & (gaps.t1 > gaps.t0)
     )
-    if setup.method.expansion_tolerance:
+    if isinstance(setup.method, AcceptsExpansion):
         values, statuses = _by_cheapest_route(setup, gaps)
     else:
         values, statuses = lax.map(
@@ -129,7 +132,7 @@ def density_status(setup: Setup, method: Method, x: Scalar, value: Scalar) -> Co
     is_lost = (x > interval.low) & (x < interval.high) & ~jnp.isfinite(value)
     return first_failure(
         fail_unless(
-            ~is_lost | (not isinstance(method, TransitionMatrices | PathIntegral)),
+            ~is_lost | (not isinstance(method, NodeMethod)),
             Status.GRID_TOO_COARSE,
         ),
         fail_unless(jnp.isfinite(value), Status.NO_DENSITY),
@@ -164,14 +167,14 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     forcing = Forcing(setup.model, setup.forces, as_float(0.0))
     forcing = forcing.searched(jnp.min(gaps.t0), jnp.max(gaps.t1))
     model, alpha = forcing.at(gaps.t0[0])
-    closed = isinstance(setup.method, ByGap) and model.exact_transitions()
+    closed = isinstance(setup.method, ByGap) and exact_transitions_of(model)
     if closed and not schedules_in(forcing.tree.parts):
         values = closed(alpha, gaps.x0, gaps.x1, gaps.t1 - gaps.t0)
         return values, parameter_status(model, alpha)
 
     formula = _between_jumps if closed and forcing.tree.is_stepwise else _expanded
     quick = jax.vmap(lambda gap: formula(forcing, gap))(gaps)
-    good = quick.error < setup.method.expansion_tolerance
+    good = quick.error < cast(AcceptsExpansion, setup.method).expansion_tolerance
     # Inside the branch, so that a gap that needs no solve keeps no room for one.
     solved = jax.checkpoint(functools.partial(_solved, setup))
 
@@ -187,7 +190,7 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
 def _between_jumps(forcing: Forcing, gap: Gap) -> Quick:
     """The closed form, which holds unless the forces jump within the gap."""
     model, alpha = forcing.at((gap.t0 + gap.t1) / 2)
-    closed = cast(Callable, model.exact_transitions())
+    closed = cast(Callable, exact_transitions_of(model))
     value = closed(alpha, gap.x0, gap.x1, gap.t1 - gap.t0)
     constant = forcing.end(forcing.start(gap.t0)) >= gap.t1
     return Quick(
@@ -247,7 +250,7 @@ def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
     cover = jnp.stack([gap.x1, gap.x1])
     filter, end = state_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
     value = filter.log_density(end, gap.x1)
-    if method.expansion_tolerance:
+    if isinstance(method, AcceptsExpansion):
         below = lax.stop_gradient(filter.law(end).cdf(gap.x1))
         lost = (jnp.minimum(below, 1 - below) < _LOST_TAIL) & jnp.isfinite(quick)
         value = jnp.where(lost, jnp.minimum(quick, _HIGHEST_WHEN_LOST), value)

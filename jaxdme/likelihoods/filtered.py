@@ -16,7 +16,8 @@ from ..data.noise import observation_of
 from ..data.rows import Rows, rows_of
 from ..data.variables import joint_observation
 from ..laws import Law, Point
-from ..methods import Filter, FilterState, Observation, PathIntegral, TransitionMatrices
+from ..methods import Filter, FilterState, Observation, TransitionMatrices
+from ..methods.matrices import NodeMethod
 from ..methods.problem import make_problem
 from ..processes import interval_of
 from .base import Likelihood
@@ -55,7 +56,7 @@ def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T
     if len(rows.t) == 1:
         found = function(jax.tree.map(lambda a: a[0], rows))
         return jax.tree.map(lambda a: a[None], found)
-    if isinstance(setup.method, TransitionMatrices | PathIntegral):
+    if isinstance(setup.method, NodeMethod):
         # Each group has matrices of its own, which fill the cache.
         return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
     return jax.vmap(function)(rows)

@@ -13,7 +13,6 @@ from .._core.status import Status, first_failure
 from .._core.types import ArrayLike, Scalar
 from ..processes import Process
 from .filter import Filter, FilterState, states_at
-from .passage import Exits
 from .problem import Problem
 from .solution import Solution, solution_of_laws
 
@@ -26,14 +25,11 @@ class Method(eqx.Module):
     """A way to carry a law through time: the `method` of `solve` and `fit`.
 
     Its fields are its settings. To write your own, define `filter`. Both `solve` and
-    every likelihood then follow.
+    every likelihood then follow. Define `coarser` too, and a likelihood checks itself by
+    Richardson's rule; and `finer` and `may_refine`, and it is refined until it passes.
 
     Attributes:
-        expansion_tolerance: In an exact series, a gap whose short-time expansion is
-            estimated to be this close in log density is scored by that, with no solve.
-        has_continuous_states: False if states are whole numbers, with probabilities.
-        twin_ratio: The error of `coarser`, over this method's own.
-        fails_when_coarse: Whether a solve fails, and does not just warn, past its tolerance.
+        error_ratio: The error of `coarser`, over this method's own.
 
     Example:
         >>> class Coarse(dme.extend.Method):
@@ -45,10 +41,7 @@ class Method(eqx.Module):
         [0.  0.6 0.9]
     """
 
-    expansion_tolerance: ClassVar[float] = 0.0
-    has_continuous_states: ClassVar[bool] = True
-    twin_ratio: ClassVar[float] = 4.0
-    fails_when_coarse: ClassVar[bool] = False
+    error_ratio: ClassVar[float] = 4.0
 
     @abc.abstractmethod
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
@@ -65,32 +58,16 @@ class Method(eqx.Module):
         status = first_failure(problem.status, end.status)
         return solution_of_laws(problem, laws, status, end.t)
 
-    @property
-    def takes_padding(self) -> bool:
-        """Whether repeats of the last time are cheap, and its solution can drop them."""
-        return False
-
-    def for_derivatives(self, order: Any) -> "Method":
-        """The settings for a likelihood that is being differentiated `order` times."""
-        return self
-
-    def exits(self, problem: Problem) -> Exits:
-        """When a process stops at the ends of its domain, for `first_passage`."""
-        raise TypeError(
-            f"{type(self).__name__} cannot give a first passage. Leave `method` out, or "
-            "use TransitionMatrices, FokkerPlanck or Ensemble."
-        )
+    def why_unsupported(self, model: Process) -> str | None:
+        """None if the method supports `model`, and otherwise the message of the error."""
+        return None
 
     def coarser(self, model: Process) -> "Method | None":
-        """A twin with `twin_ratio` times the error, by which a likelihood checks itself."""
+        """Settings with `error_ratio` times the error, or None if there are none."""
         return None
 
     def finer(self, model: Process, excess: float) -> "Method | None":
         """Settings that should divide the error by `excess`, if there are any."""
-        return None
-
-    def with_more_steps(self, failed: Solution) -> "Method | None":
-        """Settings with which a plain `solve` tries once more, if any should arrive."""
         return None
 
     @property
@@ -100,11 +77,11 @@ class Method(eqx.Module):
 
     @property
     def name_in_remedies(self) -> str:
-        """So that the message for its failure does not advise the same method."""
+        """Its name in error messages, which never advise a method that has failed."""
         return type(self).__name__
 
     def allowed_error(self) -> Any:
-        """In standard deviations of a mean. A log-likelihood may have ten times that."""
+        """The error allowed in a mean, in standard deviations; a tenth of a likelihood's."""
         return DEFAULT_TOLERANCE
 
     def __repr__(self) -> str:
@@ -121,6 +98,7 @@ class Method(eqx.Module):
 
 
 def _setting(value: Any) -> str:
+    """A method's setting, as a user would type it."""
     if isinstance(value, Process):
         return f"{type(value).__name__}(...)"
     if type(value).__module__.startswith("diffrax"):
@@ -132,7 +110,13 @@ def _setting(value: Any) -> str:
     )
 
 
+def require_support(method: Method, model: Process) -> None:
+    if reason := method.why_unsupported(model):
+        raise TypeError(reason)
+
+
 def standard_method(method: Any) -> Method:
+    """A user's `method` argument, checked."""
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(
             f"The method is a class. Call it: write {method.__name__}(...)."

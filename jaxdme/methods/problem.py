@@ -21,6 +21,7 @@ from ..families import FamilyLaw
 from ..laws import Law, Point, Samples
 from ..models import Model
 from ..processes import Process, has_one_variable
+from ..processes.protocols import stationary_law_of
 from .forcing import Forces, Forcing, standard_forces, standard_model
 
 Initial = Law | Forces | None
@@ -97,7 +98,7 @@ def make_problem(
     else:
         if initial is not None:
             _, alpha = Forcing(model, initial, ts[0]).at(0.0)
-        law, status = model.stationary_law(alpha)
+        law, status = stationary_law_of(model, alpha)
     ordered = jnp.all(jnp.isfinite(ts)) & jnp.all(jnp.diff(ts) >= 0)
     timing = fail_unless(ordered & forcing.is_ordered(), Status.BAD_TIMES)
     status = first_failure(timing, status)

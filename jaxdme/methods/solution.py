@@ -26,7 +26,8 @@ from ..laws import Law, Point, expectation, marginal_of
 from ..laws.base import as_probability
 from ..models import Model
 from ..processes import Process, has_one_variable
-from ..processes.base import named_average, place_of_variable
+from ..processes.base import place_of_variable
+from ..processes.protocols import named_average
 from .problem import Problem
 
 if TYPE_CHECKING:

@@ -88,10 +88,6 @@ class CoupledDiffusion(ManyVariables):
     def variance_at(self, alpha: Vector, x: State) -> State:
         return self._variance(x)
 
-    @property
-    def has_invariant(self) -> bool:
-        return True
-
     def log_invariant(self, alpha: Vector, x: State) -> Scalar:
         potential = self.scale * alpha @ as_float(self.observables(x))
         return potential + jnp.log(as_float(self.baseline(x)))

@@ -23,6 +23,7 @@ from ..laws.normal import lower_root
 from ..processes import Interval, Splitting, has_one_variable
 from ..processes.domain import as_interval
 from ..processes.flow import drift_then_noise
+from ..processes.splitting import by_variable
 from ..schedules import Schedule
 from ..schedules.base import Piece
 from .general_process import GeneralProcess
@@ -162,7 +163,7 @@ class SDE(GeneralProcess):
 
     def splitting(self, alpha: Vector) -> Splitting:
         if has_one_variable(self):
-            return super().splitting(alpha)
+            return by_variable(self, alpha)
         return drift_then_noise(self, alpha, functools.partial(self._volatility, alpha))
 
     def is_defined_at(self, alpha: Vector, x: Values) -> Flag:

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,17 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import as_float
-from .._core.checks import suggest
 from .._core.own_code import is_users, notice_changes
 from .._core.precision import float_type
-from .._core.status import Code
-from .._core.types import Flag, Points, Scalar, State, States, Values, Vector
+from .._core.types import Flag, Scalar, State, States, Values, Vector
 from ..laws import Law, marginal_of
 from ..schedules.base import schedules_in
 from ..schedules.grouped import for_any_group
 from .domain import End, EndBehaviour, Interval, as_interval
 from .parameters import Parameterised
-from .splitting import Part, Splitting
 
 
 class Process(Parameterised):
@@ -30,7 +26,8 @@ class Process(Parameterised):
 
     To write your own, set `force_names` and `domain`, and define `drift_at` and
     `variance_at`. That is all that `FokkerPlanck` (in one variable) and `Ensemble`
-    need. The other methods have defaults, which a process overrides if it knows more.
+    need. A process that knows more may define `stationary_law`, `exact_transitions`,
+    `births_and_deaths`, `log_invariant`, `named_averages` or `splitting`.
 
     Attributes:
         domain: `(low, high)` as plain numbers, or one such pair for each variable.
@@ -89,38 +86,12 @@ class Process(Parameterised):
         """If not, the process defines `covariance_at` and its own `splitting`."""
         return True
 
-    @property
-    def has_invariant(self) -> bool:
-        """Whether it defines `log_invariant`."""
-        return False
-
     def prepared(self) -> Self:
         """The same process, holding whatever is worth computing once for a whole solve.
 
         It is called inside compiled code, while fields may still be schedules.
         """
         return self
-
-    def splitting(self, alpha: Vector) -> Splitting:
-        """How paths are stepped. By default each variable is a part of its own."""
-        if has_one_variable(self):
-            each = jax.vmap(functools.partial(coefficients_of, self, alpha))
-            ends = self.regular_ends, may_rest_irregularly(self)
-            part = Part(lambda x, _: each(x), interval_of(self), None, *ends)
-            return Splitting([part])
-
-        def of_variable(k: int) -> Part:
-            def one(own: Scalar, x: State) -> tuple[Scalar, Scalar]:
-                x = off_the_ends(self, x[None])[0].at[k].set(own)
-                drift, variance = coefficients_of(self, alpha, x)
-                return drift[k], variance[k]
-
-            def each(own: States, x: States) -> tuple[States, States]:
-                return jax.vmap(one)(jnp.broadcast_to(own, len(x)), x)
-
-            return Part(each, interval_of(self, k), k, self.regular_ends)
-
-        return Splitting([of_variable(k) for k in range(len(self.domain))])
 
     def end_behaviour(self, alpha: Vector, end: End) -> EndBehaviour:
         """What a finite end does, in one variable."""
@@ -131,28 +102,6 @@ class Process(Parameterised):
         """Whether the coefficients make sense at one state. Getting elsewhere is a failure."""
         return True
 
-    def stationary_law(self, alpha: Vector) -> tuple[Law, Code]:
-        """The law that constant forces lead to, and a `Status` code for whether it exists."""
-        raise TypeError(
-            f"{type(self).__name__} defines no stationary law to start from. Pass a law "
-            "as `initial`, such as jaxdme.Point(x)."
-        )
-
-    def log_invariant(self, alpha: Vector, x: State) -> Scalar:
-        """The log of a density in detailed balance, which a grid in two variables keeps."""
-        raise TypeError(f"{type(self).__name__} has no grid. Use Ensemble.")
-
-    def exact_transitions(self) -> Callable[..., Points] | None:
-        """(α, x₀, x₁, dt) ↦ log p(x₁ after dt | x₀), if it has a closed form."""
-        return None
-
-    def births_and_deaths(self, alpha: Vector, n: Points) -> tuple[Points, Points]:
-        """The rates of a chain on the integers, which `BirthDeath` needs."""
-        raise TypeError(
-            f"{type(self).__name__} has no chain on the integers. BirthDeath is for "
-            "Island; use FokkerPlanck."
-        )
-
     def summarise(self, law: Law) -> tuple[Scalar, Scalar, Vector]:
         """The `mean`, `variance` and `observables` that a solution reports for a law."""
         return *self.leading_law(law).moments(), jnp.zeros(0)
@@ -160,10 +109,6 @@ class Process(Parameterised):
     def leading_law(self, law: Law) -> Law:
         """The law of the number that `mean` and `density` describe: the first variable."""
         return law if has_one_variable(self) else marginal_of(law, 0)
-
-    def named_averages(self) -> dict[str, Callable]:
-        """Functions of the state that users can `average` by name."""
-        return {}
 
     def is_at_end(self, x: Values, side: int) -> Flag:
         """Whether a state counts as extinct (`side` 0) or as fixed (`side` 1)."""
@@ -246,14 +191,6 @@ def describe_domain(process: Process) -> str:
     is_new = np.append(True, np.any(ranges[1:] != ranges[:-1], axis=1))
     ranges = ranges[is_new].tolist()
     return " × ".join(dict.fromkeys(str(Interval(*ends)) for ends in ranges))
-
-
-def named_average(process: Process, name: str) -> Callable:
-    known = process.named_averages()
-    if name not in known:
-        hint = suggest(name, known) if known else "Use expect(f)."
-        raise ValueError(f"There is no average called {name!r} here. {hint}")
-    return known[name]
 
 
 def notice_new_code(process: Process) -> None:

@@ -1,9 +1,21 @@
 """A process's equations of motion, split into parts that a simulation steps in turn."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from .._core.types import Scalar, States
+import jax
+import jax.numpy as jnp
+
+from .._core.types import Scalar, State, States, Vector
+from .base import (
+    Process,
+    coefficients_of,
+    has_one_variable,
+    interval_of,
+    may_rest_irregularly,
+    off_the_ends,
+)
 from .domain import Coefficients, Interval
 
 
@@ -37,3 +49,39 @@ class Splitting(NamedTuple):
     coupling_rate: Callable[[States], Any] = lambda x: 0.0
     # In place of parts: the matrix G of dx = G dW at one state, and the domain.
     shared_noise: tuple[Callable, Any] | None = None
+
+
+@runtime_checkable
+class HasSplitting(Protocol):
+    """A process whose paths are best stepped in parts of its own choosing."""
+
+    def splitting(self, alpha: Vector) -> Splitting: ...
+
+
+def splitting_of(process: Process, alpha: Vector) -> Splitting:
+    """How the paths of any process are stepped."""
+    if isinstance(process, HasSplitting):
+        return process.splitting(alpha)
+    return by_variable(process, alpha)
+
+
+def by_variable(process: Process, alpha: Vector) -> Splitting:
+    """The splitting in which each variable is a part of its own."""
+    if has_one_variable(process):
+        each = jax.vmap(functools.partial(coefficients_of, process, alpha))
+        ends = process.regular_ends, may_rest_irregularly(process)
+        part = Part(lambda x, _: each(x), interval_of(process), None, *ends)
+        return Splitting([part])
+
+    def of_variable(k: int) -> Part:
+        def one(own: Scalar, x: State) -> tuple[Scalar, Scalar]:
+            x = off_the_ends(process, x[None])[0].at[k].set(own)
+            drift, variance = coefficients_of(process, alpha, x)
+            return drift[k], variance[k]
+
+        def each(own: States, x: States) -> tuple[States, States]:
+            return jax.vmap(one)(jnp.broadcast_to(own, len(x)), x)
+
+        return Part(each, interval_of(process, k), k, process.regular_ends)
+
+    return Splitting([of_variable(k) for k in range(len(process.domain))])

@@ -81,7 +81,7 @@ def _has_columns(model: Process) -> bool:
 
 @cache.jit
 def _simulate(
-    model: Process, forces: Any, ts: Series, initial: Any, method: Ensemble
+    model: Process, forces: Any, ts: Any, initial: Any, method: Ensemble
 ) -> tuple[_Sampled, Code]:
     solution = method.solve(make_problem(model, forces, ts, initial), False)
 

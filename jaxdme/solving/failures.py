@@ -17,6 +17,7 @@ from ..models import Model
 from ..processes import Process, coefficients_of, has_one_variable
 from ..processes.base import describe_domain
 from ..processes.parameters import with_values
+from ..processes.protocols import stationary_law_of
 
 _MAY_BE_EXPLOSION = (
     Status.MAX_STEPS,
@@ -72,7 +73,7 @@ def describe_failure(
     forcing = Forcing(model, forces, jnp.asarray(ts[0]))
     if initial is not None and not isinstance(initial, Law | OwnStationaryLaw):
         start, alpha = Forcing(forcing.at(0.0)[0], initial, forcing.origin).at(0.0)
-        sound = start.stationary_law(alpha)[1] == 0
+        sound = stationary_law_of(start, alpha)[1] == 0
         if status is Status.CLOSURE_UNDEFINED and isinstance(start, Model):
             constraints = start.stationary_family().constraints("observables")
             sound &= constraints.hold(start.scale * alpha)

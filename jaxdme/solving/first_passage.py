@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-from .. import policy
 from .._core import cache
 from .._core.arrays import as_scalar, is_tracing, primal_values
 from .._core.status import Code, contain_failure
@@ -12,6 +11,8 @@ from ..methods.base import Method
 from ..methods.forcing import Forces
 from ..methods.passage import FirstPassage, passage_of, stopped_problem
 from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
+from ..methods.protocols import FindsExits
+from ..policy.solves import for_passage, is_undecided
 from ..processes import Process, has_one_variable
 from ..processes.stopped import Levels
 from .padding import padded, trimmed
@@ -72,11 +73,9 @@ def first_passage(
         None if below is None else as_scalar(below, "below"),
         None if above is None else as_scalar(above, "above"),
     )
-    candidates = policy.for_passage(
-        inputs, method, is_tracing((inputs, levels, method))
-    )
+    candidates = for_passage(inputs, method, is_tracing((inputs, levels, method)))
     known = primal_values((inputs, levels, method))
-    if known and policy.is_undecided(candidates[0]):
+    if known and is_undecided(candidates[0]):
         # Under `grad` alone the numbers are known, so only one method is differentiated.
         (model, forces, ts, initial), (low, high), given = known
         found = first_passage(model, forces, ts, initial, low, high, given, throw=False)
@@ -85,6 +84,11 @@ def first_passage(
     inputs = padded(inputs, candidates)
 
     def attempt(method: Method) -> FirstPassage:
+        if not isinstance(method, FindsExits):
+            raise TypeError(
+                f"{type(method).__name__} cannot give a first passage. Leave `method` out, "
+                "or use TransitionMatrices, FokkerPlanck or Ensemble."
+            )
         return _passage(inputs, levels, method)
 
     passage, earlier = by_the_policy(attempt, inputs, candidates, method is None)

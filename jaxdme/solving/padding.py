@@ -7,7 +7,9 @@ import numpy as np
 
 from .._core import cache
 from .._core.arrays import is_tracing, rounded_up
+from .._core.own_code import is_users
 from .._core.trees import replaced
+from ..methods import Ensemble
 from ..methods.base import Method
 from ..methods.problem import Inputs
 
@@ -17,12 +19,14 @@ _FEWEST_TIMES = 8
 # Beyond this many times, or variables, the repeats would cost much memory.
 _MOST_TIMES = 8192
 _MOST_VARIABLES = 4
+_MOST_PATHS = 10_000
 
 
 def padded(inputs: Inputs, methods: list[Method]) -> Inputs:
+    """`inputs`, with the number of save times rounded up if that is cheap."""
     model, forces, ts, initial = inputs
     is_small = len(ts) <= _MOST_TIMES and np.size(model.domain) <= 2 * _MOST_VARIABLES
-    if not is_small or not all(method.takes_padding for method in methods):
+    if not is_small or not all(map(_takes_padding, methods)):
         return inputs
     # A program that is being traced has one length, so it would gain nothing.
     if is_tracing((inputs, methods)):
@@ -30,6 +34,12 @@ def padded(inputs: Inputs, methods: list[Method]) -> Inputs:
     extra = max(rounded_up(len(ts)), _FEWEST_TIMES) - len(ts)
     times: Any = np.pad(np.asarray(ts), (0, extra), "edge")
     return model, forces, times, initial
+
+
+def _takes_padding(method: Method) -> bool:
+    """A user's own solution may have fields by time that `trimmed` does not know of."""
+    is_large = isinstance(method, Ensemble) and method.paths > _MOST_PATHS
+    return not (is_users(method) or is_large)
 
 
 def trimmed(result: Result, count: int) -> Result:

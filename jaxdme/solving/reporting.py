@@ -12,10 +12,12 @@ from .._core.faults import Attempt
 from .._core.status import Status, explained, raise_on_failure, warn_when
 from .._core.trees import replaced
 from ..methods.base import Method
+from ..methods.matrices import NodeMethod
 from ..methods.passage import FirstPassage
 from ..methods.problem import Inputs
+from ..methods.protocols import LimitsSteps
 from ..methods.solution import Solution, attempt_on
-from ..policy import Trial, how_to_refine, run_trials, settled
+from ..policy.trials import Trial, how_to_refine, run_trials, settled
 from .failures import describe_failure
 
 Result = TypeVar("Result", Solution, FirstPassage)
@@ -42,9 +44,10 @@ def by_the_policy(
         if is_traced(result.status):
             return Trial(result, method)
         status = int(np.asarray(result.status))
-        has_failed = status and isinstance(result, Solution)
-        if has_failed and (longer := method.with_more_steps(result)):
-            return Trial(result, method, status, instead=longer)
+        if status and isinstance(result, Solution) and isinstance(method, LimitsSteps):
+            longer = method.with_more_steps(result)
+            if longer is not None:
+                return Trial(result, method, status, instead=longer)
         # Called on the class, since Equinox takes a tenth of a solve to bind a method.
         excess = type(result).excess_error(result)
         return Trial(result, method, status, 0 if excess is None else float(excess))
@@ -74,7 +77,8 @@ def reported(
             require_sorted(ts, "ts")
         return describe_failure(status, inputs, result.stats["reached"], attempt())
 
-    may_warn = is_traced(result.status) and not result.method.fails_when_coarse
+    # On nodes an error above the tolerance is a failure, and needs no warning.
+    may_warn = is_traced(result.status) and not isinstance(result.method, NodeMethod)
     if may_warn and (excess := result.excess_error()) is not None:
         warn_when(excess > 1, _TOO_COARSE + how_to_refine(result.method, model, 1))
     result = raise_on_failure(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import policy
 from .._core import cache
 from .._core.arrays import is_traced
 from .._core.checks import require_count
@@ -21,6 +20,7 @@ from ..data.variables import noise_for, spread_over
 from ..likelihoods.setup import require_compatible
 from ..methods.forcing import Forces, require_model
 from ..methods.problem import Initial
+from ..policy.solves import for_data
 from ..processes import Process
 from ..schedules.grouped import as_given, grouped_in, is_grouped, map_grouped, matched
 from .solve import solve
@@ -94,7 +94,7 @@ def _paths(
 
     def run(parts: tuple, key: PRNGKeyArray, count: int) -> Any:
         model, forces, initial = parts
-        solution = solve(model, forces, ts, initial, policy.for_data(key, count, dt))
+        solution = solve(model, forces, ts, initial, for_data(key, count, dt))
         found = solution.ts, cast(Any, solution).paths
         times, paths = found if is_traced(found) else jax.device_get(found)
         return times, paths.swapaxes(0, 1)

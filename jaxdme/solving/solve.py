@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 
-from .. import policy
 from .._core import cache
 from .._core.arrays import is_tracing, primal_values
 from .._core.status import Code, contain_failure
@@ -17,6 +16,7 @@ from ..methods.forcing import Forces
 from ..methods.matrices import PathIntegral
 from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
 from ..methods.solution import Solution
+from ..policy.solves import for_dme, for_solve, is_undecided, needs_paths_to_check
 from ..processes import Process, has_one_variable
 from . import checking_by_paths
 from .padding import padded, trimmed
@@ -64,15 +64,11 @@ def solve(
     inputs = standard_inputs(model, forces, ts, initial)
     if isinstance(method, ByGap | PathIntegral):  # These are a fit's, and need data.
         method = None
-    candidates = policy.for_solve(inputs, method)
-    if policy.is_undecided(candidates[0]) and (
-        known := primal_values((inputs, method))
-    ):
+    candidates = for_solve(inputs, method)
+    if is_undecided(candidates[0]) and (known := primal_values((inputs, method))):
         # Under `grad` alone the numbers are known, so only one method is differentiated.
         values, given = known
-        found: Any = _solved(
-            values, policy.for_solve(values, given), False, False, False
-        )
+        found: Any = _solved(values, for_solve(values, given), False, False, False)
         candidates = [found.method if found.converged else candidates[0]]
     return _solved(inputs, candidates, method is None, throw, progress)
 
@@ -86,7 +82,7 @@ class _Question(eqx.Module):
 
     def by_dme(self, model: Process, ts: Series) -> Solution:
         inputs = model, self.forces, ts, self.initial
-        return _solved(inputs, policy.for_dme(inputs), False, self.throw, False)
+        return _solved(inputs, for_dme(inputs), False, self.throw, False)
 
 
 def _solved(
@@ -107,7 +103,7 @@ def _solved(
     if throw:
         has_refined = candidates[-1].may_refine
         solution, caveat = reported(solution, inputs, has_refined, earlier)
-        is_checked = is_default and policy.needs_paths_to_check(model, solution.method)
+        is_checked = is_default and needs_paths_to_check(model, solution.method)
         if is_checked and not is_tracing(inputs):
             caveat = checking_by_paths.fault_with(solution, *inputs)
         if caveat:

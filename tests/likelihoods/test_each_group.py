@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdme as dme
-from jaxdme.fitting.likelihood import prepared
+from jaxdme.likelihoods.evaluate import prepared
 from jaxdme.policy.likelihoods import standard_setup
 from tests.helpers import OU, kalman
 

@@ -17,7 +17,7 @@ from ..._core.precision import by_precision, epsilon
 from ..._core.status import Status, fail_unless, first_failure
 from ..._core.types import Flag, Points, Scalar, State, Values, Vector
 from ...laws import Law, WeightedStates, compiled
-from ...processes.base import named_average
+from ...processes.protocols import named_average
 from ...quadrature.linear_cdf import LinearCdf
 from ...quadrature.rule import Coverage, Placement, make_rule, well_resolved
 from .. import half_line

@@ -18,7 +18,7 @@ from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import stop_gradients
 from ..._core.types import ArrayLike, Points, Scalar, State, Values, Vector
 from ...laws import Law, compiled
-from ...processes.base import named_average
+from ...processes.protocols import named_average
 from ..projection import Closure, Constraints, Projection, bounds_on_forces
 from .base import Statistics
 from .each_locus import for_each_locus

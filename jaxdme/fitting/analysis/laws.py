@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ... import policy
 from ..._core import cache
 from ..._core.precision import by_precision
 from ..._core.status import Code
-from ...data.rows import is_exact_series
-from ...likelihoods.by_gap import ByGap
 from ...likelihoods.setup import Setup
-from ...methods import Method, PathIntegral, TransitionMatrices
+from ...methods import Method
+from ...methods.matrices import NodeMethod
 from ...methods.matrices.accuracy import errors_of
-from ...policy.likelihoods import suited
-from ..likelihood import unless_failed
+from ...policy.fits import for_laws
+from ...policy.trials import Trial, run_trials, settled
+from ..failures import unless_failed
 
 # A standard deviation counts as at least this share of its mean, in float64 and in float32.
 _LEAST_SPREAD = 2e-6, 1e-2
@@ -42,29 +41,20 @@ class Laws(NamedTuple):
 def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws, Setup]:
     """What `compute` gives by the first method that passes, and the setup that has it."""
 
-    def attempt(method: Method) -> policy.Trial:
+    def attempt(method: Method) -> Trial:
         own = setup._replace(method=method)
         found = compute(own)
         status = int(found.status)
-        if status or not isinstance(method, TransitionMatrices | PathIntegral):
-            return policy.Trial(found, method, status)
+        if status or not isinstance(method, NodeMethod):
+            return Trial(found, method, status)
         coarser = compute(own._replace(method=method.coarser(setup.model)))
         error = np.inf if coarser.status else _difference(found, coarser)
-        return policy.Trial(found, method, 0, error / float(method.allowed_error()))
+        return Trial(found, method, 0, error / float(method.allowed_error()))
 
-    listed = policy.for_laws(setup.method, is_exact_series(setup.data))
-    trials = policy.run_trials(suited(setup, listed), attempt, setup.model)
-    trial = policy.settled(trials, is_default=True)
+    trials = run_trials(for_laws(setup), attempt, setup.model)
+    trial = settled(trials, is_default=True)
     setup = setup._replace(method=trial.method)
     return unless_failed(setup, trial.answer, jnp.int32(trial.status)), setup
-
-
-def for_a_new_population(method: Method) -> Method | None:
-    """Nodes that were sized for the data need not suit it, so the default sizes its own."""
-    if not isinstance(method, TransitionMatrices | PathIntegral | ByGap):
-        return method
-    tolerance = getattr(method, "tolerance", None)
-    return None if tolerance is None else TransitionMatrices(tolerance=tolerance)
 
 
 def _difference(found: Laws, coarser: Laws) -> float:

@@ -22,9 +22,10 @@ from ...data.series import Column
 from ...likelihoods.exact import gaps_of
 from ...likelihoods.populations import sampling_law
 from ...likelihoods.setup import Data, Setup
+from ...policy.fits import for_a_new_population
 from ...solving.solve import solve
-from ..likelihood import unless_failed
-from .laws import Laws, accurate_laws, for_a_new_population
+from ..failures import unless_failed
+from .laws import Laws, accurate_laws
 from .states import all_rows, filtered, spread_from
 
 

@@ -25,9 +25,10 @@ from ...methods import Solution
 from ...methods.forcing import Forcing
 from ...methods.problem import Problem, standard_times
 from ...methods.solution import solution_of_laws
+from ...policy.fits import for_a_new_population
 from ...solving.solve import solve
-from ..likelihood import unless_failed
-from .laws import Laws, accurate_laws, for_a_new_population
+from ..failures import unless_failed
+from .laws import Laws, accurate_laws
 from .smoothing import SmoothedStates, smooth_several
 
 _MOST_SMOOTHED = 20_000_000

@@ -55,7 +55,7 @@ class Lanes:
     _is_warm: bool = False
 
     def at(
-        self, units: np.ndarray, values: np.ndarray, is_twin: bool = False
+        self, units: np.ndarray, values: np.ndarray, is_coarse: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihoods and statuses of `units`, each at its own row of `values`."""
         ends = values[:, 0] + 1j * values[:, min(1, values.shape[1] - 1)]
@@ -78,10 +78,10 @@ class Lanes:
             for batch in batches:
                 row = values[firsts[window_of[place[unit[batch[0]]]]]]
                 index = int(block[batch[0]])
-                tables = self._window(is_twin, self._first_alike[index], row)
+                tables = self._window(is_coarse, self._first_alike[index], row)
                 yield self._task(index, column[batch], tables, len(row))
 
-        shared = self._setup, self._plan(is_twin)._replace(layout=None), self.unknowns
+        shared = self._setup, self._plan(is_coarse)._replace(layout=None), self.unknowns
         results = map_blocks(of_lanes, shared, tasks(), self.devices, self._is_warm)
         totals = np.zeros(values.shape)
         statuses = np.zeros(values.shape, np.int32)
@@ -103,12 +103,12 @@ class Lanes:
         return setup._replace(data=jax.device_put(setup.data))
 
     @functools.cached_property
-    def _twin(self) -> Plan:
-        twin = self.setup._replace(method=replaced(self.setup.method, is_twin=True))
-        return self._plan()._replace(**nodes_and_points(twin))
+    def _coarse_plan(self) -> Plan:
+        coarse = self.setup._replace(method=replaced(self.setup.method, is_coarse=True))
+        return self._plan()._replace(**nodes_and_points(coarse))
 
-    def _plan(self, is_twin: bool = False) -> Any:
-        return self._twin if is_twin else self._prepared[0].plan
+    def _plan(self, is_coarse: bool = False) -> Any:
+        return self._coarse_plan if is_coarse else self._prepared[0].plan
 
     @functools.cached_property
     def _lanes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -165,23 +165,23 @@ class Lanes:
         is_a_force = self.unknowns.items[0].path[0] == "forces"
         return self._has_few_starts and is_a_force and self.setup.initial is not None
 
-    def _start(self, is_twin: bool) -> tuple | None:
+    def _start(self, is_coarse: bool) -> tuple | None:
         """What `starting_masses` gives, if they are fixed."""
-        if self._has_fixed_starts and is_twin not in self._starts:
-            plan = self._plan(is_twin)
+        if self._has_fixed_starts and is_coarse not in self._starts:
+            plan = self._plan(is_coarse)
             nodes = plan.nodes.padded(max(len(plan.nodes.x), _NODES_FOR_STARTS))
             nodes = replaced(nodes, first=None, second=None)
             data = replaced(self._setup.data, t=None, x=None, noise=None, _members=None)
-            self._starts[is_twin] = _starting_masses_once(
+            self._starts[is_coarse] = _starting_masses_once(
                 self._setup._replace(data=data),
                 plan._replace(nodes=nodes, layout=None),
                 plan.layout.starts,
             )
-        return self._starts.get(is_twin)
+        return self._starts.get(is_coarse)
 
-    def _for_tables(self, is_twin: bool, index: int, values: np.ndarray) -> tuple:
+    def _for_tables(self, is_coarse: bool, index: int, values: np.ndarray) -> tuple:
         """The arguments of `tables_of`."""
-        plan = self._plan(is_twin)
+        plan = self._plan(is_coarse)
         bare = plan._replace(layout=plan.layout._replace(blocks=None), points=None)
         has_starts = self._has_few_starts and not self._has_fixed_starts
         blocks: Blocks = plan.layout.blocks._replace(seen=None, begins=None)
@@ -190,13 +190,13 @@ class Lanes:
         task = block, padded, np.array(len(values), np.int32)
         return (self._setup, bare, self.unknowns, has_starts), task
 
-    def _window(self, is_twin: bool, index: int, values: np.ndarray) -> Tables:
-        key = is_twin, index, values.tobytes()
+    def _window(self, is_coarse: bool, index: int, values: np.ndarray) -> Tables:
+        key = is_coarse, index, values.tobytes()
         if key in self._tables:
             return self._tables[key]
-        arguments = self._for_tables(is_twin, index, values)
+        arguments = self._for_tables(is_coarse, index, values)
         made = jax.device_get(compiled_call(tables_of, *arguments))
-        if start := self._start(is_twin):
+        if start := self._start(is_coarse):
             masses, outcome = jax.device_get(start)
             masses = masses[:, : made.moves.changes.shape[-1]]
             made = made._replace(

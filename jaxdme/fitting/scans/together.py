@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._core.devices import Devices
 from ..._core.status import Status
+from ...likelihoods.evaluate import allowed_difference
 from ...likelihoods.setup import Setup
 from ...methods import TransitionMatrices
-from ..likelihood import allowed_difference
 from ..parameters.unknowns import Unknowns
 from .lanes import Lanes
 from .lattice import Maxima, maximise
@@ -91,12 +91,12 @@ def fit_together(
     chosen = units[has_maximum]
     allowed = allowed_difference(setup.method)
     values = with_null(to_values(best.point[chosen, None]))
-    twin, codes = lanes.at(chosen, values, is_twin=True)
-    is_sound = np.abs(twin[:, 0] - best.at_point[chosen]) < allowed
+    coarse, codes = lanes.at(chosen, values, is_coarse=True)
+    is_sound = np.abs(coarse[:, 0] - best.at_point[chosen]) < allowed
     is_sound &= codes[:, 0] == 0
     if null is not None:
         own = null_value[chosen]
-        other = twin[:, 1]
+        other = coarse[:, 1]
         gain = best.value[chosen] - np.maximum(own, other)
         with np.errstate(invalid="ignore"):
             is_close = np.abs(own - other) < allowed + _NULL_SHARE * gain

@@ -22,7 +22,7 @@ from ...likelihoods.setup import Setup
 from ...likelihoods.shared.likelihood import require_within
 from ...likelihoods.shared.sizing import sized
 from ...methods import Method, TransitionMatrices
-from ...policy.likelihoods import is_shared
+from ...methods.matrices import is_shared
 from ...schedules.grouped import as_given, for_any_group, of_rows
 from ..fit import fit
 from ..likelihood import log_likelihood

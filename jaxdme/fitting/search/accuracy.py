@@ -2,30 +2,24 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ... import policy
 from ..._core.status import SolveError, Status, explained
 from ..._core.trees import replaced
-from ...data.rows import is_exact_series
-from ...likelihoods.by_gap import method_for_gaps
+from ...likelihoods.evaluate import allowed_difference, excess_error
 from ...likelihoods.setup import Setup
 from ...likelihoods.shared.sizing import sized
-from ...methods import DME, Method, PathIntegral, TransitionMatrices
-from ...policy import Trial
-from ...policy.likelihoods import candidates, is_default, is_shared, is_worth_trying
-from ...schedules.grouped import for_any_group
-from ..likelihood import (
-    accurately,
-    allowed_difference,
-    attempt_of,
-    excess_error,
-    too_coarse,
-    trial_of,
-)
+from ...methods import Method, TransitionMatrices
+from ...methods.matrices import NodeMethod, is_shared
+from ...policy.budgets import is_worth_trying
+from ...policy.fits import fallbacks_after_a_fit, shortcut_for, with_shortcut
+from ...policy.likelihoods import candidates, is_default
+from ...policy.trials import Trial, run_trials, settled
+from ..failures import attempt_of, too_coarse
+from ..likelihood import accurately, trial_of
 from ..uncertainty.diagnosis import refusal_at
 from .curvature import FEW_UNKNOWNS, Minimum
 from .jump_times import smooth_entries
@@ -41,7 +35,7 @@ Searcher = Callable[[Cost, np.ndarray, bool], list[Result]]
 _NEARLY_RIGHT = 1000
 # At the usual tolerance, this lets the optimum move by 0.05 standard errors.
 _WEIGHT_OF_SHIFT = 4
-# From one twin to the nearer, an error that goes as a low power falls by about 2.2.
+# From one coarse run to the nearer, an error that goes as a low power falls by about 2.2.
 _FAST_FALL = 3
 # An end of an interval, or a replicate, may have this many times a fit's error.
 _LOOSER_AFTERWARDS = 5
@@ -72,7 +66,7 @@ def fitted(
     listed = candidates(setup, named)
     lead = next(listed)
     listed = itertools.chain([lead], listed)
-    shortcut = _shortcut(setup, lead) if must_pass else None
+    shortcut = shortcut_for(setup, lead) if must_pass else None
     last: Trial | None = None
 
     def attempt(method: Method) -> Trial | None:
@@ -86,14 +80,14 @@ def fitted(
         last = trial if trial.answer else last
         return trial
 
-    trials = policy.run_trials(_with_shortcut(listed, shortcut), attempt, setup.model)
+    trials = run_trials(with_shortcut(listed, shortcut), attempt, setup.model)
     # An unchecked shortcut is no answer, even for a fit that has not converged.
     found = [a for a in trials if a.answer and (a.passes or a.method is not shortcut)]
     failed = [a.method for a in trials if not a.passes]
     if not found:
         own = _with_method(cost, trials[-1].method)
         raise SolveError(*refusal_at(own, first, failed))
-    trial = found[-1] if must_pass else policy.settled(found, is_default=False)
+    trial = found[-1] if must_pass else settled(found, is_default=False)
     cautions = []
     if trial.status == 0 and trial.excess > 1:
         setup = trial.answer.cost.setup
@@ -122,14 +116,9 @@ def after_a_fit(
     lead: Any = setup.method
     if is_new_data and is_shared(lead):
         lead = sized(setup, replaced(lead, domain=None))
-    shortcut = _shortcut(setup, setup.method)
-    # The data are no further in the tails here than they were at the optimum.
-    others = (
-        a
-        for a in candidates(setup, None)
-        if not (is_shared(a) or isinstance(method_for_gaps(a), PathIntegral))
-    )
-    listed = itertools.chain([lead] if lead else [], _with_shortcut(others, shortcut))
+    shortcut = shortcut_for(setup, setup.method)
+    others = fallbacks_after_a_fit(setup)
+    listed = itertools.chain([lead] if lead else [], with_shortcut(others, shortcut))
 
     def attempt(method: Method) -> Trial | None:
         if lead and not is_worth_trying(setup, method, lead, _GROWTH_AFTERWARDS):
@@ -143,7 +132,7 @@ def after_a_fit(
         measure = _excess_of_shortcut if method is shortcut else excess_at
         return Trial(answer, method, 0, measure(own, raw) / _LOOSER_AFTERWARDS)
 
-    return policy.run_trials(listed, attempt, setup.model)[-1].answer
+    return run_trials(listed, attempt, setup.model)[-1].answer
 
 
 def _searched(
@@ -157,10 +146,10 @@ def _searched(
         is_near = last.status == 0 and last.excess < _NEARLY_RIGHT
         start = before.raw if is_near or not is_shared(last.method) else first
         if is_shared(method):
-            # A twin overstates the error, so more nodes may show the last to be right.
+            # A coarse run overstates the error, so more nodes may show the last to be right.
             if is_near and _agree(cost, last.answer.cost, before):
                 return last._replace(excess=0)
-        elif isinstance(method, TransitionMatrices | PathIntegral):
+        elif isinstance(method, NodeMethod):
             # A value compiles far faster than a gradient, which may be of no use.
             probe = trial_of(cost.unknowns.decode(before.raw, cost.setup))
             if not probe.passes:
@@ -189,23 +178,6 @@ def _informed(cost: Cost, first: np.ndarray) -> np.ndarray:
     return first if start is None else start.raw
 
 
-def _shortcut(setup: Setup, lead: Method) -> Method | None:
-    if is_exact_series(setup.data) or isinstance(lead, DME):
-        return None
-    return policy.for_searching(for_any_group(setup.model), setup.forces)
-
-
-def _with_shortcut(
-    listed: Iterator[Method], shortcut: Method | None
-) -> Iterator[Method]:
-    """It goes before the first candidate that is slower, as all but shared nodes are."""
-    for method in listed:
-        if shortcut is not None and not is_shared(method):
-            yield shortcut
-            shortcut = None
-        yield method
-
-
 def _excess_of_shortcut(cost: Cost, raw: np.ndarray) -> float:
     setup = cost.unknowns.decode(raw, cost.setup)
     listed = list(candidates(setup, None))
@@ -223,13 +195,13 @@ def _agree(finer: Cost, cost: Cost, point: Minimum) -> bool:
 
 def _excess_at_optimum(cost: Cost, point: Minimum) -> float:
     method = cost.setup.method
-    if not (isinstance(method, TransitionMatrices) and method.is_shared):
+    if not is_shared(method):
         return excess_at(cost, point.raw)
     far = _apart(cost, _with_method(cost, method.coarser(cost.setup.model)), point)
     if not 1 < far < _FAST_FALL**2:
         return far
-    # If the error falls faster than a power would, the nearer twin still overstates it.
-    near = _apart(cost, _with_method(cost, method.nearer_twin()), point)
+    # If the error falls faster than a power would, the nearer coarse run still overstates it.
+    near = _apart(cost, _with_method(cost, method.slightly_coarser()), point)
     return near if _FAST_FALL * near < far else far
 
 
@@ -251,8 +223,8 @@ def _apart(first: Cost, second: Cost, point: Minimum) -> float:
 def excess_at(cost: Cost, raw: np.ndarray) -> float:
     """The method's own estimate of its error there, over its tolerance."""
     method = cost.setup.method
-    if isinstance(method, TransitionMatrices | PathIntegral) and not is_shared(method):
-        # Its twin is another program, which needs no gradient.
+    if isinstance(method, NodeMethod) and not is_shared(method):
+        # Its coarse run is another program, which needs no gradient.
         trial = trial_of(cost.unknowns.decode(raw, cost.setup))
         return np.inf if trial.status else trial.excess
 

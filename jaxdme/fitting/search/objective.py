@@ -15,11 +15,11 @@ from ..._core.devices import Devices, map_blocks, standard_devices
 from ..._core.precision import float_type
 from ..._core.types import Scalar
 from ...likelihoods.base import Likelihood
+from ...likelihoods.evaluate import contained
 from ...likelihoods.setup import Outcome, Setup, differs_by_group
 from ...methods import TransitionMatrices
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
 from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
-from ..likelihood import contained
 from ..parameters.owners import owners_of
 from ..parameters.unknowns import Unknowns, follow
 from .scales import Objective, Scales

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.status import Status
-from ...policy.likelihoods import is_shared
+from ...methods.matrices import is_shared
 from .curvature import FEW_UNKNOWNS, MOST_FOR_CURVATURE, Minimum, measure_hessian
 from .first_order import descend
 from .jump_intervals import with_jump_curvature

@@ -10,10 +10,10 @@ from ..._core.trees import replaced
 from ...data import TimeSeries
 from ...data.rows import is_exact_series, members_of, padded, with_members
 from ...likelihoods.base import Likelihood
+from ...likelihoods.evaluate import Prepared, prepared
 from ...likelihoods.setup import Setup
 from ...likelihoods.shared.layout import Blocks, Plan
 from ...likelihoods.shared.likelihood import SharedMatrices
-from ..likelihood import Prepared, prepared
 
 # Groups at a time, to stay in a CPU's cache.
 _GROUPS_ON_A_CPU = 8

@@ -11,11 +11,12 @@ from typing import Any
 from ..._core.checks import require_positive
 from ..._core.text import printable
 from ...data.rows import is_exact_series
+from ...likelihoods.evaluate import evaluate
 from ...likelihoods.setup import Setup, setup_without_method
 from ...methods import DME, Ensemble
 from ...methods.forcing import labelled_forces
-from ...policy.likelihoods import candidates, is_shared
-from ..likelihood import evaluate
+from ...methods.matrices import is_shared
+from ...policy.likelihoods import candidates
 from ..search.estimate import Estimate
 from ..search.objective import Cost
 from .document import damaged, read_document, write_document

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ... import policy
 from ..._core import cache
 from ..._core.checks import require_count, suggest
 from ..._core.precision import at_full_precision
@@ -20,6 +19,7 @@ from ...data.rows import Rows, distinct_times, in_data_order, noise_by_row, rows
 from ...laws import Point
 from ...likelihoods.populations import sampling_law
 from ...likelihoods.setup import Setup, of_group
+from ...policy.solves import for_data
 from ...solving.solve import solve
 from ..search.accuracy import after_a_fit
 from ..search.curvature import Minimum
@@ -143,7 +143,7 @@ def _moments(setup: Setup, key: PRNGKeyArray) -> tuple[Moments, Code]:
 def _populations(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
     model, forces, data, initial, _ = setup
     ts, slots = distinct_times(data)
-    method = policy.for_data(key, len(slots))
+    method = for_data(key, len(slots))
     solution: Any = solve(model, forces, ts, initial, method, throw=False)
     return solution.paths[slots, jnp.arange(len(slots))], solution.status
 
@@ -159,11 +159,11 @@ def _series(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
         if exact and rows.x.ndim > 1 and initial is not None:
             # What was not seen is drawn from the start.
             drawn: Any = solve(
-                model, forces, rows.t[:1], initial, policy.for_data(key, 1), throw=False
+                model, forces, rows.t[:1], initial, for_data(key, 1), throw=False
             )
             start = Point(jnp.where(jnp.isnan(rows.x[0]), drawn.paths[0, 0], rows.x[0]))
         problem = model, forces, jnp.append(first, rows.t), start
-        solution: Any = solve(*problem, policy.for_data(key, 1), throw=False)
+        solution: Any = solve(*problem, for_data(key, 1), throw=False)
         return solution.paths[1:, 0], solution.status
 
     rows = rows_of(data)

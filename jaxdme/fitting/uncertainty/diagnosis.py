@@ -14,7 +14,7 @@ from ..._core.precision import epsilon, float_type
 from ..._core.status import SolveError, Status
 from ...data.series import TimeSeries
 from ...methods import Method
-from ..likelihood import require_success
+from ..failures import require_success
 from ..parameters.unknowns import Unknowns
 from ..search.curvature import Minimum, has_curvature, whitening
 from ..search.limits import Limit

@@ -102,7 +102,7 @@ class Plan(NamedTuple):
 
     nodes: Nodes
     layout: Layout
-    is_twin: Any  # an array, so that both run one program
+    is_coarse: Any  # an array, so that both run one program
     # For exact values, by row: the masses of a point, and the weights of the density.
     points: Any
 

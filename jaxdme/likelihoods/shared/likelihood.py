@@ -24,8 +24,8 @@ from .layout import Plan, make_layout
 from .passes import of_each_lane
 from .sizing import observed
 
-# A twin gives up this share of each margin.
-_TWIN_MARGIN = 0.15
+# A coarse run gives up this share of each margin.
+_COARSE_MARGIN = 0.15
 # The multiplications that nodes which follow the law take for each row.
 _WORK_OF_A_ROW = 3e8
 # Less than this is never worth avoiding.
@@ -61,7 +61,7 @@ class SharedMatrices(Likelihood):
 
 
 def shared_matrices(setup: Setup, may_pad: bool = True) -> tuple[SharedMatrices, Setup]:
-    """For a method whose nodes have been sized. The setup keeps only what a twin shares."""
+    """For a method whose nodes have been sized. The setup keeps only what a coarse run shares."""
     method: Any = setup.method
     data = setup.data
     layout = make_layout(setup, method.nodes, method.substeps)
@@ -117,19 +117,23 @@ def _range_of_states(setup: Setup) -> tuple[float, float]:
 
 
 def nodes_and_points(setup: Any) -> dict[str, Any]:
-    """The fields of a `Plan` in which a twin differs."""
+    """The fields of a `Plan` in which a coarse run differs."""
     method = setup.method
     spacing = Spacing(method.spacing, interval_of(setup.model))
     span = spacing.to_z(
         np.clip(method.domain, spacing.interval.low, spacing.interval.high)
     )
     count = method.nodes
-    if method.is_twin:
+    if method.is_coarse:
         seen = observed(setup)
         z = spacing.to_z(np.append(seen.states, seen.starts))
         margins = np.clip([np.nanmin(z), np.nanmax(z)], *span) - span
-        narrow = np.where(span == spacing.limits(), span, span + _TWIN_MARGIN * margins)
-        count = 1 + round((count - 1) * np.ptp(narrow) / np.ptp(span) / method.twin_gap)
+        narrow = np.where(
+            span == spacing.limits(), span, span + _COARSE_MARGIN * margins
+        )
+        count = 1 + round(
+            (count - 1) * np.ptp(narrow) / np.ptp(span) / method.coarse_gap
+        )
         span = narrow
     nodes = make_nodes(spacing, tuple(span), count, method.nodes, float_type())
     points = None
@@ -137,4 +141,4 @@ def nodes_and_points(setup: Any) -> dict[str, Any]:
         x = np.asarray(setup.data.x, float)
         x = np.pad(x, (0, rounded_up(len(x)) - len(x)), constant_values=np.nan)
         points = point_tables(nodes, np.where(np.isnan(x), np.nanmean(x), x))
-    return {"nodes": nodes, "is_twin": np.array(method.is_twin), "points": points}
+    return {"nodes": nodes, "is_coarse": np.array(method.is_coarse), "points": points}

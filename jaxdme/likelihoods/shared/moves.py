@@ -96,7 +96,7 @@ def own_moves(setup: Setup, plan: Plan, block: Blocks) -> Moves:
     forcing = forcing.searched(*jnp.asarray(plan.layout.span))
     room = plan.layout.breaks + plan.layout.spare
     steps, status = steps_through(forcing, block.times, room)
-    one = functools.partial(change_over, plan.nodes, forcing, is_twin=plan.is_twin)
+    one = functools.partial(change_over, plan.nodes, forcing, is_coarse=plan.is_coarse)
     at_once = _matrices_at_once(plan)
     if plan.layout.kinds:
         slots, is_taken = _slots(plan.layout, block, steps)

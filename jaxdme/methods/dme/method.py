@@ -9,7 +9,6 @@ from jaxtyping import Array
 from ..._core.checks import require_count, suggest
 from ..._core.faults import MOMENTS, PAPER
 from ..._core.kernel import as_one_kernel
-from ..._core.own_code import is_users
 from ..._core.trees import in_batches, replaced
 from ..._core.types import ArrayLike, Scalar, Vector
 from ...families import Summary
@@ -189,10 +188,6 @@ class DME(Method):
     def for_derivatives(self, order: Any) -> "DME":
         """Not for the first, so that a fit's log-likelihood is that of a plain call."""
         return replaced(self, _derivatives=jnp.where(order > 1, order, 0))
-
-    @property
-    def takes_padding(self) -> bool:
-        return not is_users(self)
 
     @property
     def _integrator(self) -> Integrator:

@@ -14,7 +14,6 @@ from ..._core.arrays import as_float, safe_divide
 from ..._core.checks import require_count, suggest
 from ..._core.devices import Devices, replicated, split_rows, standard_devices
 from ..._core.faults import PATHS
-from ..._core.own_code import is_users
 from ..._core.progress import scan_with_progress
 from ..._core.types import ArrayLike, Flag, Scalar, Series, States
 from ...laws import Law, Samples
@@ -28,7 +27,6 @@ from .stepping import Paths, Stepping, advance, share_at, start_paths
 
 MAX_STATES = 100_000_000
 MAX_KEPT_STATES = 500_000_000
-_FEW_PATHS = 10_000
 _SCHEMES = ("second-order", "euler")
 
 
@@ -101,10 +99,6 @@ class Ensemble(Method):
     @property
     def name_in_remedies(self) -> str:
         return PATHS
-
-    @property
-    def takes_padding(self) -> bool:
-        return self.paths <= _FEW_PATHS and not is_users(self)
 
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         raise TypeError(

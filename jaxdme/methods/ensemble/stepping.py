@@ -23,6 +23,7 @@ from ...processes import (
     parameter_status,
 )
 from ...processes.base import is_said_to_absorb, undefined_among
+from ...processes.splitting import splitting_of
 from ...schedules.base import Cursor
 from ..forcing import Forcing
 from ..integrate import step_budget
@@ -110,7 +111,7 @@ def advance(
         breaks = piece_end < until
         goal = jnp.where(breaks, piece_end, until)
         now, forces = stop_gradients(forcing.at(t, cursor))
-        wanted = _step_length(method.dt, now.splitting(forces), probes, longest)
+        wanted = _step_length(method.dt, splitting_of(now, forces), probes, longest)
         wanted = jnp.minimum(
             wanted, forcing.unlisted_length(cursor) / _STEPS_IN_A_PULSE
         )
@@ -129,7 +130,7 @@ def advance(
         when = goal - left + (0 if method.scheme == "euler" else h / 2)
         model, alpha = forcing.at(jnp.maximum(when, t), cursor)
         step_key = jax.random.fold_in(key, steps)
-        x = move(method.scheme, model.splitting(alpha), x, h, step_key)
+        x = move(method.scheme, splitting_of(model, alpha), x, h, step_key)
         x = split_rows(x, method.devices)
         rounded = _rounded(paths.rounding, model, alpha, probes, h)
         defined = ~jnp.any(undefined_among(*stop_gradients((model, alpha, paths.x))))
@@ -208,7 +209,7 @@ def _memory(
         model, alpha = stop_gradients(forcing.at(t, cursor))
         if not has_one_variable(model):
             return as_float(jnp.inf)
-        (part,) = model.splitting(alpha).parts
+        (part,) = splitting_of(model, alpha).parts
         reflects = reflecting_ends(part, x, h)
         if reflects is None or is_said_to_absorb(model):
             return as_float(jnp.inf)
@@ -223,7 +224,7 @@ def _rounded(
     if before is None:
         return None
     model, alpha, h = stop_gradients((model, alpha, h))
-    splitting = model.splitting(alpha)
+    splitting = splitting_of(model, alpha)
     if splitting.shared_noise is not None:
         a, g2 = _own_expansions(model, alpha, x)
         return rounding.after_step(before, x, a, g2, h)

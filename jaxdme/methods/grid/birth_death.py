@@ -1,6 +1,6 @@
 """The Markov chain on the integers that a diffusion approximates."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from ..._core.trees import replaced
 from ..._core.types import ArrayLike, Pair, Scalar, Values
 from ...laws import Law, compiled
 from ...processes import Process, parameter_status
+from ...processes.protocols import HasBirthsAndDeaths
 from ...schedules.base import Cursor
 from ..base import positive_setting, step_limit
 from ..filter import FilterState
@@ -62,7 +63,6 @@ class BirthDeath(GridMethod):
     """
 
     largest: int = eqx.field(static=True)
-    has_continuous_states = False
 
     def __init__(
         self,
@@ -95,6 +95,14 @@ class BirthDeath(GridMethod):
     def name_in_remedies(self) -> str:
         return CHAIN
 
+    def why_unsupported(self, model: Process) -> str | None:
+        if isinstance(model, HasBirthsAndDeaths):
+            return None
+        return (
+            f"{type(model).__name__} has no chain on the integers. BirthDeath is for "
+            "Island; use FokkerPlanck."
+        )
+
     def chain(self, problem: Problem) -> Chain:
         settings = problem.elapsed[-1], self.step_tolerance(), self.max_steps
         return Counts(problem.forcing, *settings, self.largest)
@@ -112,7 +120,9 @@ class Counts(Chain):
         states = self.grid()
         if problem.from_forces and problem.start_forces is not None:
             model, _ = problem.forcing.at(0.0)
-            births, deaths = model.births_and_deaths(problem.start_forces, states)
+            births, deaths = cast(HasBirthsAndDeaths, model).births_and_deaths(
+                problem.start_forces, states
+            )
             p = balanced_masses(births[:-1], deaths[1:])
         else:
             p = masses_of(problem.initial, states[1:] - 0.5, states)
@@ -123,7 +133,9 @@ class Counts(Chain):
     ) -> tuple[Attempt, Placed]:
         def rates(t: Scalar) -> Rates:
             model, alpha = self.forcing.at(t, cursor)
-            births, deaths = model.births_and_deaths(alpha, self.grid())
+            births, deaths = cast(HasBirthsAndDeaths, model).births_and_deaths(
+                alpha, self.grid()
+            )
             return Rates(births[:-1], deaths[1:], parameter_status(model, alpha))
 
         times = stage_times(t0, t1)

@@ -16,6 +16,7 @@ from ..._core.trees import replaced, stop_gradients, without_gradient
 from ..._core.types import ArrayLike
 from ...laws import Point
 from ...processes import Process, has_one_variable, interval_of
+from ...processes.protocols import HasInvariant
 from ..base import positive_setting, step_limit
 from ..passage import Exits
 from ..problem import Problem
@@ -99,6 +100,13 @@ class FokkerPlanck(GridMethod):
     def name_in_remedies(self) -> str:
         return GRID
 
+    def why_unsupported(self, model: Process) -> str | None:
+        if has_one_variable(model) or len(model.domain) == 2:
+            return None
+        return (
+            f"{type(model).__name__} has too many variables for a grid. Use Ensemble."
+        )
+
     def chain(self, problem: Problem) -> Chain:
         model = problem.forcing.model
         settings = (
@@ -113,11 +121,8 @@ class FokkerPlanck(GridMethod):
             settled = settling_time(mesh, stop_gradients(problem))
             point = problem.initial.x if isinstance(problem.initial, Point) else None
             return Line(*settings, mesh, problem.cover, settled, point)
-        if len(model.domain) != 2:
-            name = type(model).__name__
-            raise TypeError(f"{name} has too many variables for a grid. Use Ensemble.")
         require_count(count, "cells along each of two axes", 4, 2000)
-        if not model.has_invariant:
+        if not isinstance(model, HasInvariant):
             axes = without_gradient(lambda: lattice_axes(problem, self.domain, count))
             return Lattice(*settings, axes)
         axes = without_gradient(lambda: plane_cells(problem, self.domain, count))
@@ -139,7 +144,7 @@ class FokkerPlanck(GridMethod):
     def finer(self, model: Process, excess: float) -> "FokkerPlanck | None":
         # Few different sizes, since each is compiled.
         factor, most = _REFINING if has_one_variable(model) else _REFINING_ON_A_PLANE
-        if not has_one_variable(model) and not model.has_invariant:
+        if not has_one_variable(model) and not isinstance(model, HasInvariant):
             most = _MOST_ON_A_LATTICE
         count = self.count(model)
         cells = factor * count

@@ -24,9 +24,9 @@ _STEEPEST = 50
 _BELIEVED = 0.8
 # Beyond that they are continued through the states at these shares of that depth.
 _ANCHORS = 1, 0.75, 0.5
-_TWIN_ANCHORS = 1, 0.3, 0.1
-# A twin uses under this share of its cells.
-_TWIN_SHARE = 0.7
+_COARSE_ANCHORS = 1, 0.3, 0.1
+# A coarse run uses under this share of its cells.
+_COARSE_SHARE = 0.7
 
 
 def cell_edges(mesh: Mesh, knots: Knots, powers: Pair) -> Points:
@@ -100,9 +100,9 @@ class MeshLaw(GridLaw):
         below, above = running_tails(inner)
         used = jnp.sum(jnp.diff(self.edges) > 0)
         depth = _BELIEVED * tail_depth(used)
-        # The twin that checks a grid continues from further in, to show that error too.
-        is_twin = used < round(_TWIN_SHARE * len(self.masses))
-        depths = depth * jnp.where(is_twin, *as_float([_TWIN_ANCHORS, _ANCHORS]))
+        # The coarse run that checks a grid continues from further in, to show that error too.
+        is_coarse = used < round(_COARSE_SHARE * len(self.masses))
+        depths = depth * jnp.where(is_coarse, *as_float([_COARSE_ANCHORS, _ANCHORS]))
         faces = self.edges[1:-1]
         anchors = jnp.stack(
             [

@@ -15,12 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._core.own_code import is_users
 from ..._core.precision import float_type
 from ..._core.trees import replaced
 from ..._core.types import Scalar
 from ...processes import Process
-from ..base import DEFAULT_TOLERANCE, Method
+from ..base import DEFAULT_TOLERANCE, Method, require_support
 from ..filter import FilterState
 from ..problem import Problem
 from .chain import Chain
@@ -30,7 +29,7 @@ T = TypeVar("T")
 
 
 class GridMethod(Method):
-    """`thinning` is 1, or 2 for the coarser twin. It is an array, so both compile as one."""
+    """`thinning` is 1, or 2 for the coarse run. It is an array, so both compile as one."""
 
     rtol: Scalar
     max_steps: int | None = eqx.field(static=True)
@@ -42,6 +41,7 @@ class GridMethod(Method):
         """The filter for the problem's process and forces."""
 
     def filter(self, problem: Problem) -> tuple[Chain, FilterState]:
+        require_support(self, problem.forcing.model)
         chain = self.chain(problem)
         return chain, chain.start(problem)
 
@@ -54,10 +54,6 @@ class GridMethod(Method):
     def step_tolerance(self) -> Scalar:
         return self.rtol * jnp.asarray(self.thinning, float_type()) ** 2
 
-    @property
-    def takes_padding(self) -> bool:
-        return not is_users(self)
-
     def solve(self, problem: Problem, progress: bool) -> GridSolution:
         fine, coarse = self.at_both_resolutions(
             problem, lambda chain, start: run_chain(problem, chain, start, progress)
@@ -69,7 +65,7 @@ class GridMethod(Method):
     def at_both_resolutions(
         self, problem: Problem, run: Callable[[Any, FilterState], T]
     ) -> tuple[T, T]:
-        """What `run` gives from the start, on this grid and on its twin."""
+        """What `run` gives from the start, on this grid and on its coarse run."""
 
         def begin(thinning: Array) -> tuple[Chain, FilterState]:
             return replaced(self, thinning=thinning).filter(problem)

@@ -8,7 +8,7 @@ process's `log_invariant` from one cell to the next, and B(r) = r / (eʳ − 1),
 A step is the mean of the two orders of splitting, which is of second order.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.types import Scalar, Vector
 from ...laws import Law, WeightedStates
 from ...processes import Process, coefficients_of, interval_of, parameter_status
+from ...processes.protocols import HasInvariant, stationary_law_of
 from ...schedules.base import Cursor
 from ..filter import FilterState
 from ..integrate import Attempt
@@ -72,7 +73,7 @@ def _box_around(problem: Problem) -> Float[Array, "2 2"]:
 
     def settled(t: Scalar) -> Array:
         model, alpha = problem.forcing.at(t)
-        return corners(model.stationary_law(alpha)[0])
+        return corners(stationary_law_of(model, alpha)[0])
 
     boxes = lax.map(settled, problem.elapsed[-1] * as_float(np.linspace(0, 1, _TIMES)))
     return _bounds(jnp.concatenate([boxes.reshape(-1, 2), corners(problem.initial)])).T
@@ -182,9 +183,9 @@ class Plane(Chain):
         return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
 
     def _heights(self, model: Process, alpha: Vector) -> Sheet:
-        return jax.vmap(jax.vmap(lambda x: model.log_invariant(alpha, x)))(
-            self.points()
-        )
+        return jax.vmap(
+            jax.vmap(lambda x: cast(HasInvariant, model).log_invariant(alpha, x))
+        )(self.points())
 
     def rates(self, t: Scalar, cursor: Cursor) -> tuple[Rates, ...]:
         """For each axis, with that axis last."""

@@ -1,6 +1,7 @@
-"""Transition matrices on fixed nodes, which many series can share."""
+"""The whole law of one variable on nodes, moved by matrices."""
 
-from .method import TransitionMatrices
+from .base import NodeMethod
+from .method import TransitionMatrices, is_shared
 from .path_integral import PathIntegral
 
-__all__ = ["PathIntegral", "TransitionMatrices"]
+__all__ = ["NodeMethod", "PathIntegral", "TransitionMatrices", "is_shared"]

@@ -1,7 +1,7 @@
 """The `TransitionMatrices` method: its settings, and how they are refined."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -12,19 +12,26 @@ from jax import lax
 from ..._core.arrays import as_argument, as_float
 from ..._core.checks import require_count, suggest
 from ..._core.faults import MATRICES
-from ..._core.own_code import is_users
 from ..._core.precision import float_type
 from ..._core.status import or_else
 from ..._core.trees import replaced, stop_gradients
 from ..._core.types import ArrayLike, Scalar
-from ...processes import Process, has_one_variable, interval_of
+from ...processes import Process, interval_of
 from ...schedules.base import schedules_in
-from ..base import DEFAULT_TOLERANCE, Method, more_steps, positive_setting, step_limit
+from ..base import (
+    DEFAULT_TOLERANCE,
+    Method,
+    more_steps,
+    positive_setting,
+    require_support,
+    step_limit,
+)
 from ..filter import FilterState
 from ..integrate import step_budget
 from ..passage import Exits
 from ..problem import Problem
 from ..solution import Solution
+from .base import NodeMethod
 from .basis import Basis, padded_basis, without_padding
 from .filter import NodeFilter
 from .fixed import Exponentials, usual_step
@@ -42,7 +49,7 @@ _GROWTH = 1.3
 # It moves each artificial edge outwards by this share of the range.
 _WIDENING = 0.06
 _MOST_SUBSTEPS = 64
-_TWIN_GAP = 1.2
+_COARSE_GAP = 1.2
 # Unless they are shared: the default of `nodes`, and the most that a refinement takes if
 # they are fixed and if they follow the law.
 _NODES = 96
@@ -65,7 +72,7 @@ class _Resolution(NamedTuple):
     step_error: Any  # over the tolerance
 
 
-class TransitionMatrices(Method):
+class TransitionMatrices(NodeMethod):
     """The whole law of one variable, as masses p on nodes. It is the default there.
 
         dp/dt = p L,   L = a d/dx + ½ g² d²/dx²
@@ -102,19 +109,13 @@ class TransitionMatrices(Method):
         0.00074
     """
 
-    nodes: int | None = eqx.field(static=True)
     domain: Any
     spacing: str | None = eqx.field(static=True)
     follow: bool | None = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     tolerance: Scalar | None
-    is_twin: bool = eqx.field(static=True)
-    twin_gap: float = eqx.field(static=True)  # over the nodes' own gap
-    is_free: bool = eqx.field(static=True)  # whether the user left `nodes` out
-    # The error falls very fast once it is small, but only as a power beside some ends.
-    twin_ratio = 2.0
-    fails_when_coarse = True
+    coarse_gap: float = eqx.field(static=True)  # over the nodes' own gap
 
     def __init__(
         self,
@@ -149,28 +150,24 @@ class TransitionMatrices(Method):
         self.tolerance = None
         if tolerance is not None:
             self.tolerance = positive_setting(tolerance, "tolerance")
-        self.is_twin = False
-        self.twin_gap = _TWIN_GAP
+        self.is_coarse = False
+        self.coarse_gap = _COARSE_GAP
         self.is_free = nodes is None
 
     @property
     def name_in_remedies(self) -> str:
         return MATRICES
 
-    @property
-    def takes_padding(self) -> bool:
-        return not is_users(self)
-
     def filter(self, problem: Problem) -> tuple[NodeFilter, FilterState]:
-        count = self._counts[self.is_twin]
-        return self._filter(problem, self._resolution(self.is_twin, count))
+        count = self._counts[self.is_coarse]
+        return self._filter(problem, self._resolution(self.is_coarse, count))
 
     @property
     def _counts(self) -> list[int]:
         return [round(share * (self.nodes or _NODES)) for share in _SHARES]
 
     def _resolution(self, level: int, size: int) -> _Resolution:
-        """Of the answer or of its twin, in arrays of the length `size`."""
+        """Of the answer or of its coarse run, in arrays of the length `size`."""
         # More nodes would gain nothing if the steps' error stayed.
         tighter = min(_NODES / self._counts[0], 1) ** 2
         return _Resolution(
@@ -182,7 +179,7 @@ class TransitionMatrices(Method):
     def _filter(
         self, problem: Problem, resolution: _Resolution
     ) -> tuple[NodeFilter, FilterState]:
-        require_one_variable(problem.forcing.model)
+        require_support(self, problem.forcing.model)
         basis, faintest, step_error = resolution
         known = stop_gradients(problem)
         spacing = spacing_for(known, self.spacing)
@@ -226,13 +223,8 @@ class TransitionMatrices(Method):
         own = replaced(self, follow=True) if is_changing else self
         return own._first_that_passes(problem, attempt).answer
 
-    @property
-    def is_shared(self) -> bool:
-        """Whether a likelihood places the nodes from its data, for all groups at once."""
-        return self.follow is None
-
     def _checked(self, problem: Problem, check: Callable, **options: Any) -> Checked:
-        # The answer and its twin take turns in one loop, which halves what is compiled.
+        # The answer and its coarse run take turns in one loop, which halves what is compiled.
         counts = self._counts
         both = [self._resolution(level, counts[0]) for level in range(2)]
         runs = lax.map(
@@ -261,19 +253,12 @@ class TransitionMatrices(Method):
             return None
         return replaced(self, max_steps=most, is_free=False)
 
-    def coarser(self, model: Process) -> "TransitionMatrices":
-        return replaced(self, is_twin=True)
-
-    def nearer_twin(self) -> "TransitionMatrices":
-        """A twin whose nodes are only half as much further apart."""
-        return replaced(self, is_twin=True, twin_gap=_TWIN_GAP**0.5)
+    def slightly_coarser(self) -> "TransitionMatrices":
+        """A coarse run whose nodes are only half as much further apart."""
+        return replaced(self, is_coarse=True, coarse_gap=_COARSE_GAP**0.5)
 
     def allowed_error(self) -> Scalar | float:
         return DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
-
-    @property
-    def may_refine(self) -> bool:
-        return self.is_free
 
     def finer(self, model: Process, excess: float) -> "TransitionMatrices | None":
         if self.follow is not None:
@@ -292,12 +277,9 @@ class TransitionMatrices(Method):
         return replaced(self, nodes=nodes, domain=domain, substeps=substeps)
 
 
-def require_one_variable(model: Process, name: str = "TransitionMatrices") -> None:
-    if not has_one_variable(model):
-        raise TypeError(
-            f"{name} is for one variable, and {type(model).__name__} has more. Leave "
-            "`method` out."
-        )
+def is_shared(method: Method | None) -> TypeGuard[TransitionMatrices]:
+    """Whether a likelihood places one set of nodes from its data, for all groups at once."""
+    return isinstance(method, TransitionMatrices) and method.follow is None
 
 
 def domain_of(spacing: Spacing, span: np.ndarray) -> np.ndarray:

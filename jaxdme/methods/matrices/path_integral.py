@@ -28,13 +28,14 @@ from ..._core.trees import replaced, select, stop_gradients
 from ..._core.types import Flag, Pair, Points, Scalar, Vector
 from ...laws import Point
 from ...processes import Process, coefficients_of, parameter_status
-from ..base import Method
+from ..base import require_support
 from ..filter import Filter, FilterState, Observation
 from ..forcing import Forcing
 from ..integrate import step_budget
 from ..problem import Problem
+from .base import NodeMethod
 from .law import NodeLaw
-from .method import MOST_NODES, require_one_variable
+from .method import MOST_NODES
 from .nodes import states_at
 from .placement import longest_unseen, spacing_for, span_against_the_drift
 from .spacing import Spacing
@@ -44,13 +45,13 @@ _NODES = 256
 _LEAST_VARIANCE = 0.8
 # Between two observations there is at most one step for so many nodes.
 _NODES_FOR_A_STEP = 8
-# A twin has this share of the nodes, and the square of it of the steps.
-_TWIN = 0.8
+# A coarse run has this share of the nodes, and the square of it of the steps.
+_COARSE = 0.8
 # The logarithm of no mass. It is finite so that derivatives are.
 _NOTHING = -1e30
 
 
-class PathIntegral(Method):
+class PathIntegral(NodeMethod):
     """For a likelihood in one variable, when the data lie far in the tails of the law.
 
         log pⱼ ← log Σᵢ exp(log pᵢ + log Kᵢⱼ)
@@ -70,21 +71,16 @@ class PathIntegral(Method):
         -1041.37
     """
 
-    nodes: int | None = eqx.field(static=True)
-    is_twin: bool = eqx.field(static=True)
-    is_free: bool = eqx.field(static=True)  # whether the user left `nodes` out
-    twin_ratio = 2.0
-
     def __init__(self, nodes: int | None = None) -> None:
         if nodes is not None:
             require_count(nodes, "nodes", 64, MOST_NODES)
         self.nodes = nodes
-        self.is_twin = False
+        self.is_coarse = False
         self.is_free = nodes is None
 
     def filter(self, problem: Problem) -> tuple["InLogarithms", FilterState]:
-        require_one_variable(problem.forcing.model, "PathIntegral")
-        share = _TWIN if self.is_twin else 1
+        require_support(self, problem.forcing.model)
+        share = _COARSE if self.is_coarse else 1
         nodes = self.nodes or _NODES
         count = round(share * nodes)
         steps = round(share**2 * nodes / _NODES_FOR_A_STEP)
@@ -98,7 +94,7 @@ class PathIntegral(Method):
             spaces = (span[1] - span[0]) / (count - 1)
             place = (spacing.to_z(problem.initial.x, jnp) - span[0]) / spaces
             span += (place - jnp.round(place)) * spaces
-        settings = self.is_twin, count, steps
+        settings = self.is_coarse, count, steps
         filter = InLogarithms(problem.forcing, spacing, span, gap, *settings)
         return filter, filter.start(problem)
 
@@ -107,16 +103,9 @@ class PathIntegral(Method):
         """The most terms that it sums between two observations."""
         return (self.nodes or _NODES) ** 3 / _NODES_FOR_A_STEP
 
-    def coarser(self, model: Process) -> "PathIntegral":
-        return replaced(self, is_twin=True)
-
     def finer(self, model: Process, excess: float) -> "PathIntegral | None":
         nodes = 2 * (self.nodes or _NODES)
         return replaced(self, nodes=nodes) if nodes <= MOST_NODES else None
-
-    @property
-    def may_refine(self) -> bool:
-        return self.is_free
 
 
 class _Terms(NamedTuple):
@@ -137,7 +126,7 @@ class InLogarithms(Filter):
     spacing: Spacing
     span: Pair
     gap: Scalar  # the longest time between two observations
-    is_twin: bool = eqx.field(static=True)
+    is_coarse: bool = eqx.field(static=True)
     count: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)  # the most in that time
 
@@ -170,11 +159,11 @@ class InLogarithms(Filter):
             steps = jnp.maximum(jnp.floor(left / usual + 1e-3), 1)
             h = left / steps
             terms = self._terms(*forcing.at(state.t + h / 2, state.cursor))
-            kernel = _log_kernel(terms, h, self.is_twin)
+            kernel = _log_kernel(terms, h, self.is_coarse)
             logs = jax.nn.logsumexp(state.y[:, None] + kernel, axis=0)
-            # A twin loses the paths that come near an edge, which shows if they matter.
+            # A coarse run loses the paths that come near an edge, which shows if they matter.
             room = jnp.minimum(terms.z, terms.z[-1] - terms.z)
-            is_clear = room > 2 * jnp.sqrt(usual) + int(self.is_twin) * jnp.sqrt(
+            is_clear = room > 2 * jnp.sqrt(usual) + int(self.is_coarse) * jnp.sqrt(
                 self.gap
             )
             logs = jnp.where(is_clear, jnp.maximum(logs, _NOTHING), _NOTHING)
@@ -245,7 +234,7 @@ class InLogarithms(Filter):
         return _Terms(sums[0], widths[::2], sums[1], potential[::2], sums[2], status)
 
 
-def _log_kernel(terms: _Terms, h: Scalar, is_twin: bool) -> Float[Array, "n n"]:
+def _log_kernel(terms: _Terms, h: Scalar, is_coarse: bool) -> Float[Array, "n n"]:
     """From each node to each."""
 
     def change(values: Points) -> Float[Array, "n n"]:
@@ -265,9 +254,9 @@ def _log_kernel(terms: _Terms, h: Scalar, is_twin: bool) -> Float[Array, "n n"]:
     # V″ is taken at both ends of a move, and its own curvature corrects for that.
     bend = h**2 * curvature(terms.potential)
     bend -= (terms.widths**2 / 12 + h / 20) * curvature(bend)
-    # The divisors are the next order for a parabola, and keep a steep wall harmless. A twin
+    # The divisors are the next order for a parabola, and keep a steep wall harmless. A coarse run
     # doubles them, so it differs even where it takes the same steps.
-    size = jnp.abs(bend) * (1 + is_twin)
+    size = jnp.abs(bend) * (1 + is_coarse)
     pull = h**3 * slope**2 / 24 / (1 + (size[None] + size[:, None]) / 20)
     wander = bend / 24 / (1 + size / 30)
     # A step too short for the nodes leaves each mass where it is.

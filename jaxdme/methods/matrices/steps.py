@@ -74,9 +74,9 @@ def change_over(
     t0: Any,
     t1: Any,
     cursor: Cursor,
-    is_twin: Any = False,
+    is_coarse: Any = False,
 ) -> tuple[Square, Code]:
-    """exp(Ω) − I. A twin leaves out as much of the commutator as the next terms would add."""
+    """exp(Ω) − I. A coarse run leaves out as much of the commutator as the next terms would add."""
     h = t1 - t0
     if forcing.tree.is_stepwise:
         generator, _, status = _generator(nodes, *forcing.at(t0, cursor))
@@ -88,7 +88,7 @@ def change_over(
     # With the mean and the difference, the two products cancel less.
     mean = h * (early + late) / 2
     missed = _next_terms(*stop_gradients((forcing, h, pulls, early, late)))
-    rise = h * (late - early) * (jnp.where(is_twin, 1 - missed, 1) * 3**0.5 / 12)
+    rise = h * (late - early) * (jnp.where(is_coarse, 1 - missed, 1) * 3**0.5 / 12)
     exponent = mean + product(mean, rise) - product(rise, mean)
     return expm1(exponent), earliest_failure(statuses)
 

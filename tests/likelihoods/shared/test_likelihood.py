@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import jaxdme as dme
-from jaxdme import policy
 from jaxdme.likelihoods.shared.likelihood import shared_matrices
 from jaxdme.policy import likelihoods as candidates
 from jaxdme.policy.likelihoods import standard_setup
@@ -305,7 +304,7 @@ def test_a_ripple_in_the_error_is_not_taken_for_an_optimum():
 @pytest.mark.optimise
 def test_many_series_under_jit_get_more_shared_nodes(monkeypatch):
     """A filter for each of them would take many minutes, so here it is not on offer."""
-    monkeypatch.setattr(policy, "is_cheap_to_compile", candidates.is_shared)
+    monkeypatch.setattr(candidates, "_is_cheap_to_compile", candidates.is_shared)
     counts = np.random.default_rng(0).poisson(69, (100, 25))
 
     def of_copies(copies):

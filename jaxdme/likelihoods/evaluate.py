@@ -1,0 +1,74 @@
+"""Evaluating a setup's log-likelihood by its own method, and estimating the error."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._core import cache
+from .._core.status import Code, contain_failure
+from ..data import Moments, Snapshots
+from ..data.rows import is_exact_series
+from ..methods import Method
+from ..methods.matrices import is_shared
+from .base import Likelihood
+from .exact import ExactSeries
+from .filtered import FilteredSeries
+from .populations import OfMoments, OfSnapshots
+from .setup import Outcome, Setup
+from .shared.likelihood import shared_matrices
+
+# A log-likelihood may have this many times the error that the method allows a mean.
+_LOOSER = 10
+
+Prepared = tuple[Likelihood, Setup]
+
+
+def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
+    """The likelihood for this kind of data and this method, and the setup that it takes."""
+    if is_shared(setup.method):
+        return shared_matrices(setup, may_pad)
+    if isinstance(setup.data, Moments):
+        return OfMoments(), setup
+    if isinstance(setup.data, Snapshots):
+        return OfSnapshots(), setup
+    return ExactSeries() if is_exact_series(setup.data) else FilteredSeries(), setup
+
+
+def evaluate(setup: Setup) -> Outcome:
+    """The log-likelihood by the setup's own method, unchecked. A failure gives −inf."""
+    return contained(*prepared(setup))
+
+
+@cache.jit
+def contained(likelihood: Likelihood, setup: Setup) -> Outcome:
+    """The log-likelihood of all the groups. After a failure its derivatives are zero."""
+
+    def run(setup: Setup) -> tuple[Outcome, Code]:
+        outcome = likelihood.total(setup)
+        return outcome, outcome.status
+
+    return contain_failure(run, setup)
+
+
+def allowed_error(method: Method) -> Any:
+    """The error that a log-likelihood by this method may have."""
+    return _LOOSER * method.allowed_error()
+
+
+def allowed_difference(method: Method) -> Any:
+    """How far a log-likelihood may be from that by the method's `coarser` settings.
+
+    By Richardson's rule the error is that difference over `error_ratio` − 1.
+    """
+    return allowed_error(method) * (method.error_ratio - 1)
+
+
+def excess_error(setup: Setup, value: Any, compute: Callable[[Setup], Any]) -> Any:
+    """The estimated error of `value` over the allowed one, or 0 if there is no estimate.
+
+    `compute` gives the log-likelihood of a setup that has the coarser method.
+    """
+    coarser = setup.method.coarser(setup.model)
+    if coarser is None:
+        return 0.0
+    difference = compute(setup._replace(method=coarser)) - value
+    return abs(difference) / allowed_difference(setup.method)

@@ -1,0 +1,91 @@
+"""The candidates for the search of a fit, and for the questions that follow it."""
+
+from collections.abc import Iterable, Iterator
+
+from ..data.rows import is_exact_series
+from ..likelihoods.by_gap import ByGap, method_for_gaps
+from ..likelihoods.setup import Setup
+from ..methods.base import Method
+from ..methods.dme import DME
+from ..methods.grid import FokkerPlanck
+from ..methods.matrices import NodeMethod, PathIntegral, TransitionMatrices, is_shared
+from ..models import GeneralProcess, Model
+from ..processes import has_one_variable
+from ..processes.base import is_said_to_absorb
+from ..schedules.grouped import for_any_group
+from .budgets import suited
+from .likelihoods import CELLS_FROM_A_POINT, candidates, on_nodes
+from .solves import is_outside_its_family
+
+
+def shortcut_for(setup: Setup, first: Method) -> Method | None:
+    """DME, if it is a quicker way to the optimum than the candidates from `first` on.
+
+    It is an approximation, so its optimum stands only if an exact method agrees there.
+    """
+    model = for_any_group(setup.model)
+    if is_exact_series(setup.data) or isinstance(first, DME):
+        return None
+    if not (isinstance(model, Model | GeneralProcess) and has_one_variable(model)):
+        return None
+    if is_said_to_absorb(model) or is_outside_its_family(model, setup.forces):
+        return None
+    return DME("moments", rtol=1e-4)
+
+
+def with_shortcut(
+    listed: Iterable[Method], shortcut: Method | None
+) -> Iterator[Method]:
+    """The candidates, with `shortcut` before all but shared nodes, which are quicker still."""
+    for method in listed:
+        if shortcut is not None and not is_shared(method):
+            yield shortcut
+            shortcut = None
+        yield method
+
+
+def fallbacks_after_a_fit(setup: Setup) -> Iterator[Method]:
+    """The candidates for an interval or a replicate that the fit's own nodes cannot give.
+
+    The data are no further in the tails than at the optimum, so no path integral is needed.
+    """
+    for method in candidates(setup, None):
+        if not (is_shared(method) or isinstance(method_for_gaps(method), PathIntegral)):
+            yield method
+
+
+def for_laws(setup: Setup) -> Iterator[Method]:
+    """The candidates for filtered laws and forecasts, after a fit by the setup's method.
+
+    Shared nodes and closed forms give a likelihood but no laws, so a filter stands in.
+    """
+    method = setup.method
+    is_exact = is_exact_series(setup.data)
+    has_formula = is_exact and isinstance(method, ByGap | DME)
+    if not (isinstance(method, NodeMethod) or has_formula):
+        return suited(setup, [method])
+    is_on_nodes = isinstance(method, TransitionMatrices)
+    unsized = TransitionMatrices(tolerance=method.tolerance if is_on_nodes else None)
+    _, fixed, following = on_nodes(unsized)
+    if is_exact:
+        return suited(setup, [fixed, following, FokkerPlanck(CELLS_FROM_A_POINT)])
+    if is_on_nodes and method.follow:
+        return suited(setup, [following, FokkerPlanck()])
+    first = [fixed, PathIntegral()] if is_on_nodes else [method, fixed]
+    return suited(setup, [*first, following, FokkerPlanck()])
+
+
+def for_a_new_population(method: Method) -> Method | None:
+    """The `method` of a solve that sees none of the data, after a fit by `method`.
+
+    Nodes that were sized for the data need not suit it, so the default sizes its own.
+    """
+    if not isinstance(method, NodeMethod | ByGap):
+        return method
+    tolerance = getattr(method, "tolerance", None)
+    return None if tolerance is None else TransitionMatrices(tolerance=tolerance)
+
+
+def for_checking() -> Method:
+    """The method of `summary(check=True)`, which shares no code with the default."""
+    return FokkerPlanck()

@@ -1,0 +1,88 @@
+"""What some processes know beyond their drift and variance.
+
+A process meets one of these protocols by defining its method, and inherits nothing. The
+functions here ask any process, and say what follows if it does not know.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
+
+from .._core.checks import suggest
+from .._core.status import Code
+from .._core.types import Points, Scalar, State, Vector
+from ..laws import Law
+from .base import Process
+
+
+@runtime_checkable
+class HasStationaryLaw(Protocol):
+    """A process that can start from forces, and so needs no law as its `initial`."""
+
+    def stationary_law(self, alpha: Vector) -> tuple[Law, Code]:
+        """The law that constant forces lead to, and a `Status` code for whether it exists."""
+        ...
+
+
+@runtime_checkable
+class HasExactTransitions(Protocol):
+    """A process whose exact series are scored by a closed form."""
+
+    def exact_transitions(self) -> Callable[..., Points] | None:
+        """The function (α, x₀, x₁, dt) ↦ log p(x₁ after dt | x₀)."""
+        ...
+
+
+@runtime_checkable
+class HasBirthsAndDeaths(Protocol):
+    """A process that approximates a chain on the integers, which `BirthDeath` solves."""
+
+    def births_and_deaths(self, alpha: Vector, n: Points) -> tuple[Points, Points]:
+        """The rates at which each count `n` rises by one, and falls by one."""
+        ...
+
+
+@runtime_checkable
+class HasInvariant(Protocol):
+    """A process of several variables that is in detailed balance."""
+
+    def log_invariant(self, alpha: Vector, x: State) -> Scalar:
+        """The logarithm of the density that it keeps, up to a constant."""
+        ...
+
+
+@runtime_checkable
+class HasNamedAverages(Protocol):
+    """A process with quantities that `Solution.average` gives by name."""
+
+    def named_averages(self) -> dict[str, Callable]:
+        """The function of the state that each name stands for."""
+        ...
+
+
+def stationary_law_of(process: Process, alpha: Vector) -> tuple[Law, Code]:
+    """The law that a process starts from when it is given forces as its start."""
+    if not isinstance(process, HasStationaryLaw):
+        raise TypeError(
+            f"{type(process).__name__} defines no stationary law to start from. Pass a law "
+            "as `initial`, such as jaxdme.Point(x)."
+        )
+    return process.stationary_law(alpha)
+
+
+def exact_transitions_of(process: Process) -> Callable[..., Points] | None:
+    """The closed form of the log density of a transition, if the process has one."""
+    has_one = isinstance(process, HasExactTransitions)
+    return process.exact_transitions() if has_one else None
+
+
+def named_averages_of(process: Process) -> dict[str, Callable]:
+    return process.named_averages() if isinstance(process, HasNamedAverages) else {}
+
+
+def named_average(process: Process, name: str) -> Callable:
+    """The function of the state that a user's name stands for."""
+    known = named_averages_of(process)
+    if name not in known:
+        hint = suggest(name, known) if known else "Use expect(f)."
+        raise ValueError(f"There is no average called {name!r} here. {hint}")
+    return known[name]
