@@ -34,6 +34,7 @@ Forces = Mapping[str, ArrayLike | Schedule] | ArrayLike | Schedule
 
 
 def require_model(model: Any) -> None:
+    """Refuse anything but a process, and notice if a user's own has changed its code."""
     if isinstance(model, type) and issubclass(model, Process):
         raise TypeError(f"The model is a class. Call it: write {model.__name__}(...).")
     if not isinstance(model, Process):
@@ -124,7 +125,10 @@ class Forcing(Timeline):
         return model, to_forces(model, forces)
 
     def searched(self, first: Scalar, last: Scalar) -> "Forcing":
-        """With a break at each unlisted jump or pulse between two times of the user's clock."""
+        """This forcing, with a break at each jump or pulse that a user's function does not list.
+
+        They are looked for between two times of the user's own clock.
+        """
         if not may_hide_features(self.tree):
             return self
         reads_time = any(isinstance(a, Clock) for a in schedules_in(self.model))
@@ -146,7 +150,7 @@ class Forcing(Timeline):
         return self._of_ends(lambda a: a.absorbs & ~a.is_out_of_reach, times)
 
     def ends_out_of_reach(self, times: Series) -> Bool[Array, " 2"]:
-        """Whether each end is so at these times, and in every piece between them."""
+        """Whether each end is out of reach at these times, and in every piece between them."""
         forcing, times = stop_gradients((self, times))
 
         def throughout(times: Series, cursor: Cursor) -> Bool[Array, " 2"]:
@@ -170,7 +174,7 @@ class Forcing(Timeline):
     def _of_ends(
         self, ask: Callable[[EndBehaviour], Flag], times: Series, cursor: Cursor = None
     ) -> Bool[Array, "T 2"]:
-        """An infinite end answers no."""
+        """`ask` about each end's behaviour at each time. An infinite end answers no."""
 
         def at(t: Scalar) -> Bool[Array, " 2"]:
             model, alpha = self.at(t, cursor)
@@ -183,7 +187,7 @@ class Forcing(Timeline):
 
 
 def _some_state(model: Process) -> Values:
-    """One inside the domain, at which no usual term of a drift vanishes."""
+    """A state inside the domain, at which no usual term of a drift vanishes."""
     ends = np.reshape(model.domain, (-1, 2))
     places = np.linspace(0.3, 0.7, len(ends))
     x = [Interval(*a).from_line(as_float(y)) for a, y in zip(ends, places, strict=True)]
@@ -191,6 +195,6 @@ def _some_state(model: Process) -> Values:
 
 
 def forcing_for_row(model: Process, forces: Any, row: Any) -> Forcing:
-    """For the group that has this row of the data, with the data's own times."""
+    """The forcing of the group that has this row of the data, on the data's own clock."""
     model, forces = for_row((model, forces), row)
     return Forcing(model, forces, as_float(0.0))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -56,6 +57,7 @@ class Steps(NamedTuple):
     rejected: Int[Array, ""]
 
     def after(self, keep: Flag, dt: Scalar, is_step: Any = True) -> "Steps":
+        """The counts after one more attempt, with `dt` as the length to try next."""
         kept = keep.astype(jnp.int32)
         rejected = self.rejected + jnp.int32(is_step) - kept
         return Steps(lax.stop_gradient(dt), self.accepted + kept, rejected)
@@ -73,14 +75,21 @@ Stepper = Callable[..., Attempt]
 
 
 class Switch(Protocol):
-    """For a method with several kinds of step. Its stepper also takes the `mode`."""
+    """Chooses among a method's kinds of step, such as explicit and implicit ones.
+
+    Its state is the *mode*, which the method's stepper takes as a last argument.
+    """
 
     def first(self) -> Any:
         """The mode, which is any pytree of arrays. It carries no gradient."""
         ...
 
     def plan(self, mode: Any, t: Scalar) -> tuple[Scalar, Scalar, Flag]:
-        """A time that the step must not pass; its order; and whether it only looks ahead."""
+        """What the next step will be, in three parts.
+
+        They are a time that it must not pass, its order, and whether it only looks ahead,
+        in which case its result is thrown away.
+        """
         ...
 
     def after(self, mode: Any, finding: Any, dt: Scalar) -> Any:
@@ -89,6 +98,8 @@ class Switch(Protocol):
 
 
 class _Carry(NamedTuple):
+    """What the loop of `integrate` carries from one attempt to the next."""
+
     state: FilterState
     arrived: Flag
     mode: Any
@@ -98,6 +109,7 @@ class _Carry(NamedTuple):
 def initial_state(
     forcing: Forcing, t: Any, y: Any, dt: Scalar, status: Code
 ) -> FilterState:
+    """The state from which `integrate` starts at the time `t`, with a first step of `dt`."""
     steps = Steps(lax.stop_gradient(dt), jnp.int32(0), jnp.int32(0))
     return FilterState(as_float(t), y, status, forcing.start(t), steps)
 
@@ -105,9 +117,10 @@ def initial_state(
 def step_budget(
     requested: int | None, default: int, forcing: Forcing, gaps: int = 1
 ) -> int:
-    """Each piece of a schedule takes a step, so the default grows with their number.
+    """The most steps that a solve may take: the user's `requested`, or else the `default`.
 
-    The budget may be for one of several `gaps`, which share the unlisted breaks.
+    Each piece of a schedule takes a step, so the default grows with their number. The
+    budget may be for one of several `gaps`, which share the unlisted breaks.
     """
     if requested is None:
         requested = default + 2 * forcing.count_breaks()
@@ -134,58 +147,64 @@ def integrate(
 ) -> tuple[FilterState, Any]:
     """Take steps from `start` to the time `until`, or until one reaches `enough`.
 
-    Step sizes carry no gradient. The times landed on do, which is what differentiates
-    a solution in the times of jumps. `totals`, `small` and `notes` are as for
-    `while_loop`.
+    Step sizes carry no gradient. The times landed on do, which is what differentiates a
+    solution in the times of jumps.
+
+    Args:
+        step: Tries one step, and gives an `Attempt`.
+        forcing: Says where the schedule breaks.
+        start: The state to go on from, such as one from `initial_state`.
+        until: The time to land on.
+        order: The power of a step's length with which its error grows.
+        longest: No step is longer.
+        max_steps: Past this many attempts the status is `MAX_STEPS`.
+        totals, small, notes: As for `while_loop`.
+        enough: A time after which it may stop without landing.
+        switch: For a method with several kinds of step.
+
+    Returns:
+        The last state, and the sum of what the kept attempts `saved`.
     """
 
     def body(carry: _Carry, notes: Notes) -> Iteration:
         (t, y, _, cursor, steps), _, mode, since = carry
 
-        def error_of(attempt: Attempt, length: Scalar, order: Any) -> Scalar:
-            if attempt.longest is None:
-                return attempt.error
-            return with_longest(
-                attempt.error, length, attempt.longest(t - since), order
-            )
-
+        # The step ends early on a break of the schedule, or where the switch asks.
         piece_end = forcing.end(cursor)
         breaks = piece_end < until
         goal = jnp.where(breaks, piece_end, until)
         dt = lax.stop_gradient(jnp.minimum(steps.dt, longest))
+        mode = stop_gradients(mode)
+        stop, own_order, only_looks = switch.plan(mode, t) if switch else no_switch
+        t_next, lands = step_end(t, dt, jnp.where(stop < goal, stop, goal))
+
+        # The method tries the step.
+        attempt = step(t, t_next, y, cursor, notes, *([mode] if switch else []))
+        error, length = attempt.error, t_next - t
+        if attempt.longest is not None:
+            error = with_longest(error, length, attempt.longest(t - since), own_order)
+
+        # The controller judges it. One that only looked ahead is neither kept nor counted.
         meant = steps._replace(dt=dt)
-        if switch is None:
-            t_next, lands = step_end(t, dt, goal)
-            attempt = step(t, t_next, y, cursor, notes)
-            error = error_of(attempt, t_next - t, order)
-            keep, dt = control(error, order, meant, t_next - t, lands, False)
-            is_step = True
-        else:
-            mode = stop_gradients(mode)
-            stop, own_order, only_looks = switch.plan(mode, t)
-            t_next, lands = step_end(t, dt, jnp.where(stop < goal, stop, goal))
-            attempt = step(t, t_next, y, cursor, notes, mode)
-            error = error_of(attempt, t_next - t, own_order)
-            keep, proposed = control(error, own_order, meant, t_next - t, lands, True)
-            is_step = ~only_looks
-            keep &= is_step
-            dt = jnp.where(is_step, proposed, dt)
-            mode = switch.after(mode, stop_gradients(attempt.finding), dt)
-            lands &= ~(stop < goal)
-        # Only steps that were kept are replayed.
+        keep, proposed = control(error, own_order, meant, length, lands, bool(switch))
+        keep &= ~only_looks
+        dt = jnp.where(only_looks, dt, proposed)
+        mode = switch and switch.after(mode, stop_gradients(attempt.finding), dt)
+
+        # A derivative replays only the steps that were kept, so it need not judge them.
         failed = ~notes.known & (attempt.status != 0)
         keep = notes.known | (keep & ~failed)
-        moving = keep | moves_the_clock(t, dt)
-        status = first_failure(
-            attempt.status, fail_unless(moving, Status.STEP_TOO_SMALL)
-        )
+        is_moving = fail_unless(keep | moves_the_clock(t, dt), Status.STEP_TOO_SMALL)
+        status = first_failure(attempt.status, is_moving)
+
+        # A kept step moves the state. If it reached a break, the next piece begins.
         t, y = select(keep, (t_next, attempt.y), (t, y))
         t = jnp.where(failed, attempt.when, t)
+        is_at_goal = keep & lands & ~(stop < goal)
         begun = forcing.advance(cursor), lax.stop_gradient(t)
-        cursor, since = select(keep & lands & breaks, begun, (cursor, since))
-        after = FilterState(t, y, status, cursor, steps.after(keep, dt, is_step))
-        arrived = (keep & lands & ~breaks) | past(t)
-        carry = _Carry(after, arrived, mode, since)
+        cursor, since = select(is_at_goal & breaks, begun, (cursor, since))
+        after = FilterState(t, y, status, cursor, steps.after(keep, dt, ~only_looks))
+        carry = _Carry(after, (is_at_goal & ~breaks) | past(t), mode, since)
         return Iteration(carry, attempt.saved, keep, attempt.notes)
 
     def past(t: Scalar) -> Flag:
@@ -194,6 +213,7 @@ def integrate(
     def running(carry: _Carry) -> Flag:
         return (carry.state.status == 0) & ~carry.arrived
 
+    no_switch = jnp.inf, order, np.False_
     mode = switch and switch.first()
     carry = _Carry(start, past(start.t), mode, lax.stop_gradient(start.t))
     (end, arrived, *_), totals = while_loop(
@@ -216,19 +236,25 @@ def with_longest(error: Scalar, length: Scalar, longest: Scalar, order: Any) -> 
 
 
 def control(
-    error: Scalar, order: Any, steps: Steps, taken: Scalar, lands: Flag, is_wary: bool
+    error: Scalar,
+    order: Any,
+    steps: Steps,
+    taken: Scalar,
+    lands: Flag,
+    is_cautious: bool,
 ) -> tuple[Flag, Scalar]:
     """Whether to keep a step that was meant to be `steps.dt` long, and the next length.
 
-    If it `is_wary`, it shortens steps that nearly failed, and changes them gently once
-    many have. Beside a constraint an error leaps from next to nothing to NaN.
+    A controller that `is_cautious` shortens steps that nearly failed, and changes them
+    gently once many have. That suits DME, whose error beside a constraint leaps from next
+    to nothing to NaN.
     """
     error, taken = lax.stop_gradient((error, jnp.abs(taken)))
     keep = error < 1
     factor = _SAFETY * jnp.where(jnp.isnan(error), jnp.inf, error) ** (-1 / order)
     least = jnp.where(keep, 1, 1 / _MOST_CHANGE)
     most = _MOST_CHANGE
-    if is_wary:
+    if is_cautious:
         struggles = _OFTEN * (steps.rejected - 2) > steps.accepted
         most = jnp.where(struggles, _GENTLE_CHANGE, _MOST_CHANGE)
         least = 1 / most
@@ -238,4 +264,5 @@ def control(
 
 
 def moves_the_clock(t: Scalar, dt: Scalar) -> Flag:
+    """Whether a step of `dt` is long enough to change the time `t` at all."""
     return dt > 4 * epsilon() * jnp.abs(t) + 1e-30

@@ -172,7 +172,7 @@ def stopped_problem(problem: Problem, levels: Levels) -> Problem:
 
 
 def passage_of(problem: Problem, exits: Exits, tolerance: Any) -> FirstPassage:
-    """`problem` is that of the stopped process."""
+    """The user's result from a method's `exits`. `problem` is that of the stopped process."""
     held = problem.forcing.at(problem.elapsed[-1])
     levels = cast(Stopped, held[0]).levels
     is_level = levels.are_given
@@ -212,7 +212,7 @@ def passage_of(problem: Problem, exits: Exits, tolerance: Any) -> FirstPassage:
 
 
 def _over_at_once(problem: Problem, like: Exits, reached: Pair) -> Exits:
-    """For a start that is wholly beyond the levels, which leaves a method nothing to follow."""
+    """The exits of a start that is wholly beyond the levels, which leaves nothing to follow."""
     nothing = jax.tree.map(jnp.zeros_like, like)
     return nothing._replace(
         reached=nothing.reached + reached[None], spent=reached * problem.elapsed[-1]
@@ -235,6 +235,7 @@ def _on_the_ends(problem: Problem) -> Pair:
 
 @cache.jit
 def _mean_time(passage: FirstPassage) -> Scalar:
+    """The mean wait up to the last time, plus that of what is left under the last forces."""
     if passage.status.ndim:
         return eqx.filter_vmap(_mean_time)(passage)
     time = passage._waited + mean_exit_time(*passage._held, *passage._left)

@@ -72,7 +72,10 @@ class Problem(eqx.Module):
 
 
 class OwnStationaryLaw(eqx.Module):
-    """A start in the model's own family, which is plain to see only outside `jit`."""
+    """A start that is a law of the model's own family, held as its natural forces `eta`.
+
+    That can be recognised only outside `jit`, so `standard_initial` marks it.
+    """
 
     eta: Vector
 
@@ -80,7 +83,11 @@ class OwnStationaryLaw(eqx.Module):
 def make_problem(
     model: Process, forces: Any, ts: Series, initial: Any, cover: Pair | None = None
 ) -> Problem:
-    """From arguments in standard form. It runs inside compiled code."""
+    """The problem for arguments in standard form. It runs inside compiled code.
+
+    A start that is given as forces becomes their stationary law. A fault in the times or
+    the start becomes the problem's status.
+    """
     forcing = Forcing(model.prepared(), forces, ts[0])
     if len(ts) > 1:
         forcing = forcing.searched(ts[0], ts[-1])
@@ -106,6 +113,7 @@ def make_problem(
 
 
 def _lies_in_domain(model: Process, law: Law) -> Flag:
+    """Whether a start is inside the domain. One with the wrong number of variables raises."""
     x = law.extent()
     low, high = as_float(model.domain).T[:, None]
     if x.shape[1:] == low.shape[1:]:
@@ -156,6 +164,10 @@ def standard_initial(model: Process, initial: Initial) -> Any:
 def standard_times(
     ts: ArrayLike, name: str = "ts", most: int = MAX_SAVE_TIMES
 ) -> Series:
+    """A user's times as an array, refused if too many or too close for float32.
+
+    Their order is checked in compiled code, since they may be traced.
+    """
     times = as_argument(ts, name)
     if times.ndim != 1 or len(times) == 0:
         raise ValueError(

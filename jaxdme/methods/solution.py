@@ -3,7 +3,7 @@
 import abc
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,45 +16,40 @@ from .._core import cache
 from .._core.arrays import as_argument, is_traced
 from .._core.faults import GRID, Attempt
 from .._core.optional import optional_import
-from .._core.precision import at_full_precision
 from .._core.program import compile_afresh
 from .._core.status import Code, Status, explained
-from .._core.trees import replaced
 from .._core.types import ArrayLike, Flag, Scalar, Series, Values
-from ..families import FamilyLaw
-from ..laws import Law, Point, expectation, marginal_of
+from ..laws import Law, Point, expectation
 from ..laws.base import as_probability
 from ..models import Model
 from ..processes import Process, has_one_variable
 from ..processes.base import place_of_variable
-from ..processes.protocols import named_average
 from .problem import Problem
+from .questions import (
+    ask,
+    at_each_time,
+    average,
+    covariances,
+    marginal_moments,
+    mass_at_end,
+    of_one_number,
+    with_exact_start,
+)
 
 if TYPE_CHECKING:
     import pandas
 
-F = TypeVar("F", bound=Callable)
 _MOST_COVARIANCES = 200_000_000
 _MOST_COLUMNS = 1000
 # The errors at the two ends count as equal within this factor.
 _NEAR_TIE = 1.1
 
 
-def batched(function: F) -> F:
-    """Compile a function of a solution, for one that may have come out of `vmap`."""
-
-    @cache.small_jit
-    @at_full_precision
-    def call(solution: "Solution", *args: Any) -> Any:
-        if solution.status.ndim:
-            return eqx.filter_vmap(lambda one: call(one, *args))(solution)
-        return function(solution, *args)
-
-    return cast(F, call)
-
-
 def attempt_on(model: Process, failed: Iterable[Any]) -> Attempt:
-    """The methods that have `failed`, of which one that is not known is None."""
+    """What the remedy for a failure must allow for: the `failed` methods, and the model.
+
+    A method that is not known is None.
+    """
     names = tuple(method.name_in_remedies for method in failed if method is not None)
     has_grid = has_one_variable(model) or len(model.domain) == 2
     return Attempt(names, () if has_grid else (GRID,))
@@ -124,7 +119,7 @@ class Solution(WithStatus):
     def final(self) -> Law:
         """The law at the last time, to pass as the `initial` of another solve."""
         is_start = self.ts.shape[-1] == 1 and self._start is not None
-        return self.law(0) if is_start else _final(self)
+        return self.law(0) if is_start else ask(self, "final_law")
 
     @property
     def dme(self) -> Any:
@@ -142,14 +137,14 @@ class Solution(WithStatus):
         """The mean of each of k variables, at each time."""
         if has_one_variable(self.model):
             return self.mean[..., None]
-        return _answers(self, _marginal_moments, None)[..., 0, :]
+        return at_each_time(self, marginal_moments)[..., 0, :]
 
     @property
     def variances(self) -> Float[Array, "T k"]:
         """The variance of each variable, at each time."""
         if has_one_variable(self.model):
             return self.variance[..., None]
-        return _answers(self, _marginal_moments, None)[..., 1, :]
+        return at_each_time(self, marginal_moments)[..., 1, :]
 
     @property
     def covariances(self) -> Float[Array, "T k k"]:
@@ -162,7 +157,7 @@ class Solution(WithStatus):
                 f"The covariances of {count:,} variables at {self.mean.size:,} times are "
                 f"over the limit of {_MOST_COVARIANCES:,} numbers. Save less often."
             )
-        return _answers(self, _covariances, None)
+        return at_each_time(self, covariances)
 
     @property
     def extinction_probability(self) -> Series:
@@ -181,21 +176,21 @@ class Solution(WithStatus):
         """⟨f(x)⟩ at each time, for a smooth f. For a probability, use `cdf`."""
 
         # A new function makes JAX trace `f` again, in case a value that it reads changed.
-        def question(_: Process, law: Law, __: None) -> Values:
+        def question(_: Process, law: Law) -> Values:
             return expectation(law, f)
 
-        return compile_afresh(lambda own: _answers(own, question, None), self)(self)
+        return compile_afresh(lambda own: at_each_time(own, question), self)(self)
 
     def average(self, name: str) -> Float[Array, "T ..."]:
         """An average that the model names, such as "genetic_variance" or "load"."""
-        return _answers(self, _average, name)
+        return at_each_time(self, average, name)
 
     def law(self, index: int) -> Law:
         """The law at the save time `ts[index]`."""
         index = range(self.ts.shape[-1])[index]
         if index == 0 and self._start is not None:
             return self._start
-        return _law(self, jnp.asarray(index))
+        return ask(self, "law_at", jnp.asarray(index))
 
     def density(
         self, x: ArrayLike, variable: int | None = None
@@ -205,38 +200,36 @@ class Solution(WithStatus):
         With several variables, this and `cdf` and `quantile` describe what `mean` does,
         or else the one whose place is `variable`.
         """
-        return _answers(self, _density, (as_argument(x, "x"), self._place(variable)))
+        return self._of_one_number("density", as_argument(x, "x"), variable)
 
     def cdf(self, x: ArrayLike, variable: int | None = None) -> Float[Array, "T ..."]:
         """The probability of a state at or below `x`, at each time."""
-        return _answers(self, _cdf, (as_argument(x, "x"), self._place(variable)))
+        return self._of_one_number("cdf", as_argument(x, "x"), variable)
 
     def quantile(
         self, q: ArrayLike, variable: int | None = None
     ) -> Float[Array, "T ..."]:
         """The state at or below which lies the probability `q`, at each time."""
-        return _answers(self, _quantile, (as_probability(q), self._place(variable)))
+        return self._of_one_number("quantile", as_probability(q), variable)
 
     def to_dict(self) -> dict[str, Any]:
         """The columns of `to_dataframe`, by name. This needs no pandas."""
         columns = {"t": self.ts, "mean": self.mean, "variance": self.variance}
         names = enumerate(self.model.force_names[: self.observables.shape[-1]])
         if _has_few_variables(self.model):
-            for name, values in {
-                "mean": self.means,
-                "variance": self.variances,
-            }.items():
-                columns |= {
-                    f"{name}_{i}": values[..., i] for i in range(values.shape[-1])
-                }
+            for name, values in ("mean", self.means), ("variance", self.variances):
+                each = enumerate(jnp.moveaxis(values, -1, 0))
+                columns |= {f"{name}_{i}": column for i, column in each}
         return columns | {f"observable_{k}": self.observables[..., i] for i, k in names}
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each save time; a batch gets a `batch` column."""
         return table_of(self.to_dict(), self.status)
 
-    def _place(self, variable: int | None) -> int | None:
-        return None if variable is None else place_of_variable(self.model, variable)
+    def _of_one_number(self, name: str, argument: Any, variable: int | None) -> Array:
+        """A law's method at each time, for one variable or for what `mean` describes."""
+        place = None if variable is None else place_of_variable(self.model, variable)
+        return at_each_time(self, of_one_number, name, argument, place)
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -288,13 +281,14 @@ class Solution(WithStatus):
 
 
 def _by_dme(solution: Solution) -> Solution:
+    """Solve the same problem by DME, for each member if the solution is a batch."""
     if solution.status.ndim:
         return eqx.filter_vmap(_by_dme)(solution)
     return solution._question.by_dme(solution.model, solution.ts)
 
 
 def _has_few_variables(model: Process) -> bool:
-    """Whether a table has a column for each. A `Model`'s has its observables instead."""
+    """Whether a table has columns for each variable. A `Model`'s has its observables instead."""
     is_general = not has_one_variable(model) and not isinstance(model, Model)
     return is_general and len(model.domain) <= _MOST_COLUMNS
 
@@ -308,7 +302,7 @@ def moments_of(solution: Solution, variable: int | None) -> tuple[Series, Series
 
 
 def table_of(named: dict[str, Any], status: Code) -> "pandas.DataFrame":
-    """A row for each time. `status` has the shape of the batch."""
+    """A data frame of columns by time. `status` has the shape of the batch, if there is one."""
     pandas = optional_import("pandas", "to_dataframe")
     columns = {name: np.asarray(a) for name, a in named.items()}
     if status.ndim:
@@ -359,11 +353,9 @@ class EstimatedSolution(Solution):
 
     def excess_error(self) -> Any:
         error, allowed = self.relative_error, self.method.allowed_error()
-        return (
-            error / allowed
-            if is_traced((error, allowed))
-            else np.divide(error, allowed)
-        )
+        # NumPy divides plain numbers without compiling anything.
+        divide = jnp.divide if is_traced((error, allowed)) else np.divide
+        return divide(error, allowed)
 
     def to_dict(self) -> dict[str, Any]:
         errors = {"mean_error": self.mean_error, "variance_error": self.variance_error}
@@ -402,7 +394,7 @@ def solution_of_laws(
     reached: Any,
     kind: type[LawSeries] = LawSeries,
 ) -> Solution:
-    """`laws` has a leading axis for the save times, in each of its arrays."""
+    """The solution that holds `laws`, each array of which has a first axis for the times."""
     summarise = eqx.filter_vmap(lambda t, law: problem.forcing.at(t)[0].summarise(law))
     values = summarise(problem.elapsed, laws)
     stats = {"num_steps": jnp.int32(0)}
@@ -432,7 +424,7 @@ def common_fields(
     start = problem.initial if isinstance(problem.initial, Point) else start
     if start is not None:
         pairs = zip(forcing.at(0.0)[0].summarise(start), values, strict=True)
-        values = [_at_start(problem.ts, exact, rest) for exact, rest in pairs]
+        values = [with_exact_start(problem.ts, exact, rest) for exact, rest in pairs]
     mean, variance, observables = (jnp.where(status == 0, a, jnp.nan) for a in values)
     stats = stats | {"reached": lax.stop_gradient(forcing.origin + reached)}
     fields = dict(ts=problem.ts, mean=mean, variance=variance, observables=observables)
@@ -440,22 +432,23 @@ def common_fields(
     return fields | dict(method=None, _start=start, _question=None)
 
 
-def _at_start(ts: Series, exact: Array, values: Array) -> Array:
-    return jax.vmap(jnp.where, (0, None, 0))(ts == ts[0], exact, values)
-
-
 def _absorbed(solution: Solution, side: int) -> Series:
-    masses = _answers(solution, _mass_at_end, side)
+    """The mass on the lower (`side` 0) or the upper end, at each time.
+
+    If that is zero only because the end cannot absorb, it warns and says what to ask
+    instead.
+    """
+    masses = at_each_time(solution, mass_at_end, side)
     if not has_one_variable(solution.model):
         return masses
-    is_out = _out_of_reach(solution)[..., side, None]
+    is_out = ask(solution, "ends_out_of_reach")[..., side, None]
     masses = jnp.where(is_out, masses[..., :1], masses)
     if is_traced(masses):
         return masses
     # The start may lie on an end that it leaves at once.
     if np.any(np.asarray(masses)[..., 1:]):
         return masses
-    if not np.any(np.asarray(_may_absorb(solution))[..., side]):
+    if not np.any(np.asarray(ask(solution, "may_absorb"))[..., side]):
         end = solution.model.domain[side]
         name = ("below", "above")[side]
         why = f"The {('lower', 'upper')[side]} end of the domain is infinite"
@@ -472,78 +465,3 @@ def _absorbed(solution: Solution, side: int) -> Series:
         # Equinox's own frame lies between the property and its user.
         warnings.warn(text, RuntimeWarning, stacklevel=4)
     return masses
-
-
-@batched
-def _may_absorb(solution: Solution) -> Flag:
-    return solution.may_absorb()
-
-
-@batched
-def _out_of_reach(solution: Solution) -> Flag:
-    return solution.ends_out_of_reach()
-
-
-@batched
-def _law(solution: Solution, index: Any) -> Law:
-    return solution.law_at(index)
-
-
-@batched
-def _final(solution: Solution) -> Law:
-    return solution.final_law()
-
-
-@batched
-def _answers(solution: Solution, question: Callable, argument: Any) -> Array:
-    """`question(model, law, argument)` at each save time."""
-
-    def answer(law: Law) -> Array:
-        return question(solution.model, law, argument)
-
-    answers = replaced(solution, model=solution.model.prepared()).each(answer)
-    if solution._start is not None:
-        answers = _at_start(solution.ts, answer(solution._start), answers)
-    return jnp.where(solution.ok, answers, jnp.nan)
-
-
-# The questions have names, so that each is compiled once.
-
-
-def _density(model: Process, law: Law, argument: tuple) -> Values:
-    x, variable = argument
-    return _law_of_number(model, law, variable).density(x)
-
-
-def _cdf(model: Process, law: Law, argument: tuple) -> Values:
-    x, variable = argument
-    return _law_of_number(model, law, variable).cdf(x)
-
-
-def _quantile(model: Process, law: Law, argument: tuple) -> Values:
-    q, variable = argument
-    return _law_of_number(model, law, variable).quantile(q)
-
-
-def _law_of_number(model: Process, law: Law, variable: int | None) -> Law:
-    if variable is None or has_one_variable(model):
-        return model.leading_law(law)
-    return marginal_of(law, variable)
-
-
-def _marginal_moments(model: Process, law: Law, _: None) -> Values:
-    return jnp.stack(law.marginal_moments())
-
-
-def _covariances(model: Process, law: Law, _: None) -> Values:
-    return law.covariances()
-
-
-def _mass_at_end(model: Process, law: Law, side: int) -> Scalar:
-    return expectation(law, lambda x: model.is_at_end(x, side))
-
-
-def _average(model: Process, law: Law, name: str) -> Values:
-    if isinstance(law, FamilyLaw):
-        return law.average(name)
-    return expectation(law, named_average(model, name))

@@ -18,6 +18,8 @@ import numpy as np
 
 
 class Tableau(NamedTuple):
+    """A Butcher tableau, with the weights that estimate a step's error."""
+
     a: np.ndarray  # its last row is b
     error: np.ndarray  # b, less the weights of a method of one order lower
     order: int

@@ -18,7 +18,8 @@ from ..._core.types import Flag, Scalar, Series
 from ...laws import Law
 from ..filter import FilterState
 from ..problem import Problem
-from ..solution import EstimatedSolution, at_an_end, batched, common_fields
+from ..questions import batched
+from ..solution import EstimatedSolution, at_an_end, common_fields
 from .chain import Chain, LastStep, Placed
 
 MAX_SAVED_VALUES = 200_000_000
