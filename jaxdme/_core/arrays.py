@@ -16,9 +16,10 @@ from .types import Scalar
 
 
 def as_argument(value: Any, name: str = "a value") -> Any:
-    """A float array for a compiled function, without the cost of a device transfer.
+    """A user's value as a float array for a compiled function, without a device transfer.
 
-    Python numbers would be static arguments and compile once for every value.
+    Python numbers would be static arguments, and compile once for every value. Masked
+    entries become NaN.
     """
     if isinstance(value, jax.Array):
         if value.dtype == float_type() and not value.weak_type:
@@ -45,7 +46,7 @@ def as_argument(value: Any, name: str = "a value") -> Any:
 
 
 def _holds_dates(value: Any) -> bool:
-    """NumPy would turn them into counts of whatever unit they are stored in."""
+    """Whether `value` holds dates or durations, which NumPy would turn into bare counts."""
     if isinstance(value, jax.Array):
         return False
     if isinstance(value, list | tuple):
@@ -59,6 +60,7 @@ def _holds_dates(value: Any) -> bool:
 
 
 def as_float(value: Any, name: str = "a value") -> Float[Array, "..."]:
+    """A user's value as a JAX array in the current precision. `name` is for an error."""
     # Staying concrete inside `jit` lets constructors check constants there too.
     with jax.ensure_compile_time_eval():
         array = as_argument(value, name)
@@ -67,12 +69,13 @@ def as_float(value: Any, name: str = "a value") -> Float[Array, "..."]:
 
 
 def as_constant(array: np.ndarray) -> Array:
-    """On the device, and with its numbers known even inside `jit`."""
+    """`array` on the device, with its numbers known to Python even inside `jit`."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(array)
 
 
 def as_scalar(value: Any, name: str) -> Scalar:
+    """`as_float`, for a value that must be one number."""
     array = as_float(value, name)
     if array.ndim:
         raise ValueError(
@@ -83,6 +86,7 @@ def as_scalar(value: Any, name: str) -> Scalar:
 
 
 def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation is following any array in `tree`."""
     if isinstance(tree, jax.Array):
         return isinstance(tree, jax.core.Tracer)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -136,7 +140,10 @@ def decayed_time(rate: Any, time: Any) -> Float[Array, "..."]:
 
 
 def rounded_up(count: int, sizes_per_doubling: int = 1) -> int:
-    """One of a few sizes, so that arrays of similar lengths share a compiled program."""
+    """`count`, raised to one of a few sizes, so that similar lengths share a program.
+
+    By default the sizes are the powers of two.
+    """
     step = max((1 << max(count - 1, 0).bit_length()) // (2 * sizes_per_doubling), 1)
     return -(-count // step) * step
 

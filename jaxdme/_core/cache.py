@@ -102,6 +102,7 @@ class _Frame:
 
 
 def _split(tree: Any) -> tuple[list, _Frame]:
+    """The arrays of a pytree, which are traced, and the rest of it, which is static."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(a) else a for a in leaves)
     arrays = [a for a, other in zip(leaves, others, strict=True) if other is None]
@@ -123,6 +124,8 @@ def _entry_for(function: Callable, arrays: list, frame: _Frame, size: float) -> 
 
 
 def _new_entry(function: Callable, frame: _Frame, size: float) -> _Entry:
+    """Wrap `function` afresh, so that JAX drops its programs when the entry goes."""
+
     def of_arrays(arrays: list) -> tuple:
         args, kwargs = frame.around(arrays)
         return _split(function(*args, **kwargs))

@@ -12,6 +12,10 @@ from .arrays import concrete_value
 def require_positive(
     value: Any, name: str, *, or_zero: bool = False, names_place: bool = False
 ) -> None:
+    """Refuse a value that is not positive and finite. One that is traced passes.
+
+    With `names_place`, the message gives the index of the first bad entry.
+    """
     seen = concrete_value(value)
     if seen is None:
         return
@@ -26,6 +30,7 @@ def require_positive(
 
 
 def require_sorted(times: Any, name: str, *, strictly: bool = False) -> None:
+    """Refuse times that are not finite and in increasing order. Traced ones pass."""
     seen = concrete_value(times)
     if seen is None:
         return
@@ -43,7 +48,7 @@ def require_sorted(times: Any, name: str, *, strictly: bool = False) -> None:
 
 
 def suggest(word: Any, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown name."""
+    """The end of a message about an unknown name: the nearest of `choices`, then all."""
     choices = list(choices)
     close = difflib.get_close_matches(str(word), choices, n=1, cutoff=0.5)
     guess = f"Did you mean {close[0]!r}? " if close else ""
@@ -51,6 +56,7 @@ def suggest(word: Any, choices: Iterable[str]) -> str:
 
 
 def require_count(value: Any, name: str, least: int, most: int) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a whole number, not {value!r:.40}.")
     if not least <= value <= most:

@@ -47,11 +47,12 @@ def standard_devices(devices: Sequence[Any] | None) -> Devices:
 
 
 def is_local(device: Any) -> bool:
+    """Whether `device` belongs to this process, and not to another host."""
     return device.process_index == jax.process_index()
 
 
 def from_every_host(own: list) -> list:
-    """The lists of all processes, joined. Each calls this, with what JSON can hold."""
+    """The lists of all processes, joined. Each must call this, with what JSON can hold."""
     content = np.frombuffer(json.dumps(own).encode(), np.uint8)
     size = multihost_utils.process_allgather(np.int32(len(content))).max()
     padded = np.pad(content, (0, size - len(content)), constant_values=ord(" "))
@@ -60,7 +61,10 @@ def from_every_host(own: list) -> list:
 
 
 def worker_count(devices: Devices) -> int:
-    """XLA runs one compiled loop on one core, so a lone CPU takes a thread for each."""
+    """How many blocks can run at once: one on each device, or on each core of a lone CPU.
+
+    XLA runs one compiled loop on one core, so the other cores need threads.
+    """
     if len(devices) > 1 or devices[0].platform != "cpu":
         return len(devices)
     allowed = getattr(os, "sched_getaffinity", None)  # A cluster job gets only some.
@@ -79,11 +83,12 @@ def bytes_at_once(device: Any = None) -> int:
 
 
 def numbers_at_once() -> int:
-    """The size of the largest array in such a batch."""
+    """How many numbers the largest array in one batch of work may hold."""
     return bytes_at_once() // _BYTES_FOR_A_NUMBER
 
 
 def _sharding(devices: Devices, *axes: str) -> NamedSharding:
+    """Divide the named axes of an array between `devices`. With none, each gets a copy."""
     mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
     return NamedSharding(mesh, PartitionSpec(*axes))
 
@@ -96,7 +101,7 @@ def split_rows(array: Any, devices: Devices | None) -> Any:
 
 
 def replicated(tree: Any, devices: Devices | None) -> Any:
-    """Every device gets all of `tree`, so that every host can read it."""
+    """Give every device all of `tree`, so that every host can read it."""
     return tree if devices is None else eqx.filter_shard(tree, _sharding(devices))
 
 
@@ -140,6 +145,7 @@ def map_blocks(
 
 @cache.jit
 def compiled_call(function: Callable, shared: Any, block: Any) -> Any:
+    """`function(shared, block)`, compiled once for each function and set of shapes."""
     return function(shared, block)
 
 
@@ -152,6 +158,7 @@ def _on_host(tree: Any) -> Any:
 
 
 def _uncommitted(leaf: Any) -> Any:
+    """A leaf that is not tied to one device, and so can be sent to all of them."""
     committed = isinstance(leaf, jax.Array) and leaf.committed and not is_key(leaf)
     return np.asarray(leaf) if committed else leaf
 
@@ -180,6 +187,7 @@ def _one_on_each(
 
 @cache.jit
 def _sharded(function: Callable, shared: Any, stacked: Any, devices: Devices) -> Any:
+    """Apply `function` on each device to its own row of `stacked`, and gather the results."""
     constants, fixed = eqx.partition(shared, eqx.is_array)
 
     @functools.partial(

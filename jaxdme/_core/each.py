@@ -32,6 +32,8 @@ def _for_each(call: tuple[Callable, tuple]) -> Any:
 
 @_for_each.def_jvp
 def _with_tangents(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """The derivative of `_for_each`, by ordinary `vmap` over a few rows at a time."""
+
     def plainly(call: tuple[Callable, tuple]) -> Any:
         function, arrays = call
         return in_batches(function, batch_size(_ROWS), *arrays)

@@ -74,6 +74,7 @@ def as_one_kernel(function: Callable, *args: Any) -> Any:
 
 
 def _is_switched_off() -> bool:
+    """Whether the user has set JAXDME_ONE_KERNEL=0. It is read when a call is traced."""
     setting = os.environ.get("JAXDME_ONE_KERNEL") or "1"
     if setting not in ("0", "1"):
         raise ValueError(f"JAXDME_ONE_KERNEL must be 0 or 1, and is {setting!r}.")
@@ -89,7 +90,7 @@ def _call(*args: Any, jaxpr: Any, num_consts: int) -> list:
 
 
 def _call_on_cpu(*args: Any, jaxpr: Any, num_consts: int) -> list:
-    """A marked call, or an ordinary one if XLA might fail on it."""
+    """A call with the marks on it, or an ordinary one if XLA might fail on a marked one."""
     is_tested = jax.__version_info__ < _FIRST_UNTESTED_JAX
     if not (is_tested and _is_self_contained(jaxpr)):
         return _call(*args, jaxpr=jaxpr, num_consts=num_consts)
@@ -148,7 +149,11 @@ def _transpose(cotangents: Sequence, *args: Any, **params: Any) -> list:
 
 
 def _batch(args: Sequence, axes: Sequence, **params: Any) -> tuple:
-    """On a CPU a batch is done in turn: each stays in cache and takes its own steps."""
+    """The rule for `vmap`.
+
+    On a CPU the members of a batch run in turn, so that each stays in the cache and takes
+    its own steps. Elsewhere they step together.
+    """
     mapped = tuple(axis is not None for axis in axes)
     args = [
         a if axis is None else jnp.moveaxis(a, axis, 0)
@@ -173,7 +178,7 @@ def _shapes(*args: Any, jaxpr: Any, num_consts: int) -> list:
 
 
 def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    """Without the results that nothing uses. XLA cannot drop them from a marked call."""
+    """Remove the results that nothing uses, since XLA cannot drop them from a marked call."""
     equation = rest[-1]  # JAX 0.12 passes another argument before it.
     if not any(used):
         return [False] * len(equation.invars), None

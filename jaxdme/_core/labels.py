@@ -58,6 +58,7 @@ def columns_of(table: Any) -> list[list]:
 
 
 def _labels_of(value: Any) -> list:
+    """The field names of records, the columns of a frame, or the keys of a series."""
     if isinstance(value, np.ndarray | np.generic):
         return list(value.dtype.names or ())
     if is_table(value):
@@ -68,12 +69,13 @@ def _labels_of(value: Any) -> list:
 
 
 def _is_text(label: Any) -> bool:
+    """Whether a label names something. Whole numbers are only a default index."""
     parts = label if isinstance(label, tuple) else (label,)
     return any(isinstance(part, str) for part in parts)
 
 
 def stacked(named: Mapping[Any, Any], order: Iterable, name: str) -> jax.Array:
-    """The entries in `order`, along a new last axis."""
+    """The values of `named` in the `order` of their labels, along a new last axis."""
     order = list(order)
     require_same_labels(order, list(named), name)
     entries = [as_float(named[label], f"{label!r} in {name}") for label in order]
@@ -85,7 +87,7 @@ def stacked(named: Mapping[Any, Any], order: Iterable, name: str) -> jax.Array:
 
 
 def require_same_labels(expected: Iterable, found: Iterable, name: str) -> None:
-    """In any order."""
+    """Refuse `found` unless it has the `expected` labels, in any order."""
     if set(expected) != set(found):
         raise ValueError(
             f"The labels of {name} are {list(found)}, but those beside it are "
@@ -94,7 +96,10 @@ def require_same_labels(expected: Iterable, found: Iterable, name: str) -> None:
 
 
 def warn_if_reordered(columns: Mapping[str, Any]) -> None:
-    """For columns that are paired by position, where pandas would pair them by index."""
+    """Warn if two pandas columns have one index in different orders.
+
+    We pair their entries by position, where pandas would pair them by index.
+    """
     indexes = {
         name: column.index
         for name, column in columns.items()

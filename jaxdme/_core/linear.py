@@ -84,7 +84,7 @@ def linear_map(
 
 
 def _arrays_of(tree: Any) -> tuple[list, Callable[[Sequence], Any]]:
-    """Its arrays, and what makes such a tree from others."""
+    """The arrays in `tree`, and a function that makes the same tree from other arrays."""
     arrays, static = eqx.partition(tree, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     return leaves, lambda leaves: eqx.combine(structure.unflatten(leaves), static)
@@ -101,6 +101,7 @@ def _bind(
     shapes: Any,
     recipe: _Recipe | None,
 ) -> list:
+    """Apply the primitive. It is linear in `inputs`, and its results have these `shapes`."""
     params = {"forms": forms, "split": len(constants), "shapes": tuple(shapes)}
     return _linear.bind(*constants, *inputs, **params, recipe=recipe)
 
@@ -110,6 +111,7 @@ def _evaluate(*args: Any, forms: _Forms, split: int, **_: Any) -> list:
 
 
 def _jvp(primals: Any, tangents: Any, *, forms: _Forms, **params: Any) -> tuple:
+    """A higher derivative of the map, from the form that JAX can differentiate."""
     plain = forms._replace(forward=forms.differentiable)
     evaluate = functools.partial(_evaluate, forms=plain, **params)
     return jvp_of(evaluate, primals, tangents)
@@ -118,7 +120,7 @@ def _jvp(primals: Any, tangents: Any, *, forms: _Forms, **params: Any) -> tuple:
 def _transpose(
     bars: Any, *args: Any, forms: _Forms, split: int, shapes: tuple, recipe: Any
 ) -> list:
-    """The same primitive, with `forward` and `backward` exchanged."""
+    """The rule for reverse mode: the same primitive, with `forward` and `backward` exchanged."""
     is_wanted = ad.is_undefined_primal
     inputs = [_shape(a.aval if is_wanted(a) else a) for a in args[split:]]
 
@@ -136,7 +138,7 @@ def _transpose(
 def _batch(
     args: Any, axes: Any, *, forms: _Forms, split: int, shapes: tuple, recipe: Any
 ) -> tuple:
-    """The same primitive, with each form under `vmap`."""
+    """The rule for `vmap`: the same primitive, with each of its forms mapped."""
     pairs = list(zip(args, axes, strict=True))
     size = next(a.shape[axis] for a, axis in pairs if axis is not None)
     used = split
@@ -161,7 +163,10 @@ def _batch(
 
 
 def _remaking(form: Flat, recipe: _Recipe) -> Flat:
-    """In one kernel, so that what is made never exists for a whole batch."""
+    """`form` as a function of the few sources, from which it makes its large arrays again.
+
+    That happens in one kernel, so those arrays never exist for a whole batch.
+    """
 
     def whole(sources: Sequence, leaves: Sequence) -> list:
         return form(recipe.remake(sources), leaves)

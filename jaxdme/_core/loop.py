@@ -80,6 +80,8 @@ def _loop(
     notes: Any,
     max_steps: int,
 ) -> tuple:
+    """One level of `while_loop`. It traces `body` once, to find the values that it reads."""
+
     def iterate(carry: Any, notes: Notes) -> tuple[Iteration, Flag]:
         done = body(carry, notes)
         return done._replace(counted=jnp.asarray(done.counted)), running(done.carry)
@@ -87,15 +89,15 @@ def _loop(
     carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), carry)
     trace = jax.make_jaxpr(iterate, return_shape=True)
     closed, shapes = trace(carry, tape.blank_notes(notes))
-    converted = _Body(
-        list(closed.consts), open_jaxpr(closed), jax.tree.structure(shapes)
-    )
+    converted = _Body([*closed.consts], open_jaxpr(closed), jax.tree.structure(shapes))
     inputs = (converted, carry, totals, running(carry), stop_gradients(notes))
     carry, totals, _ = _run(inputs, max_steps=max_steps, record=False)
     return carry, totals
 
 
 class _State(NamedTuple):
+    """What the plain while loop carries. `active` is false once `running` has been."""
+
     steps: Any
     active: Flag
     carry: Any
@@ -105,7 +107,7 @@ class _State(NamedTuple):
 
 @eqx.filter_custom_jvp
 def _run(inputs: tuple, *, max_steps: int, record: bool) -> tuple:
-    """The last carry, the totals, and with `record` the tape."""
+    """Run the loop. Returns the last carry, the totals, and with `record` the tape."""
     iterate, carry, totals, active, notes = inputs
 
     # Under `vmap` the condition and the counter stay unbatched, so that the tape is
@@ -135,6 +137,7 @@ def _run(inputs: tuple, *, max_steps: int, record: bool) -> tuple:
 
 @_run.def_jvp
 def _run_jvp(primals: tuple, tangents: tuple, *, max_steps: int, record: bool) -> tuple:
+    """The derivative of the loop: run it with a tape, and replay that for the tangents."""
     (inputs,) = primals
     iterate, *_ = inputs
     iterate_dot, carry_dot, totals_dot, *_ = tangents[0]

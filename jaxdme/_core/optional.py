@@ -15,6 +15,7 @@ _EXTRAS = {
 
 
 def optional_import(module: str, feature: str) -> ModuleType:
+    """Import `module`, or say which extra to install for the `feature` that needs it."""
     package = module.partition(".")[0]
     try:
         return importlib.import_module(module)

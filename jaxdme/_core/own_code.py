@@ -19,6 +19,7 @@ _last_seen: dict[tuple, tuple] = {}
 
 
 def is_users(owner: Any) -> bool:
+    """Whether the class of `owner` was written outside this library."""
     return not type(owner).__module__.startswith("jaxdme.")
 
 

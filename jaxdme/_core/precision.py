@@ -17,17 +17,20 @@ def float_type() -> np.dtype:
 
 
 def epsilon() -> float:
+    """The gap between 1 and the next float, in the current precision."""
     return float(np.finfo(float_type()).eps)
 
 
 def by_precision(double: T, single: T) -> T:
+    """The first value if JAX is set to float64, and the second for float32."""
     return double if float_type() == np.float64 else single
 
 
 def at_full_precision(function: F) -> F:
-    """A GPU rounds float32 to ten bits in a matrix product, unless it is told not to.
+    """Make the matrix products of `function` exact to the precision of its floats.
 
-    This reaches the products in a user's own model too, as `precision=` would not.
+    A GPU rounds float32 to ten bits in a product, unless it is told not to. This reaches
+    the products in a user's own model too, as `precision=` would not.
     """
 
     @functools.wraps(function)

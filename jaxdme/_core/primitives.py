@@ -31,7 +31,10 @@ def jvp_of(function: Callable, primals: Sequence, tangents: Sequence) -> tuple:
 
 
 def register_batching(primitive: core.Primitive, rule: Callable) -> None:
-    """`rule(args, axes, **params)` is called only if some argument is batched."""
+    """Give `primitive` its rule for `vmap`.
+
+    `rule(args, axes, **params)` is called only if some argument is batched.
+    """
 
     def batch(_: Any, args: Sequence, axes: Sequence, **params: Any) -> tuple:
         if any(axis is not None for axis in axes):
@@ -43,12 +46,12 @@ def register_batching(primitive: core.Primitive, rule: Callable) -> None:
 
 
 def open_jaxpr(program: Any) -> core.Jaxpr:
-    """Before JAX 0.12, a program with constants is a wrapper around its jaxpr."""
+    """The bare jaxpr of a program. Before JAX 0.12, one with constants is a wrapper."""
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
 
 def all_equations(jaxpr: Any, platform: str | None = None) -> Iterator[Any]:
-    """Those of a program and of the programs inside it, each of which is read once.
+    """The equations of a program and of the programs inside it, each of which is read once.
 
     With a `platform`, the branches for other platforms are left out.
     """
@@ -83,6 +86,7 @@ def literal_indices(jaxpr: Any) -> Iterator[tuple[int, int]]:
 
 
 def _programs_in(equation: Any, platform: str | None) -> list:
+    """The programs inside one equation, such as a loop's body, that `platform` would run."""
     programs = list(core.jaxprs_in_params(equation.params))
     choices = equation.params.get("branches_platforms")
     if platform is None or choices is None:
@@ -94,7 +98,7 @@ def _programs_in(equation: Any, platform: str | None) -> list:
 
 @functools.lru_cache(64)
 def largest_array(jaxpr: Any) -> int:
-    """In bytes."""
+    """The size in bytes of the largest array that a program makes."""
     sizes = [0]
     for equation in jaxpr.eqns:
         arrays = [v.aval for v in equation.outvars if hasattr(v.aval, "dtype")]

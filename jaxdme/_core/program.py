@@ -39,6 +39,7 @@ class Operations:
 
 
 def _key_of(jaxpr: Any) -> frozenset:
+    """A value that is equal for two programs exactly if their equations are."""
     # A solver's program is large and comes back as the same object, so it is read once.
     # A frozenset remembers its hash, which a tuple does not.
     if jaxpr not in _KEYS:
@@ -70,7 +71,7 @@ def _equations(jaxpr: Any) -> tuple:
 
 
 def _setting(value: Any) -> Any:
-    """An equation's parameter. Branches and loops hold programs, which may be new too."""
+    """An equation's parameter, in a form to compare. Branches and loops hold programs."""
     if type(value) is tuple:
         return tuple(_setting(item) for item in value)
     if not hasattr(value, "eqns"):
@@ -80,6 +81,7 @@ def _setting(value: Any) -> Any:
 
 
 def _source(rule: Any) -> Any:
+    """Where in the source a derivative rule is written."""
     return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
 
 
@@ -93,7 +95,7 @@ def contents(array: Any) -> Any:
 
 
 class Program(eqx.Module):
-    """From the array leaves of a function's argument to those of its result."""
+    """A traced function, from the array leaves of its argument to those of its result."""
 
     constants: list
     operations: Operations = eqx.field(static=True)
@@ -102,12 +104,15 @@ class Program(eqx.Module):
         return jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *leaves)
 
     def largest_array(self) -> int:
-        """In bytes, as a guide to the memory that a call takes."""
+        """The bytes in its largest array, as a guide to the memory that a call takes."""
         return largest_array(self.operations.jaxpr)
 
 
 def trace(function: Callable, argument: Any) -> tuple[Program, Any, Any]:
-    """The program, the shapes of the result's arrays, and the rest of the result."""
+    """Trace `function(argument)` afresh.
+
+    Returns the program, the shapes of the result's arrays, and the rest of the result.
+    """
     # JAX remembers the trace of a function that it has seen, so it is given a new one.
     closed, shapes, static = eqx.filter_make_jaxpr(lambda a: function(a))(argument)
     constants = [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]

@@ -43,7 +43,7 @@ def print_above_progress(line: str) -> None:
 
 
 def _can_redraw() -> bool:
-    """A notebook is no terminal, but it too obeys a carriage return."""
+    """Whether stderr obeys a carriage return, as a terminal and a notebook do."""
     in_notebook = "ipykernel" in sys.modules
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 

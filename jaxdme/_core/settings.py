@@ -7,7 +7,7 @@ import jax
 
 
 def default_devices() -> tuple[Any, ...]:
-    """The one that `jax.default_device` names, or else all of this host's."""
+    """The device that `jax.default_device` names, or else all of this host's."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
@@ -19,12 +19,15 @@ def is_on_cpu() -> bool:
 
 
 def batch_size(on_a_cpu: int) -> int:
-    """A batch that stays in a CPU's cache would leave a GPU waiting for its next launch."""
+    """How many items to take at once, where `on_a_cpu` of them stay in a CPU's cache.
+
+    So few would leave a GPU waiting for its next launch.
+    """
     return on_a_cpu if is_on_cpu() else 128 * on_a_cpu
 
 
 def as_on_this_thread(function: Callable) -> Callable:
-    """For another thread to call, with this one's precision and device."""
+    """Wrap `function` so that another thread runs it with this one's precision and device."""
     double = jax.enable_x64.value
     device = jax.default_device.value
 

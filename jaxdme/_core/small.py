@@ -40,7 +40,7 @@ def inner(a: Float[Array, "m n"], b: Float[Array, "k n"]) -> Float[Array, "m k"]
 
 
 def inverse(m: Matrix) -> Matrix:
-    """The adjugate over the determinant, up to 3×3."""
+    """The inverse of a matrix: up to 3×3 the adjugate over the determinant."""
     size = len(m)
     if size == 1:
         return 1 / m
@@ -57,7 +57,11 @@ def inverse(m: Matrix) -> Matrix:
 
 
 def inverse_in_a_kernel(m: Matrix) -> Matrix:
-    """For any size, with no call to LAPACK: Gauss-Jordan elimination with pivoting."""
+    """The inverse of a matrix of any size, with no call to LAPACK.
+
+    It is by Gauss-Jordan elimination with pivoting, so that a loop around it can be one
+    kernel.
+    """
     size = len(m)
     if size <= 3:
         return inverse(m)

@@ -72,7 +72,10 @@ class Snapshot(eqx.Module):
         self.record = _Record(program, signature((function, number)))
 
     def fits(self, function: Callable, x: Any) -> bool:
-        """False if the function was since replaced, or `x` is of another type."""
+        """Whether the snapshot still stands for `function(x)`.
+
+        It does not if the function was since replaced, or if `x` is of another type.
+        """
         record = self.record
         return record is not None and record.signature == signature((function, x))
 
@@ -90,7 +93,10 @@ class Snapshot(eqx.Module):
 
 
 class FixedFunction(eqx.Module):
-    """A function of a number or a list of `count`, with the outside values of now."""
+    """A user's function of a number, or of a list of `count`, as it behaves when wrapped.
+
+    A global or a closure that it reads keeps the value that it had then.
+    """
 
     function: Callable
     snapshot: Snapshot

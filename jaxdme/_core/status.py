@@ -91,14 +91,20 @@ _FAULTS_OF_THE_INPUT = (
 
 
 def is_fault_of_the_input(status: Any) -> Any:
-    """Whether no other method would do better. A code on the host stays there."""
+    """Whether a failure is the input's, so that no other method would do better.
+
+    It uses only operators, so it takes a number, a NumPy array or a traced one.
+    """
     return functools.reduce(
         operator.or_, [status == a.value for a in _FAULTS_OF_THE_INPUT]
     )
 
 
 def or_else(first: Any, other: Callable[[], Any]) -> Any:
-    """In compiled code: `first`, unless its `status` is a failure that `other()` may mend."""
+    """`first`, unless its `status` is a failure that the result of `other()` may mend.
+
+    It is for compiled code. Under `vmap`, `other` runs only if some member needs it.
+    """
     will_do = (first.status == 0) | is_fault_of_the_input(first.status)
     second = lax.cond(eqxi.unvmap_all(will_do), lambda: stop_gradients(first), other)
     return select(will_do, first, second)
@@ -152,12 +158,12 @@ def first_failure(*codes: Code) -> Code:
 
 
 def earliest_failure(codes: Int[Array, " n"]) -> Code:
-    """`first_failure` along an array."""
+    """The first code in an array that is not `OK`, if there is one."""
     return codes[jnp.argmax(codes != 0)]
 
 
 def is_success(code: Code) -> bool:
-    """For a code that is not traced. This is several times faster than `int(code)`."""
+    """Whether a code that is not traced is `OK`, several times faster than by `int(code)`."""
     return not np.asarray(code)
 
 
@@ -167,10 +173,14 @@ def raise_on_failure(
     explain: Callable[[Status], str] = explained,
     explain_traced: Callable[[Status], str] = explained,
 ) -> T:
-    """Return `value`, or raise. Only `explain` may look at values for its message.
+    """Return `value`, or raise if `code` is a failure.
 
-    Outside a transformation the check is plain Python, which keeps host callbacks
-    out of the compiled program so that JAX's persistent cache can store it.
+    `explain` words the error of a plain call, and may look at values. Under a
+    transformation the words for every status are needed beforehand, from
+    `explain_traced`.
+
+    Outside a transformation the check is plain Python, which keeps host callbacks out of
+    the compiled program so that JAX's persistent cache can store it.
     """
     if is_traced(code):
         messages = list(map(explain_traced, Status))
@@ -182,7 +192,7 @@ def raise_on_failure(
 
 
 def warn_when(condition: Any, text: str) -> None:
-    """A warning from compiled code, once for a whole batch."""
+    """Warn from compiled code if `condition` holds, and only once for a whole batch."""
 
     def warn() -> None:
         warnings.warn(text, RuntimeWarning, stacklevel=1)
@@ -218,6 +228,7 @@ def _contained(call: tuple[Callable, Any]) -> Any:
 
 @_contained.def_jvp
 def _contained_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """The ordinary derivative, with the tangents in and out zeroed after a failure."""
     (call,) = primals
     (call_dot,) = tangents
     moving, fixed = split_by_tangent(call, call_dot)

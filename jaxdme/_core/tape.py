@@ -49,13 +49,17 @@ class Notes(NamedTuple):
 
 
 def blank_notes(like: Any, is_recorded: bool = False) -> Notes:
+    """The notes for an iteration that is running for the first time."""
     values = jax.tree.map(jnp.zeros_like, like)
     return Notes(values, jnp.array(False), jnp.array(is_recorded))
 
 
 @jax.custom_jvp
 def recall(known: Flag, noted: Array, computed: Array) -> Array:
-    """`computed` and its derivative. Where it is `known`, the value is not waited for."""
+    """The value that an iteration `noted` if it is `known`, with the derivative of `computed`.
+
+    A replay then need not wait for the value, and XLA drops the work that only it needs.
+    """
     return jnp.where(known, noted, computed)
 
 
@@ -78,12 +82,13 @@ class Tape(NamedTuple):
 
     @classmethod
     def blank(cls, carry: Any, notes: Any, size: int) -> "Tape":
+        """An empty tape, with room for `size` iterations."""
         row = Row(carry, jnp.array(False), notes)
         rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape)), row)
         return cls(rows, jnp.int32(0))
 
     def appended(self, row: Row) -> "Tape":
-        """A row that did not count is written over by the next."""
+        """The tape with one more row. A row that did not count is written over by the next."""
         put = lax.dynamic_update_index_in_dim
         rows = jax.tree.map(lambda a, b: put(a, b, self.length, 0), self.rows, row)
         return Tape(rows, self.length + eqxi.unvmap_any(row.counted).astype(jnp.int32))
@@ -97,6 +102,11 @@ class Replay(NamedTuple):
     tape: Tape
 
     def iteration(self, counters: Any, notes: Notes, moving: Any, floats: Any) -> tuple:
+        """Run the body again, as a function of what has tangents: `moving`, and the `floats`.
+
+        The carry is split into those floats and its `counters`. Returns the floats of the
+        next carry, and the term for the totals.
+        """
         body = eqx.combine(moving, self.fixed)
         done, _ = body(eqx.combine(floats, counters), notes)
         return eqx.filter(done.carry, eqx.is_inexact_array), done.term
@@ -147,12 +157,14 @@ def _step(replay: Replay, moving_dot: Any, dots: tuple, row: Row) -> tuple:
 
 
 def _forward(replay: Replay, given: tuple) -> tuple:
+    """Forward mode: from the tangents of θ and of the start, to those at the end."""
     moving_dot, dots = given
     step = functools.partial(_step, replay, moving_dot)
     return _over_rows(replay, step, dots, backwards=False)
 
 
 def _reverse(replay: Replay, cotangents: tuple) -> tuple:
+    """Reverse mode: from the cotangents at the end, to those of θ and of the start."""
     carry_bar, totals_bar = cotangents
 
     def step(bars: tuple, row: Row) -> tuple:
@@ -213,5 +225,6 @@ def scan_tangents(replay: Replay, moving_dot: Any, dots: tuple, record: bool) ->
 
 
 def _if_counted(function: Any, dots: tuple, rows: Row) -> tuple:
+    """`function(dots, rows)`, or `dots` unchanged if all the rows are filler."""
     wanted = eqxi.unvmap_any(jnp.any(rows.counted))
     return lax.cond(wanted, function, lambda dots, _: dots, dots, rows)

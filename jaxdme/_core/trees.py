@@ -60,7 +60,10 @@ def without_gradient(function: Any, *args: Any) -> Any:
 
 
 def derivative_order(tree: Any) -> jax.Array:
-    """How many times work on `tree` is being differentiated, inside `jit` too."""
+    """How many times work on `tree` is being differentiated, inside `jit` too.
+
+    A solver needs shorter steps for a second derivative than for a value.
+    """
     return _order_p.bind(*filter(eqx.is_inexact_array, jax.tree.leaves(tree)))
 
 
@@ -77,7 +80,10 @@ mlir.register_lowering(_order_p, mlir.lower_fun(_order_p.impl, multiple_results=
 
 
 def replaced(module: Any, **fields: Any) -> Any:
-    """A copy with other fields. Unlike `eqx.tree_at`, it does not visit the others."""
+    """A copy of a module with other fields, which are not checked.
+
+    Unlike `eqx.tree_at`, it does not visit the fields that stay.
+    """
     # Faster than `copy.copy`, which asks Equinox for several attributes.
     other = object.__new__(type(module))
     vars(other).update(vars(module), **fields)
@@ -85,7 +91,11 @@ def replaced(module: Any, **fields: Any) -> Any:
 
 
 class ArraysOnly(eqx.Module):
-    """A function whose leaves are all numbers. A network's own include its activations."""
+    """Wraps a function that is a pytree, so that all its leaves are numbers.
+
+    A network's own leaves include its activation functions, which `jax.jit` cannot
+    return.
+    """
 
     numbers: Any
     others: tuple = eqx.field(static=True)

@@ -43,11 +43,12 @@ def written_for_jax(role: str) -> Iterator[None]:
 
 
 def is_reworded(error: BaseException) -> bool:
+    """Whether `written_for_jax` has already named a user's function in this error."""
     return _MARK in vars(error)
 
 
 def _place(error: Exception) -> str:
-    """The last of the user's own lines that ran."""
+    """The function, file and line of the last of the user's own code that ran."""
     place = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         package = str(frame.f_globals.get("__name__")).partition(".")[0]

@@ -82,6 +82,7 @@ class Noise(eqx.Module):
 
 
 def fields_of(noise: Noise) -> dict[str, Any]:
+    """The numeric fields of a noise, by name."""
     names = [a.name for a in dataclasses.fields(noise) if not a.metadata.get("static")]
     return {name: getattr(noise, name) for name in names}
 
@@ -104,6 +105,7 @@ def standard_noise(noise: Any) -> Noise | None:
 
 
 def observation_of(noise: Noise, y: Scalar) -> Observation:
+    """What a filter is told of the value `y`."""
     return Observation(lambda x: noise.log_prob(y, x), noise.terms(y))
 
 
@@ -113,6 +115,7 @@ def by_row(noise: Any) -> Any:
 
 
 def noise_field(value: Any, name: str, or_zero: bool = False) -> Any:
+    """A field of a noise as an array, checked to be positive. A `ByGroup` stays as it is."""
     if is_grouped(value):
         for entry in as_given(value).entries:
             if np.ndim(entry) or callable(entry):
@@ -139,6 +142,7 @@ def _times_log(count: Values, x: Values) -> Values:
 
 
 def _log_poisson(y: Values, mean: Values) -> Values:
+    """The log probability of a Poisson count `y`, which need not be whole."""
     plain = _times_log(y, mean) - mean - gammaln(y + 1)
     if float_type() == np.float64:
         return plain

@@ -15,12 +15,15 @@ from .series import Column, as_column, check_values, name_row, require_finite
 
 
 class _Independent(eqx.Module):
+    """The times of data whose rows are independent, so that one solve serves them all."""
+
     t: Column
     start: Scalar | None
     _ts: Float[Array, " T"]  # the start, then the distinct times in order
     _slots: Int[Array, " n"]  # each row's place in those
 
     def _set_times(self, t: ArrayLike, start: ArrayLike | None) -> None:
+        """Check the times, and find the distinct ones at which that solve must save."""
         times = None if is_traced(t) else np.asarray(standard_times(t, "t"))
         if times is None:
             raise TypeError(

@@ -13,7 +13,7 @@ from .._core.types import ArrayLike, Series
 from ..schedules.grouped import is_grouped, of_rows
 from .noise import by_row
 from .populations import Moments, Snapshots
-from .series import Column, TimeSeries, is_missing
+from .series import Column, TimeSeries, is_missing, seen_rows
 from .variables import spread_over
 
 
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 
 
 def rows_of(data: TimeSeries) -> Rows:
-    """All groups, padded to one length with unseen copies of their last row."""
+    """The rows of all the groups, each padded to one length with unseen copies of its last."""
     members = data._members
     places = jnp.arange(members.shape[1], dtype=jnp.int32)
     missing = is_missing(data.x)
@@ -58,7 +58,10 @@ def noise_at(data: TimeSeries | Snapshots, rows: Any) -> Any:
 
 
 def in_data_order(data: TimeSeries, rows: Rows, values: Float[Array, "G L"]) -> Column:
-    """`values`, with NaN in the missing rows."""
+    """`values`, which are arranged as `rows` are, in the order of the data.
+
+    A missing row gets NaN.
+    """
     places = jnp.where(rows.seen, rows.place, len(data.x))
     return jnp.full_like(data.x, jnp.nan).at[places].set(values, mode="drop")
 
@@ -69,36 +72,24 @@ def members_of(data: TimeSeries) -> Int[np.ndarray, "G L"]:
 
 
 def device_members(data: TimeSeries) -> Int[Array, "G L"]:
-    """The same, for compiled code."""
+    """`members_of`, for compiled code."""
     return jnp.asarray(data._members)
 
 
 def with_members(data: TimeSeries, members: ArrayLike) -> TimeSeries:
-    """Only these groups, and no labels, on which compiled code should not depend."""
-    return replaced(
-        data,
-        _members=members,
-        _labels=type(data._labels)(()),
-        _variables=type(data._labels)(()),
-    )
+    """`data` with these `members` as its groups.
+
+    It has no labels, since compiled code should not depend on them.
+    """
+    no_names = type(data._labels)(())
+    return replaced(data, _members=members, _labels=no_names, _variables=no_names)
 
 
 def padded(data: TimeSeries, members: np.ndarray) -> TimeSeries:
     """`with_members`, and with further rows that no group has, up to a round number."""
     count = len(data.t)
-    extra = 0, rounded_up(count) - count
-
-    def longer(a: Any) -> Any:
-        if is_grouped(a) or np.ndim(a) < np.ndim(data.x):
-            return a
-        return np.pad(a, [extra, (0, 0)][: np.ndim(a)], "edge")
-
-    noise = of_rows(data.noise, np.pad(np.arange(count), extra, "edge"))
-    noise = jax.tree.map(longer, noise, is_leaf=is_grouped)
-    data = replaced(
-        data, t=np.pad(data.t, extra, "edge"), x=longer(data.x), noise=noise
-    )
-    return with_members(data, members)
+    rows = np.minimum(np.arange(rounded_up(count)), count - 1)
+    return with_members(_of_rows(data, rows), members)
 
 
 def with_labels(data: TimeSeries, labels: tuple) -> TimeSeries:
@@ -106,7 +97,7 @@ def with_labels(data: TimeSeries, labels: tuple) -> TimeSeries:
 
 
 def subset(data: TimeSeries, groups: np.ndarray) -> tuple[TimeSeries, np.ndarray]:
-    """Only these groups, with their numbers as labels; and the rows that they had."""
+    """The data of these groups alone, with their numbers as labels; and the rows taken."""
     members = members_of(data)[groups]
     members = members[:, : (members >= 0).sum(axis=1).max()]
     rows = members[members >= 0]
@@ -114,29 +105,27 @@ def subset(data: TimeSeries, groups: np.ndarray) -> tuple[TimeSeries, np.ndarray
         members >= 0, np.cumsum(members >= 0).reshape(members.shape) - 1, -1
     )
 
+    part = with_labels(_of_rows(data, rows), tuple(groups.tolist()))
+    return replaced(part, _members=renumbered.astype(np.int32)), rows
+
+
+def _of_rows(data: TimeSeries, rows: np.ndarray) -> TimeSeries:
+    """The times, values and noise of these rows. The caller must renumber the groups."""
+
     def part(a: Any) -> Any:
         if is_grouped(a):
             return of_rows(a, rows)
         return np.asarray(a)[rows] if np.ndim(a) == np.ndim(data.x) else a
 
     noise = jax.tree.map(part, data.noise, is_leaf=is_grouped)
-    labels = type(data._labels)(tuple(groups.tolist()))
-    fields = {
-        "t": np.asarray(data.t)[rows],
-        "x": part(data.x),
-        "noise": noise,
-        "_labels": labels,
-    }
-    return replaced(data, **fields, _members=renumbered.astype(np.int32)), rows
+    return replaced(data, t=np.asarray(data.t)[rows], x=part(data.x), noise=noise)
 
 
 def runs_of(data: TimeSeries, length: int) -> np.ndarray:
-    """The rows of every `length` successive observations of one group, a run a line."""
-    members = members_of(data)
-    seen = (members >= 0) & ~is_missing(np.asarray(data.x))[members]
-    groups = np.nonzero(seen)[0]
+    """Every run of `length` successive observations of one group, as a line of row numbers."""
+    groups, rows = seen_rows(data)
     starts = np.flatnonzero(groups[length - 1 :] == groups[: 1 - length])
-    return members[seen][starts[:, None] + np.arange(length)]
+    return rows[starts[:, None] + np.arange(length)]
 
 
 def distinct_times(data: Snapshots | Moments) -> tuple[Series, Int[Array, " n"]]:
@@ -165,5 +154,5 @@ def states_of(data: TimeSeries | Snapshots) -> Column:
 
 
 def is_exact_series(data: Any) -> bool:
-    """Of one variable, for then each gap can be scored by itself."""
+    """Whether `data` are a noiseless series of one variable, whose gaps are independent."""
     return isinstance(data, TimeSeries) and data.noise is None and data.x.ndim == 1

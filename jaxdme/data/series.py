@@ -21,6 +21,7 @@ MAX_PADDED_ROWS = 50_000_000
 
 
 def as_column(values: Any, name: str, length: int | None = None) -> Column:
+    """A user's values as an array with one axis, of this `length` if one is given."""
     column = as_float(values, name)
     if column.ndim != 1 or length not in (None, len(column)):
         each = f"one value for each of the {length} times"
@@ -45,6 +46,7 @@ def name_row(data: Any, row: int, column: str = "x") -> str:
 
 
 def require_finite(data: Any, column: str) -> None:
+    """Refuse an infinite value in a column of the data, and name its row."""
     values = getattr(data, column)
     if not is_traced((data.t, values)) and np.isinf(np.asarray(values)).any():
         row = int(np.argmax(np.isinf(np.asarray(values))))
@@ -54,7 +56,7 @@ def require_finite(data: Any, column: str) -> None:
 
 
 def check_values(data: Any) -> None:
-    """That each `x` is possible under the noise. NumPy does it, so nothing compiles."""
+    """Refuse an `x` that is impossible under the noise. NumPy does it, so nothing compiles."""
     require_finite(data, "x")
     if data.noise is None:
         return
@@ -100,6 +102,8 @@ class Replicate(NamedTuple):
 
 
 class _Labels(eqx.Module):
+    """Holds labels as static data, so that they are not leaves of the series' pytree."""
+
     values: tuple = eqx.field(static=True)
 
 
@@ -157,7 +161,7 @@ class TimeSeries(eqx.Module):
         self._members = as_constant(members)
         check_values(self)
         if not is_traced((self.t, self.x, self.start)):
-            self._check_times(members)
+            self._check_times()
 
     @property
     def labels(self) -> tuple:
@@ -184,49 +188,64 @@ class TimeSeries(eqx.Module):
         return f"TimeSeries({rows}{columns}{groups}, {noise})"
 
     def _repeats(self) -> str:
-        """Replicates are allowed, but they are also what a forgotten `group` looks like."""
+        """Words for `repr` if times repeat, since that is what a forgotten `group` looks like."""
         if len(self.labels) > 1 or is_traced(self.t) or self.t.ndim > 1:
             return ""
         count = len(np.unique(self.t))
         return f" as replicates at {count} times" if count < len(self.t) else ""
 
-    def _check_times(self, members: np.ndarray) -> None:
-        t = np.asarray(self.t)
+    def _check_times(self) -> None:
+        """Refuse the first observation whose time is missing, out of order or too early."""
         x = np.asarray(self.x)
-        if np.isnan(x).all():
+        groups, rows = seen_rows(self)
+        if not len(rows):
             raise ValueError(
                 "Every value of x is missing, so there is nothing to fit. Check the column."
             )
-        for group in _suspect_groups(self, members)[:1]:
-            label = self.labels[group]
-            rows = members[group]
-            rows = rows[(rows >= 0) & ~is_missing(x)[rows]]
-            where = "" if len(members) == 1 else f" in group {label!r}"
-            if not np.isfinite(t[rows]).all():
-                i = rows[np.argmin(np.isfinite(t[rows]))]
-                raise ValueError(
-                    f"t[{i}] = {t[i]}{where} is not a time. Remove that row, whose "
-                    f"value is {x[i].flat[0]:g}."
-                )
-            gaps = np.diff(t[rows])
-            if (gaps < 0).any():
-                a, b = t[rows][np.argmax(gaps < 0) :][:2]
-                raise ValueError(
-                    f"Times must be in increasing order, but t = {a:.12g} is followed by "
-                    f"{b:.12g}{where}. Sort the rows, or pass `group` if they are "
-                    "separate trajectories."
-                )
-            if self.noise is None and (gaps == 0).any():
-                raise ValueError(
-                    "There are two exact observations at "
-                    f"t = {t[rows][np.argmin(gaps)]:.12g}{where}. Give a `noise` to treat "
-                    "them as replicates, or pass `group` if they are separate trajectories."
-                )
-            if self.start is not None and len(rows) and t[rows[0]] < self.start:
-                raise ValueError(
-                    f"start = {float(self.start):g} is after the observation at "
-                    f"t = {t[rows[0]]:g}{where}. Move the start earlier."
-                )
+        t = np.asarray(self.t)[rows]
+
+        def first(is_faulty: np.ndarray) -> tuple[int, str]:
+            """The place of the first fault among `rows`, and the words for its group."""
+            i = int(np.argmax(is_faulty))
+            label = self.labels[groups[i]]
+            return i, "" if len(self.labels) == 1 else f" in group {label!r}"
+
+        if not np.isfinite(t).all():
+            i, where = first(~np.isfinite(t))
+            raise ValueError(
+                f"t[{rows[i]}] = {t[i]}{where} is not a time. Remove that row, whose "
+                f"value is {x[rows[i]].flat[0]:g}."
+            )
+        gaps = np.where(np.diff(groups) == 0, np.diff(t), np.inf)
+        if (gaps < 0).any():
+            i, where = first(gaps < 0)
+            raise ValueError(
+                f"Times must be in increasing order, but t = {t[i]:.12g} is followed by "
+                f"{t[i + 1]:.12g}{where}. Sort the rows, or pass `group` if they are "
+                "separate trajectories."
+            )
+        if self.noise is None and (gaps == 0).any():
+            i, where = first(gaps == 0)
+            raise ValueError(
+                f"There are two exact observations at t = {t[i]:.12g}{where}. Give a `noise` "
+                "to treat them as replicates, or pass `group` if they are separate trajectories."
+            )
+        if self.start is not None and (t < float(self.start)).any():
+            i, where = first(t < float(self.start))
+            raise ValueError(
+                f"start = {float(self.start):g} is after the observation at "
+                f"t = {t[i]:g}{where}. Move the start earlier."
+            )
+
+
+def seen_rows(data: TimeSeries) -> tuple[np.ndarray, np.ndarray]:
+    """The group's number and the row of each observation that is not missing.
+
+    They come group by group, and in order of time within each.
+    """
+    members = np.asarray(data._members)
+    is_seen = (members >= 0) & ~is_missing(np.asarray(data.x))[members]
+    return np.nonzero(is_seen)[0], members[is_seen]
 
 
 def is_missing(x: Any) -> Any:
@@ -235,6 +254,7 @@ def is_missing(x: Any) -> Any:
 
 
 def _as_values(x: Any, length: int) -> Array:
+    """The observations as an array: a column, or one for each variable."""
     values = as_float(x, "x")
     if values.ndim < 2:
         return as_column(values, "x", length)
@@ -247,6 +267,7 @@ def _as_values(x: Any, length: int) -> Array:
 
 
 def _names_of_columns(x: Any, given: Any, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """The names of the variables: those `given`, or else a data frame's own."""
     if given is None:
         own = list(getattr(x, "columns", ()))
         return tuple(own) if all(isinstance(a, str) for a in own) else ()
@@ -264,6 +285,7 @@ def group_numbers(data: TimeSeries) -> np.ndarray:
 
 
 def _groups_of(members: np.ndarray) -> np.ndarray:
+    """For each row, the group among whose `members` it is."""
     is_row = members >= 0
     groups = np.empty(is_row.sum(), int)
     groups[members[is_row]] = np.nonzero(is_row)[0]
@@ -271,28 +293,15 @@ def _groups_of(members: np.ndarray) -> np.ndarray:
 
 
 def no_groups_in(data: Any) -> str:
+    """The message for a `ByGroup` that meets data with no groups."""
     return (
         f"ByGroup needs a TimeSeries with `group`, and {data!r} has no groups. Use a "
         "plain value."
     )
 
 
-def _suspect_groups(data: TimeSeries, members: np.ndarray) -> np.ndarray:
-    """Those with a fault in their times."""
-    is_seen = (members >= 0) & ~is_missing(np.asarray(data.x))[members]
-    groups = np.nonzero(is_seen)[0]
-    t = np.asarray(data.t)[members[is_seen]]
-    is_faulty = ~np.isfinite(t)
-    with np.errstate(invalid="ignore"):
-        gaps = np.diff(t)
-    is_early = gaps <= 0 if data.noise is None else gaps < 0
-    is_faulty[1:] |= is_early & (np.diff(groups) == 0)
-    if data.start is not None:
-        is_faulty |= t < float(data.start)
-    return groups[is_faulty]
-
-
 def _group_rows(group: Any, length: int) -> tuple[tuple, np.ndarray]:
+    """The distinct labels, and a table of each group's rows that is padded with −1."""
     if group is None:
         return (None,), np.arange(length, dtype=np.int32)[None, :]
     labels, numbers = group if isinstance(group, Numbered) else _numbered(group, length)
@@ -310,6 +319,7 @@ def _group_rows(group: Any, length: int) -> tuple[tuple, np.ndarray]:
 
 
 def _numbered(group: Any, length: int) -> Numbered:
+    """Number a user's `group` column, and refuse a label that is missing."""
     if is_table(group):
         group = list(zip(*columns_of(group), strict=True))
     is_tuples = isinstance(group, list | tuple) and all(

@@ -41,15 +41,17 @@ class Noises(Noise):
 
 
 def _own_columns(wholes: Any) -> Any:
+    """From each noise's result for all the variables, the column of its own variable."""
     return jnp.stack([whole[..., i] for i, whole in enumerate(wholes)], axis=-1)
 
 
 def parts_of(noise: Noise) -> tuple[Noise, ...]:
+    """The noise of each variable if there is a list of them, or else the one for all."""
     return noise.parts if isinstance(noise, Noises) else (noise,)
 
 
 def noise_for(given: Any, shape: tuple[int, ...]) -> Noise | None:
-    """In standard form, for observations of this shape.
+    """A user's `noise` in standard form, for observations of this shape.
 
     With several variables, a field has one value, or one for each variable, or two axes.
     """
@@ -73,6 +75,7 @@ def noise_for(given: Any, shape: tuple[int, ...]) -> Noise | None:
 
 
 def _shaped(given: Any, rows: int, count: int) -> Noise:
+    """A noise whose fields broadcast against observations of `rows` by `count` variables."""
     noise = standard_noise(given)
     assert noise is not None
 
@@ -99,7 +102,11 @@ def spread_over(noise: Any, shape: tuple[int, ...], xp: Any = jnp) -> Any:
 
 
 def joint_observation(noise: Noise | None, y: State, domain: Any) -> JointObservation:
-    """Of one row, in which NaN marks what was not seen. Each field has an entry for each."""
+    """What a filter is told of one row `y` of several variables, with NaN for one not seen.
+
+    Each field of `noise` has an entry for each variable. Variables with the same range
+    and the same noise form one part, which a filter can take in a loop.
+    """
     is_seen = ~jnp.isnan(y)
     states = y if noise is None else noise.state_for(y)
     ends = np.asarray(domain, float)

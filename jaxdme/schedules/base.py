@@ -62,6 +62,9 @@ class Schedule(eqx.Module):
     _is_opaque: ClassVar[bool] = False
     # What the components of its value were called, if they had labels.
     _components: ClassVar[Components | None] = None
+    # The fields whose last axis runs over those components.
+    _vectors: ClassVar[tuple[str, ...]] = ()
+
     # These make `array * schedule` and `series * schedule` defer to the schedule.
     __array_ufunc__ = None
     __pandas_priority__ = 5000  # above a data frame's 4000
@@ -104,6 +107,7 @@ class Schedule(eqx.Module):
         return jnp.where(cursor < len(times), upcoming, jnp.inf)
 
     def _advance(self, cursor: Cursor) -> Cursor:
+        """The cursor of the next piece."""
         return cursor + 1
 
     def _count_breaks(self) -> int:
@@ -119,13 +123,16 @@ class Schedule(eqx.Module):
         return self
 
     def _captured(self) -> "Schedule":
-        """An equal schedule whose compiled code reads the outside values of now."""
+        """An equal schedule whose compiled code sees what its globals and closures hold now."""
         notice_changes(self, lambda own: own(0.0))
         return self
 
     def _picked(self, places: Places) -> "Schedule":
         """The schedule of these components, without labels. A scalar one is unchanged."""
-        return self
+        if not self._vectors:
+            return self
+        fields = {name: pick(getattr(self, name), places) for name in self._vectors}
+        return replaced(self, **fields, _components=None)
 
     def __add__(self, other: Any) -> "Schedule":
         return _combined(operator.add, self, other)
@@ -166,6 +173,7 @@ def captured(node: Any) -> Any:
 
 
 def schedules_in(tree: Any) -> list[Schedule]:
+    """The outermost schedules in a pytree."""
     return [a for a in jax.tree.leaves(tree, is_leaf=is_schedule) if is_schedule(a)]
 
 
@@ -189,11 +197,13 @@ class ScheduleTree(Schedule):
         return self._earliest(cursor)[1]
 
     def _advance(self, cursor: Cursor) -> Cursor:
+        """Only the schedule whose piece ends first moves on to its next."""
         first = self._earliest(cursor)[0]
         pairs = enumerate(zip(schedules_in(self.parts), cursor, strict=True))
         return tuple(select(first == i, s._advance(c), c) for i, (s, c) in pairs)
 
     def _earliest(self, cursor: Cursor) -> tuple[Any, Scalar]:
+        """Which schedule's piece ends first, and when."""
         # `jnp.min` would share the gradient between jumps that coincide.
         first = 0
         end = as_float(jnp.inf)
@@ -225,6 +235,7 @@ class ScheduleTree(Schedule):
         return jnp.all(jnp.array([True, *flags]))
 
     def _map(self, function: Callable[[Schedule], Any]) -> Any:
+        """`parts`, with `function` applied to each schedule in it."""
         return jax.tree.map(
             lambda a: function(a) if is_schedule(a) else a,
             self.parts,
@@ -247,6 +258,7 @@ class Arithmetic(ScheduleTree):
 
 
 def _combined(operation: Callable, left: Any, right: Any) -> Schedule:
+    """The schedule `operation(left, right)`, with labelled components matched by label."""
     left, left_labels = _operand(left)
     right, right_labels = _operand(right)
     components = left_labels or right_labels
@@ -262,6 +274,7 @@ def _combined(operation: Callable, left: Any, right: Any) -> Schedule:
 
 
 def _operand(value: Any) -> tuple[Any, Components | None]:
+    """An operand of arithmetic as a schedule or an array, and its labels if it has any."""
     if is_schedule(value):
         return value, value._components
     (array,), components = read_vectors({"an operand": value})

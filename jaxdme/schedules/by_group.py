@@ -69,6 +69,7 @@ class ByGroup(Schedule):
         return self[self.levels_of([group])[0]]
 
     def levels_of(self, groups: Any) -> list:
+        """The level of each of `groups`."""
         if self.by is None:
             return list(groups)
         levels = dict(self.by)
@@ -98,6 +99,7 @@ class ByGroup(Schedule):
 
 
 def _entry(value: Any) -> Any:
+    """One value of a `ByGroup`, checked, and with its numbers made arrays."""
     if isinstance(value, ByGroup):
         raise TypeError("A ByGroup cannot hold another. Use `by` to share values.")
     if isinstance(value, eqx.Module):
@@ -115,6 +117,7 @@ def no_value_for(level: Hashable, names: tuple) -> str:
 
 
 def _hint(label: Hashable, known: tuple) -> str:
+    """The end of a message about a label that is not among the `known` ones."""
     if str(label) in map(str, known):
         return "A label that is text is not the same as one that is a number."
     return suggest(str(label), [str(name) for name in known[:_MOST_NAMES]])

@@ -81,6 +81,7 @@ class Function(Schedule):
 
 
 def _as_value(result: Any) -> Values:
+    """What a user's function returned, as a number or an array."""
     name = "what Function's f returns"
     if isinstance(by_label(result, name), dict):
         raise TypeError(
@@ -93,4 +94,5 @@ def _as_value(result: Any) -> Values:
 
 
 def _margin(time: Scalar) -> Scalar:
+    """A few roundings of `time`."""
     return 4 * epsilon() * (jnp.abs(time) + epsilon())

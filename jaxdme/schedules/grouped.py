@@ -18,7 +18,10 @@ from .by_group import ByGroup, no_value_for
 
 
 class Grouped(Schedule):
-    """Values of one form are stacked, so that a program does not grow with their number.
+    """A `ByGroup` whose values are stacked, so that a program does not grow with their number.
+
+    Values have one *form* if they are the same kind of pytree with the same shapes, as
+    two numbers are, or two `Step`s. Only those can be stacked.
 
     Attributes:
         kinds: For each form, a pytree whose arrays have a first axis for its levels.
@@ -47,6 +50,7 @@ class Grouped(Schedule):
         return self.as_given().of(group)
 
     def for_row(self, row: Any) -> Any:
+        """The value for the group that has this row, which may be traced."""
         place = jnp.asarray(self.places)[row]
         firsts = np.cumsum([0, *map(len, self.names)]).tolist()
         parts = [
@@ -58,6 +62,7 @@ class Grouped(Schedule):
         return Chosen(tuple(parts), sum((place >= a).astype(int) for a in firsts[1:]))
 
     def as_given(self) -> ByGroup:
+        """The `ByGroup` with these values, as a user would write it."""
         kinds = self.kinds if is_traced(self) else jax.device_get(self.kinds)
         entries = tuple(
             _entry(kind, i, np.asarray if not is_traced(kind) else jnp.asarray)
@@ -81,6 +86,7 @@ class Chosen(ScheduleTree):
 
 
 def _entry(kind: Any, index: Any, convert: Callable = jnp.asarray) -> Any:
+    """One level's value from the stack of its form."""
     return jax.tree.map(
         lambda a: convert(convert(a)[index]) if eqx.is_array(a) else a, kind
     )
@@ -95,6 +101,7 @@ def grouped_in(tree: Any) -> list:
 
 
 def map_grouped(function: Callable, tree: Any) -> Any:
+    """`tree`, with `function` applied to each `ByGroup` in it, matched or not."""
     if not grouped_in(tree):
         return tree
     return jax.tree.map(
@@ -131,7 +138,7 @@ def of_rows(tree: Any, rows: np.ndarray) -> Any:
 
 
 def without_names(tree: Any) -> Any:
-    """Compiled code needs only how many levels there are, and should depend on no more."""
+    """`tree` with levels that are only counted, so that other labels compile nothing new."""
 
     def counted(node: Grouped) -> Grouped:
         names = tuple(range(len(own)) for own in node.names)
@@ -141,7 +148,7 @@ def without_names(tree: Any) -> Any:
 
 
 def classes_of(tree: Any, rows: np.ndarray) -> np.ndarray:
-    """A number for each of `rows`, which is the same where `tree` is."""
+    """A number for each of `rows`, which is equal for rows whose groups share all values."""
     classes = np.zeros(len(rows), int)
     for node in grouped_in(tree):
         places = np.asarray(node.places)
@@ -151,11 +158,12 @@ def classes_of(tree: Any, rows: np.ndarray) -> np.ndarray:
 
 
 def matched(tree: Any, labels: Sequence, groups: np.ndarray) -> Any:
-    """For data in which the row i is in the group `labels[groups[i]]`."""
+    """`tree` with each `ByGroup` matched to data whose row i is in `labels[groups[i]]`."""
     return map_grouped(functools.partial(_matched, labels, groups), as_given(tree))
 
 
 def _matched(labels: Sequence, groups: np.ndarray, given: ByGroup) -> Grouped:
+    """Stack the values of one `ByGroup`, and find the place of each row's."""
     levels = given.levels_of(labels)
     distinct = list(dict.fromkeys(levels))
     if given.names is None:
@@ -175,6 +183,7 @@ def _matched(labels: Sequence, groups: np.ndarray, given: ByGroup) -> Grouped:
 
 
 def _by_form(values: dict, levels: list) -> list[tuple[list, list]]:
+    """The `levels` sorted by the form of their values: for each form, its levels and values."""
     forms: dict[Any, tuple[list, list]] = {}
     for level in levels:
         if level not in values:
@@ -191,6 +200,8 @@ def _by_form(values: dict, levels: list) -> list[tuple[list, list]]:
 
 
 def _standard(entry: Any) -> Any:
+    """A value ready to stack: its floats are arrays, and its outside values are fixed."""
+
     def leaf(a: Any) -> Any:
         return as_argument(a) if isinstance(a, float) else a
 

@@ -7,7 +7,7 @@ from .._core.checks import require_positive
 from .._core.trees import replaced, select
 from .._core.types import ArrayLike, Flag, Scalar, Values
 from .base import Cursor, Piece, Schedule, captured
-from .components import Components, Places, components_field, pick, read_vectors
+from .components import Components, Places, components_field, read_vectors
 
 
 class Sinusoid(Schedule):
@@ -29,7 +29,7 @@ class Sinusoid(Schedule):
     period: Scalar
     phase: Values
     _components: Components | None = components_field()
-    adjustable = ("mean", "amplitude", "phase")
+    adjustable = _vectors = ("mean", "amplitude", "phase")
     levels = ("mean",)
 
     def __init__(
@@ -54,11 +54,6 @@ class Sinusoid(Schedule):
 
     def _ordered(self) -> Flag:
         return self.period > 0
-
-    def _picked(self, places: Places) -> Schedule:
-        mean = pick(self.mean, places)
-        amplitude = pick(self.amplitude, places)
-        return Sinusoid(mean, amplitude, self.period, pick(self.phase, places))
 
 
 class Periodic(Schedule):

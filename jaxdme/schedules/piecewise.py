@@ -37,7 +37,7 @@ class Step(Schedule):
     before: Values
     after: Values
     _components: Components | None = components_field()
-    adjustable = levels = ("before", "after")
+    adjustable = levels = _vectors = ("before", "after")
     is_stepwise = True
 
     def __init__(self, time: ArrayLike, before: ArrayLike, after: ArrayLike) -> None:
@@ -58,9 +58,6 @@ class Step(Schedule):
     def value(self, t: Scalar, piece: Piece) -> Values:
         return jnp.where(piece == 0, self.before, self.after)
 
-    def _picked(self, places: Places) -> Schedule:
-        return Step(self.time, pick(self.before, places), pick(self.after, places))
-
 
 class _Knots(Schedule):
     """A schedule with a value at, or between, each of a list of times."""
@@ -71,6 +68,7 @@ class _Knots(Schedule):
     adjustable = levels = ("values",)
 
     def _set(self, times: ArrayLike, values: ArrayLike, extra: int) -> None:
+        """Check and keep the knots. There must be `extra` more values than times."""
         name = type(self).__name__
         self.times = as_float(times, f"{name}'s times")
         self.values, self._components = read_rows(values, f"{name}'s values")

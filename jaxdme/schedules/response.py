@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from .._core.labels import require_same_labels
 from .._core.types import ArrayLike, Scalar, Values
 from .base import Piece, Schedule, ScheduleTree
-from .components import Components, Places, components_field, pick, read_vectors
+from .components import Components, components_field, pick, read_vectors
 
 
 class Response(ScheduleTree):
@@ -31,6 +31,7 @@ class Response(ScheduleTree):
     log: bool = eqx.field(static=True)
     _components: Components | None = components_field()
     adjustable = ("intercept", "slope")
+    _vectors = ("intercept",)
 
     def __init__(
         self,
@@ -57,7 +58,3 @@ class Response(ScheduleTree):
     def value(self, t: Scalar, piece: Piece) -> Scalar:
         value = self.intercept + jnp.sum(self.slope * super().value(t, piece))
         return jnp.exp(value) if self.log else value
-
-    def _picked(self, places: Places) -> Schedule:
-        intercept = pick(self.intercept, places)
-        return Response(self.parts, intercept, self.slope, log=self.log)

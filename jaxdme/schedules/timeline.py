@@ -57,7 +57,7 @@ class Timeline(eqx.Module):
         return self._walked._advance(cursor)
 
     def unlisted_length(self, cursor: Cursor) -> Scalar | float:
-        """That of the stretch between two unlisted breaks, such as a part of a pulse."""
+        """The time between the two unlisted breaks around a cursor, such as a part of a pulse."""
         return math.inf if self.unlisted is None else self.unlisted.length(cursor[1])
 
     def count_breaks(self) -> int:

@@ -96,9 +96,14 @@ def find_unlisted(
     first: Scalar,
     last: Scalar,
 ) -> Unlisted:
-    """The breaks that `signal` needs between two times. It returns a pytree of arrays.
+    """The breaks that a function of time needs between two times.
 
-    It is expected to break where `own` does. No break of `listed` is repeated.
+    Args:
+        signal: The function, which returns a pytree of arrays.
+        own: A schedule at whose breaks `signal` is expected to break.
+        listed: The schedules whose breaks are known already, and are not repeated.
+        first: The start of the span.
+        last: Its end.
     """
     cell = (last - first) / CELLS
     times = first + cell * as_float(np.linspace(_OFFSET, CELLS - _OFFSET, CELLS + 1))
@@ -135,10 +140,12 @@ def find_unlisted(
 
 
 def _margin(t: Scalar, cell: Scalar) -> Scalar:
+    """A few roundings of the time `t`."""
     return 4 * epsilon() * (jnp.abs(t) + cell)
 
 
 def _mixed(value: Any) -> Vector:
+    """A value as a few finite numbers, among which a jump of any of its entries shows."""
     flat = as_float(value).ravel()
     flat = jnp.where(jnp.isfinite(flat), flat, 0)
     if len(flat) <= _MOST_COLUMNS:
@@ -150,6 +157,7 @@ def _mixed(value: Any) -> Vector:
 
 
 def _median_of_three(rows: Samples) -> Samples:
+    """The median of each row and its neighbours, which a single jump does not change."""
     padded = jnp.concatenate([rows[2:3], rows, rows[-3:-2]])
     before, after = padded[:-2], padded[2:]
     return jnp.clip(rows, jnp.minimum(before, after), jnp.maximum(before, after))

@@ -44,7 +44,7 @@ _BIAS_AT_REST = 2e-4
 
 
 class _Sampled(NamedTuple):
-    """For each time, and each number that is compared."""
+    """The paths' moments, with a row for each time and a column for each number compared."""
 
     mean: Any
     variance: Any
@@ -75,7 +75,11 @@ def fault_with(
 
 
 def _has_columns(model: Process) -> bool:
-    """A stationary family has only a sample for each variable, which would add its noise."""
+    """Whether each variable is compared, and not only what `mean` describes.
+
+    For a `Model`, DME has only a sample of each variable, which would add noise of its
+    own.
+    """
     return len(model.domain) <= _MOST_COMPARED and not isinstance(model, Model)
 
 
@@ -83,6 +87,7 @@ def _has_columns(model: Process) -> bool:
 def _simulate(
     model: Process, forces: Any, ts: Any, initial: Any, method: Ensemble
 ) -> tuple[_Sampled, Code]:
+    """Run the paths, and keep only their moments at each time."""
     solution = method.solve(make_problem(model, forces, ts, initial), False)
 
     def summarise(x: Any) -> _Sampled:
@@ -99,6 +104,11 @@ def _simulate(
 def _describe(
     solution: Solution, times: Any, sampled: _Sampled, paths: int
 ) -> str | None:
+    """The warning, if DME's moments are further from the paths' than can be excused.
+
+    The first column of each array is what `mean` describes, and any others are the
+    variables.
+    """
     own = np.asarray([solution.mean, solution.variance])[:, :, None]
     if _has_columns(solution.model):
         own = np.concatenate(

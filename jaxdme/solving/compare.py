@@ -159,6 +159,7 @@ def compare(
 
 
 def _why(solution: Solution, failed: Iterable[Solution]) -> str:
+    """The message for one failure, whose remedy names none of the methods that `failed`."""
     attempt = attempt_on(solution.model, [a.method for a in (*failed, solution)])
     return explained(Status(int(solution.status)), "", attempt)
 
@@ -166,6 +167,7 @@ def _why(solution: Solution, failed: Iterable[Solution]) -> str:
 def _defaults(
     model: Process, forces: Forces, ts: ArrayLike, initial: Initial
 ) -> list[Method]:
+    """The methods that can solve this problem. A trial solve shows which closure exists."""
     paths = Ensemble(jax.random.key(0))
     if has_one_variable(model) and not isinstance(model, Model | GeneralProcess):
         return [FokkerPlanck(), paths]
@@ -179,6 +181,7 @@ def _defaults(
 
 
 def _named(methods: Iterable[Method] | Mapping[str, Method]) -> dict[str, Any]:
+    """The methods by name. In a list, each is named for its class, and a repeat is numbered."""
     named = {}
     for entry in methods:
         if isinstance(methods, Mapping):

@@ -53,7 +53,11 @@ def describe_failure(
     reached: Any,
     attempt: Attempt,
 ) -> str:
-    """The whole message. `reached` is the time of the failure."""
+    """The whole message for a failure at the time `reached`.
+
+    It runs in Python after the solve, so it can look at the values and find a likelier
+    cause than the status alone gives, such as a bad start or a process that explodes.
+    """
     model, forces, ts, initial = inputs
     fault = fault_of(status)
     if status in (Status.BAD_TIMES, Status.TOLERANCE_NOT_MET):
@@ -97,6 +101,7 @@ def _with_fix(fault: Fault, fix: str) -> Fault:
 
 
 def _may_need_paths(status: Status, model: Process) -> bool:
+    """Whether the cause may be a law of several variables that DME's normal laws cannot fit."""
     is_general = not has_one_variable(model) and not isinstance(model, Model)
     return is_general and status in _MAY_BE_EXPLOSION and status is not Status.PRECISION
 
@@ -118,13 +123,14 @@ def _explosion(model: Process, alpha: Any) -> str | None:
 
 
 def _given(forces: Any, t: Any, alpha: Any) -> Any:
-    """The parameters as the user named them, since α may not give them back."""
+    """The parameters at the time `t` as the user named them, since α may not give them back."""
     if not isinstance(forces, dict):
         return alpha
     return {name: a(t) if callable(a) else a for name, a in forces.items()}
 
 
 def _describe(initial: Any) -> str:
+    """A start, in a few words for a message."""
     if not isinstance(initial, Law):
         return "a stationary law"
     x = np.asarray(initial.extent())

@@ -102,6 +102,8 @@ def first_passage(
 
 @cache.jit
 def _passage(inputs: Inputs, levels: Levels, method: Method) -> FirstPassage:
+    """The compiled part of `first_passage`: one method, on the process that stops."""
+
     def run(arguments: Any) -> tuple[FirstPassage, Code]:
         inputs, levels, method = arguments
         problem = stopped_problem(make_problem(*inputs), levels)

@@ -43,14 +43,17 @@ def _takes_padding(method: Method) -> bool:
 
 
 def trimmed(result: Result, count: int) -> Result:
-    """A solution or a first passage, at its first `count` times."""
+    """A solution or a first passage without its padding: at its first `count` times."""
     if len(result.ts) == count:  # pyright: ignore[reportAttributeAccessIssue]
         return result
     return _with_fields(result, _first(_fields_by_time(result), count))
 
 
 def _fields_by_time(result: Any) -> dict[str, Any]:
-    """Each class lists its own in `_by_time`. A field may be such a result itself."""
+    """The fields that have an entry for each time, which each class lists in `_by_time`.
+
+    A field may be such a result itself, and then gives a dict of its own.
+    """
     names = [a for kind in type(result).__mro__ for a in vars(kind).get("_by_time", ())]
     fields = {name: getattr(result, name) for name in names}
     return {
@@ -60,6 +63,7 @@ def _fields_by_time(result: Any) -> dict[str, Any]:
 
 
 def _with_fields(result: Any, fields: dict[str, Any]) -> Any:
+    """`result` with the fields that `_fields_by_time` took out put back."""
     own = {
         name: _with_fields(getattr(result, name), a) if isinstance(a, dict) else a
         for name, a in fields.items()

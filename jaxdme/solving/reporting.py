@@ -66,7 +66,11 @@ def by_the_policy(
 def reported(
     result: Result, inputs: Inputs, has_refined: bool, earlier: Sequence[Method] = ()
 ) -> tuple[Result, str | None]:
-    """The result if it succeeded, and anything to warn of. `earlier` methods have failed."""
+    """Raise if the result is a failure. Otherwise return it, and any warning for the caller.
+
+    `has_refined` says whether the method was free to refine itself, and `earlier` are the
+    methods that failed before it. Both decide which remedies are named.
+    """
     model, _, ts, _ = inputs
 
     def attempt() -> Attempt:

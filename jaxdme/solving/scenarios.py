@@ -11,7 +11,7 @@ from .._core.labels import by_label, columns_by_label, is_table, warn_if_reorder
 
 
 def standard_scenarios(scenarios: Any) -> tuple[Any, Any, int]:
-    """The arrays, the rest of the pytree, and the number of scenarios."""
+    """The scenarios' arrays, the rest of their pytree, and how many there are."""
     columns = jax.tree.map(_opened, scenarios, is_leaf=_is_column)
     columns = _paired(columns, scenarios)
     arrays, static = eqx.partition(
@@ -47,7 +47,7 @@ def _opened(node: Any) -> Any:
 
 
 def _paired(columns: Any, as_written: Any) -> Any:
-    """With series that name the same scenarios all in the order of the first."""
+    """`columns`, with pandas series that name the same scenarios in the order of the first."""
     series = {
         f"scenarios{jax.tree_util.keystr(path)}": node
         for path, node in jax.tree.leaves_with_path(columns, _is_column)
@@ -70,6 +70,7 @@ def _paired(columns: Any, as_written: Any) -> Any:
 
 
 def _as_arrays(node: Any) -> Any:
+    """A column as an array. A list of like pytrees becomes one pytree of arrays."""
     if isinstance(node, jax.Array) or not (_is_column(node) or np.isscalar(node)):
         return node
     if isinstance(node, list) and node:

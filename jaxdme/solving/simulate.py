@@ -90,7 +90,10 @@ def simulate(
 def _paths(
     parts: tuple, ts: ArrayLike, key: PRNGKeyArray, labels: tuple, dt: Any
 ) -> tuple[Series, Float[Array, "groups times ..."]]:
-    """`parts` are the model, the forces and the start. Groups that are alike go together."""
+    """The times, and a path for each of `labels`. `parts` are the model, forces and start.
+
+    Groups for which those are the same are simulated together.
+    """
 
     def run(parts: tuple, key: PRNGKeyArray, count: int) -> Any:
         model, forces, initial = parts
@@ -115,11 +118,14 @@ def _paths(
 
 
 def _arrays_like(tree: Any) -> Any:
-    """NumPy where it can serve, since JAX compiles and keeps an operation for each length."""
+    """`numpy` if nothing is traced, since JAX compiles and keeps an operation for each length."""
     return jnp if is_traced(tree) else np
 
 
 @functools.partial(cache.jit, size=0.5)
 def _observed(noise: Noise, key: PRNGKeyArray, x: Any) -> Array:
-    """Not padded, since more rows would change the Poisson counts that a key gives."""
+    """Noisy values of the states `x`.
+
+    They are not padded, since more rows would change the Poisson counts that a key gives.
+    """
     return noise.sample(key, x)

@@ -92,6 +92,7 @@ def _solved(
     throw: bool,
     progress: bool,
 ) -> Solution:
+    """Run the policy over the `candidates`, and report any failure or doubt."""
     model, forces, ts, initial = inputs
     inputs = padded(inputs, candidates)
 
@@ -123,6 +124,8 @@ def _solution(
     method: Method,
     progress: bool,
 ) -> Solution:
+    """The compiled part of `solve`: one method, on one problem."""
+
     def run(inputs: tuple) -> tuple[Solution, Code]:
         model, forces, ts, initial, method = inputs
         solution = method.solve(make_problem(model, forces, ts, initial), progress)

@@ -111,6 +111,7 @@ def _batch(program: Program, chunk: list) -> list:
 
 
 def _default_chunk(count: int, bytes_each: int, devices: Devices) -> int:
+    """As many scenarios as fit in a CPU's cache or a GPU's memory, in even rounds."""
     if devices[0].platform != "cpu":
         room = bytes_at_once(devices[0]) // _ARRAYS_AT_ONCE
         most = min(max(room // max(bytes_each, 1), 1), _MOST_ON_A_GPU)
@@ -122,7 +123,10 @@ def _default_chunk(count: int, bytes_each: int, devices: Devices) -> int:
 
 
 def _chunks(arrays: list, count: int, size: int) -> Iterator[list]:
-    """The last is filled with copies of the last scenario, so that all have one shape."""
+    """The scenarios, `size` at a time.
+
+    The last chunk is filled with copies of the last scenario, so that all have one shape.
+    """
     arrays = [a if is_key(a) else np.asarray(a) for a in arrays]
     for first in range(0, count, size):
         rows = np.minimum(np.arange(first, first + size), count - 1)

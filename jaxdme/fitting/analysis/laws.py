@@ -58,7 +58,7 @@ def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws,
 
 
 def _difference(found: Laws, coarser: Laws) -> float:
-    """In the units of the tolerance."""
+    """The largest difference between a run and its coarse run, in the tolerance's units."""
     mean, variance, other_mean, other_variance = jax.device_get(found[:2] + coarser[:2])
     # A known state has no spread, but for rounding.
     unit = variance + (by_precision(*_LEAST_SPREAD) * mean) ** 2 + 1e-300

@@ -56,6 +56,7 @@ class ResidualCheck(NamedTuple):
 
 
 def standardised(setup: Setup) -> np.ndarray:
+    """Each observation less its forecast from the earlier ones, in standard deviations."""
     model, forces, data, initial, method = setup
     if isinstance(data, Moments):
         return np.asarray(unless_failed(setup, *_of_moments(setup)))
@@ -83,10 +84,11 @@ def standardised(setup: Setup) -> np.ndarray:
 
 
 def check(data: Data, residuals: np.ndarray) -> ResidualCheck:
+    """Test that the residuals have mean 0 and variance 1, and that neighbours are unrelated."""
     from scipy import stats
 
     def p_value(terms: np.ndarray) -> float:
-        """That the terms have mean zero, whatever their spread."""
+        """The p-value for the terms having mean zero, whatever their spread."""
         return float(2 * stats.norm.sf(abs(terms.sum()) / np.sqrt(np.sum(terms**2))))
 
     known = np.isfinite(residuals)
@@ -116,6 +118,7 @@ def check(data: Data, residuals: np.ndarray) -> ResidualCheck:
 @cache.jit
 @at_full_precision
 def _of_moments(setup: Setup) -> tuple[Column, Code]:
+    """The residuals of sample means. With no `count`, they are scaled to a mean square of 1."""
     data = setup.data
     law, solution = sampling_law(setup)
     scores = (data.mean - law.mean) / law.mean_sd
@@ -126,6 +129,7 @@ def _of_moments(setup: Setup) -> tuple[Column, Code]:
 
 @cache.small_jit
 def _of_series(data: TimeSeries, rows: Rows, mean: Any, variance: Any) -> Column:
+    """The residuals in the order of the data, from the state's moments before each row."""
     scores = jax.vmap(_score)(rows.x, rows.noise, mean, variance)
     if rows.noise is None:  # The series is conditional on its first value.
         scores = scores.at[:, 0].set(jnp.nan)
@@ -133,6 +137,7 @@ def _of_series(data: TimeSeries, rows: Rows, mean: Any, variance: Any) -> Column
 
 
 def _score(y: Column, noise: Any, mean: Column, variance: Column) -> Column:
+    """The residual of `y`, if the state has this mean and variance. NaN if it cannot vary."""
     if noise is not None:
         mean, variance = noise.observed_moments(mean, variance)
     return jnp.where(variance > 0, (y - mean) / jnp.sqrt(variance), jnp.nan)

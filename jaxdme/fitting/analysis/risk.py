@@ -98,7 +98,12 @@ class Risk:
         )
 
     def _neighbours(self) -> list[tuple[float, FirstPassage, FirstPassage]]:
-        """The passage to each side along each axis, and how many standard errors away."""
+        """The passages at estimates moved to each side, along each axis of their covariance.
+
+        Each entry has the move in standard errors, and the two passages. An unknown with
+        no standard error moves by one of its units, and its entry has 0. They are
+        computed once.
+        """
         if self._moved:
             return self._moved
         cost, point, covariance = self._estimate
@@ -143,6 +148,11 @@ def after_the_data(
     method: Method | None,
     changes: Any,
 ) -> Risk:
+    """The risk from the law at the last observation, under the fitted forces and `changes`.
+
+    The result keeps the function that computed it, for its interval to call at other
+    values of the unknowns.
+    """
     setup = fit.cost.setup
     times = np.asarray(standard_times(ts))
     last, state = states.last_observation(setup.data, group)

@@ -30,7 +30,7 @@ from ...methods.filter import JointObservation
 
 
 class SmoothedStates(NamedTuple):
-    """For several variables. `mean` and `variance` describe what a solution's do."""
+    """The smoothed state of several variables. `mean` and `variance` are as a solution's."""
 
     ts: Float[Array, " T"]
     mean: Float[Array, " T"]
@@ -47,6 +47,7 @@ class _Moments(NamedTuple):
 @cache.jit
 @at_full_precision
 def smooth_several(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
+    """Filter one group's rows forwards, and then correct each law by the pass backwards."""
     outcome, filter, priors, posteriors = run_filter(setup, rows)
     laws = jax.vmap(lambda state: filter.law(state))(posteriors)
 
@@ -83,7 +84,7 @@ def smooth_several(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
 
 
 def _moments(law: Law) -> _Moments:
-    """A normal law is smoothed in its own coordinates."""
+    """A law's mean and covariance. Those of a `Normal` are in its own coordinates."""
     if isinstance(law, Normal):
         return _Moments(law.centre, law.covariance)
     return _Moments(law.marginal_moments()[0], law.covariances(rough=True))
@@ -92,6 +93,7 @@ def _moments(law: Law) -> _Moments:
 def _covariance_with_next(
     filter: Filter, state: FilterState, until: Scalar, mean: State
 ) -> Covariance:
+    """C, the covariance of the state with its prediction at the time `until`."""
     law = filter.law(state)
 
     def next_mean(tilt: State) -> State:
@@ -109,7 +111,10 @@ def _covariance_with_next(
 
 
 def _inverse(covariance: Covariance) -> Covariance:
-    """A direction with no variance says nothing."""
+    """The pseudo-inverse, since a direction with no variance says nothing.
+
+    It is taken of the correlations, so that the variables' units do not matter.
+    """
     scale = _scale(covariance)
     correlation = safe_divide(covariance, scale)
     return safe_divide(
@@ -118,7 +123,7 @@ def _inverse(covariance: Covariance) -> Covariance:
 
 
 def _positive_part(matrix: Covariance, like: Covariance) -> Covariance:
-    """Without the negative variance that a filter's approximation can leave."""
+    """`matrix` without the negative variance that a filter's approximation can leave."""
     scale = _scale(like)
     values, vectors = jnp.linalg.eigh(safe_divide(matrix, scale))
     return scale * ((vectors * jnp.maximum(values, 0)[None]) @ vectors.T)

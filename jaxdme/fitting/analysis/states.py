@@ -37,13 +37,15 @@ _FEWEST_ROWS = 128
 
 
 class Smoothed(NamedTuple):
+    """The mean and variance of one variable at each time, given a whole series."""
+
     ts: Column
     mean: Column
     variance: Column
 
 
 def times_of(data: Data, group: Any) -> np.ndarray:
-    """Those of one series from its first observation on, missing ones included."""
+    """The times of one series from its first observation on, missing ones included."""
     if not isinstance(data, TimeSeries):
         return np.unique(data.t)
     members = members_of(data)[_index(data, group)]
@@ -52,7 +54,7 @@ def times_of(data: Data, group: Any) -> np.ndarray:
 
 
 def last_observation(data: Data, group: Any) -> tuple[float, float | None]:
-    """Its time, and its value if it belongs to one series."""
+    """The time of the last observation; and its value, if it is of one variable in a series."""
     if isinstance(data, TimeSeries):
         rows = _seen_rows(data, group)
         return float(rows.t[-1]), float(rows.x[-1]) if data.x.ndim == 1 else None
@@ -60,6 +62,10 @@ def last_observation(data: Data, group: Any) -> tuple[float, float | None]:
 
 
 def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
+    """The law at each of `ts`, given one group's observations up to that time.
+
+    With no single series to follow, it is the law of a new population.
+    """
     data = setup.data
     times = np.asarray(standard_times(ts))
     require_sorted(times, "ts")
@@ -101,6 +107,7 @@ def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
 
 
 def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
+    """The state's moments at each time of one series, given all of its observations."""
     if not isinstance(setup.data, TimeSeries) or is_exact_series(setup.data):
         raise TypeError(
             "Only a TimeSeries with noise has a hidden state to smooth. Use `predict`."
@@ -124,7 +131,10 @@ def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
 
 
 def filtered(setup: Setup, rows: Rows) -> Laws:
-    """The moments before each row of each group; and for one group, the laws after."""
+    """The state's moments before each row of each group.
+
+    If there is only one group, the result also has the law after each row.
+    """
     count = rows.t.shape[1]
     found = _filtered(setup, _padded(rows))
     mean, variance = (np.asarray(a)[:, :count] for a in found[:2])
@@ -139,6 +149,7 @@ def row_of(data: Data, group: Any) -> int:
 
 
 def _index(data: TimeSeries, group: Any) -> int:
+    """The place of a user's `group` among the labels. A lone series needs no name."""
     if group is None and len(data.labels) == 1:
         return 0
     if group not in data.labels:
@@ -154,6 +165,7 @@ def all_rows(data: TimeSeries) -> Rows:
 
 
 def _seen_rows(data: TimeSeries, group: Any) -> Rows:
+    """One group's observations, without those that are missing."""
     index = _index(data, group)
     rows = jax.tree.map(lambda a: a[index], all_rows(data))
     if not rows.seen.any():
@@ -162,6 +174,7 @@ def _seen_rows(data: TimeSeries, group: Any) -> Rows:
 
 
 def _first_time(data: TimeSeries, rows: Rows) -> float:
+    """When a group's state begins: at the data's `start`, or at its first observation."""
     return float(rows.t[0] if data.start is None or data.noise is None else data.start)
 
 
@@ -186,6 +199,7 @@ def _padded(rows: Rows) -> Rows:
 
 
 def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
+    """The law at `times` of a population that starts at `first`, and is never observed."""
     model, forces, _, initial, method = setup
     method = for_a_new_population(method)
     if times[0] > first:
@@ -196,6 +210,8 @@ def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
 @cache.jit
 @at_full_precision
 def _filtered(setup: Setup, rows: Rows) -> Laws:
+    """The compiled part of `filtered`."""
+
     def one(group: Rows) -> Laws:
         outcome, filter, priors, posteriors = run_filter(setup, group)
 
@@ -230,6 +246,7 @@ def spread_from(setup: Setup, t0: Any, x0: Any, t1: Any, rows: Any) -> Laws:
 @cache.small_jit
 @at_full_precision
 def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
+    """The `Solution` that holds these laws at the times `ts`."""
     forcing = Forcing(setup.model, setup.forces, ts[0])
     problem = Problem(forcing, ts, laws, jnp.int32(0))
     solution = solution_of_laws(problem, laws, problem.status, problem.elapsed[-1])
@@ -239,7 +256,11 @@ def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
 @cache.jit
 @at_full_precision
 def _smooth(setup: Setup, rows: Rows) -> tuple[tuple[Column, Column], Any]:
-    """Tilting the law at one time changes the log-likelihood by the tilt's smoothed mean."""
+    """The smoothed mean and variance at each row, from one gradient.
+
+    Multiplying the law at one time by exp(a dx + b dx²) changes the log-likelihood, to
+    first order, by a and b times the smoothed moments of dx.
+    """
 
     def tilted(tilts: jax.Array) -> tuple[Scalar, tuple]:
         outcome, filter, _, posteriors = run_filter(setup, rows, tilts, recompute=True)
