@@ -4,8 +4,6 @@ import importlib
 from types import ModuleType
 
 _EXTRAS = {
-    "charset_normalizer": "files",
-    "dateutil": "files",
     "matplotlib": "plot",
     "pandas": "files",
     "python_calamine": "files",

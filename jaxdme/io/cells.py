@@ -1,7 +1,10 @@
-"""Cells, rows and sheets: what every kind of file is read into."""
+"""Cells, rows and sheets: what every kind of file is read into.
 
-from collections.abc import Iterable
-from pathlib import Path
+A cell stays a string until a reader asks for its column, because only the whole column
+shows whether 1,234 has decimals, or whether 01/02/2024 begins with the day.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 # A file is held in memory as Python strings, so a huge one is refused.
@@ -12,28 +15,30 @@ MAX_LINES = 2_100_000
 WHITESPACE = " "
 
 
-class StoredNumber(str):
-    """A workbook's number, as Python writes it. No decimal mark applies to it."""
+class Stored(str):
+    """A workbook's number or date, as Python writes it.
 
-
-class StoredDate(str):
-    """A workbook's date, in ISO form. No date format applies to it."""
-
-
-class Formula(str):
-    """A workbook's formula that was saved without its result."""
+    It is not ambiguous, so the options `decimal` and `date_format` do not apply to it.
+    """
 
 
 class Row(NamedTuple):
-    """The cells of one row, and the number of its first line, counted from 1."""
+    """One row of a file.
+
+    Attributes:
+        line: The number of its first line, counted from 1.
+        cells: Its cells, without the spaces around them.
+        quoted: Whether its first cell was in quotes, which shows that it is no comment.
+        unjoined: If a quoted cell spans several lines, each of those lines as a row.
+    """
 
     line: int
     cells: list[str]
-    quoted: bool = False  # whether the first cell is in quotes
-    # If quotes joined several lines: each as it would be if the quotes were stray.
-    unjoined: tuple["Row", ...] = ()
+    quoted: bool = False
+    unjoined: Sequence["Row"] = ()
 
     def get(self, column: int) -> str:
+        """The cell in `column`, which is empty if the row ends before it."""
         return self.cells[column] if column < len(self.cells) else ""
 
     def pick(self, columns: Iterable[int]) -> list[str]:
@@ -41,25 +46,18 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """One way to read a file: a worksheet, or its text split by one delimiter."""
+    """A worksheet, or a text file as one delimiter splits it.
+
+    Attributes:
+        rows: Every row, with titles, comments and empty rows.
+        delimiter: The character between cells, or None for a worksheet.
+        name: The name of a worksheet.
+        guessed_encoding: The code page of a text file that is not in Unicode.
+        unsaved: The line and the column of each formula that has no saved result.
+    """
 
     rows: list[Row]
-    delimiter: str | None  # None for a worksheet
+    delimiter: str | None
     name: str = ""
     guessed_encoding: str | None = None
-
-
-def read_bytes(path: Path) -> bytes:
-    require_small(path.stat().st_size, path)
-    with path.open("rb") as file:
-        content = file.read(MAX_FILE_BYTES + 1)  # A pipe has no size to check.
-    require_small(len(content), path)
-    return content
-
-
-def require_small(size: int, path: Path, limit: int = MAX_FILE_BYTES) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{path} holds over {limit >> 20} MB, which is the limit. "
-            "Save just the columns that you need."
-        )
+    unsaved: Sequence[tuple[int, int]] = ()

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..inference import Noise, Snapshots
 from ..schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline
-from .layout import Wanted, read_table
+from .header import read_table
+from .layouts import read_times
 from .options import format_of
-from .rows import keep_data
-from .series import read_series, runs_backwards
-from .table import Column
+from .series import read_series
+from .table import Column, Wanted
 
 
 def read_snapshots(
@@ -57,10 +57,7 @@ def read_snapshots(
     when = table.find(time)
     others = [i for i in range(table.width) if i != when]
     columns = others if tallied else [table.find(value)]
-    keep_data(table, when, columns)
-    t = table.times(when) * time_scale
-    if runs_backwards(table, table.name(when), age):
-        t = -t
+    t = read_times(table, when, columns, age) * (-time_scale if age else time_scale)
     cells = np.stack([table.numbers(column) for column in columns], axis=1)
     if not tallied:
         counts = None if weights is None else table.numbers(table.find(weights))

@@ -24,9 +24,10 @@ from ..inference.data.series import (
 
 # The first four of a sample's six counts. The others are unknown bases and deletions.
 _BASES = "ATCG"
-_SAMPLE = re.compile(r"(?:[0-9]{1,9}:){5}[0-9]{1,9}")
-# What tools write for a sample that is masked.
-_MASKED = re.compile(r"(?<!\S)(?:\.:\.:\.:\.:\.:\.|-)(?!\S)")
+_BASE_INDEX = {base: i for i, base in enumerate(_BASES)}
+_POSITION = r"[0-9]{1,18}"
+# Six counts, or either of the forms that tools write for a masked sample.
+_SAMPLE = r"(?:(?:[0-9]{1,9}:){5}[0-9]{1,9}|\.:\.:\.:\.:\.:\.|-)"
 _ALLELES = ("minor", "reference")
 _LINES_AT_ONCE = 20_000
 _LONGEST_LINE = 1_000_000
@@ -72,14 +73,10 @@ def read_sync(
     trials = []
     for places, references, counts in _batches(Path(path), len(t)):
         counted, other = _two_alleles(counts, references, t == t.min(), allele)
-        own, rest = (
-            np.take_along_axis(counts, a[:, None, None], 2) for a in (counted, other)
-        )
-        hits.append(own[:, order, 0])
-        trials.append((own + rest)[:, order, 0])
-        loci += [
-            Locus(a[0], a[1], _BASES[k]) for a, k in zip(places, counted, strict=True)
-        ]
+        each = np.arange(len(counts))
+        hits.append(counts[each, :, counted][:, order])
+        trials.append(hits[-1] + counts[each, :, other][:, order])
+        loci += [Locus(*a, _BASES[k]) for a, k in zip(places, counted, strict=True)]
         if len(loci) * len(t) > MAX_PADDED_ROWS:
             raise ValueError(
                 f"{path} has over {MAX_PADDED_ROWS:,} samples of loci, which is the limit. "
@@ -99,6 +96,7 @@ def read_sync(
 def _samples(
     times: Sequence[float], replicates: Sequence | None
 ) -> tuple[np.ndarray, Numbered]:
+    """The time and the population of each sample, checked."""
     t = np.asarray(times, float)
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
         raise ValueError(
@@ -116,34 +114,24 @@ def _samples(
             f"replicates must be a label for each of the {len(t)} samples, such as "
             f"[1, 1, 2, 2], not {replicates!r:.60}."
         )
-    return t, number_labels(
-        a.item() if isinstance(a, np.generic) else a for a in replicates
-    )
+    labels = (a.item() if isinstance(a, np.generic) else a for a in replicates)
+    return t, number_labels(labels)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Those that hold data, with their numbers."""
+    """The lines that hold loci, with their numbers."""
     with path.open("rb") as file:
-        is_packed = file.peek(2)[:2] == b"\x1f\x8b"
-        source = gzip.GzipFile(fileobj=file) if is_packed else file
+        source = (
+            gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        )
         with io.TextIOWrapper(source, "utf-8-sig") as text:
+            # A file without line ends is cut up, and then refused, before it fills memory.
+            lines = iter(lambda: text.readline(_LONGEST_LINE), "")
             try:
-                for number in itertools.count(1):
-                    line = text.readline(_LONGEST_LINE)
-                    if not line:
-                        return
-                    if len(line) == _LONGEST_LINE:
-                        raise ValueError(
-                            f"{path}, line {number} is too long for a locus. Check the file."
-                        )
+                for number, line in enumerate(lines, 1):
                     if line.strip() and not line.lstrip().startswith("#"):
                         yield number, line
-            except (
-                UnicodeDecodeError,
-                EOFError,
-                zlib.error,
-                gzip.BadGzipFile,
-            ) as error:
+            except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
                 raise ValueError(
                     f"{path} is damaged, or is not UTF-8 text ({error!s:.80}). Save it "
                     "again as a plain sync file."
@@ -151,50 +139,51 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _batches(path: Path, samples: int) -> Iterator[tuple[list, np.ndarray, np.ndarray]]:
-    """The places of some loci, their reference bases, and their counts of each base."""
-    whole = re.compile(rf"(?:{_SAMPLE.pattern}\s+){{{samples}}}", re.ASCII)
+    """The loci of a file, some thousands at a time, so that little text is held at once.
+
+    Yields:
+        The chromosome and position of each locus, the index of its reference base (or
+        -1), and its counts, with axes for loci, samples and bases.
+    """
+    pattern = re.compile(
+        rf"\s*(\S+)\s+({_POSITION})\s+(\S+)((?:\s+{_SAMPLE}){{{samples}}})\s*"
+    )
     lines = _lines(path)
     while batch := list(itertools.islice(lines, _LINES_AT_ONCE)):
-        places = []
-        references = []
-        texts = []
+        matches = []
         for number, line in batch:
-            chromosome, position, reference, text = [*line.split(None, 3), "", "", ""][
-                :4
-            ]
-            text = (
-                _MASKED.sub("0:0:0:0:0:0", text) if "." in text or "-" in text else text
-            )
-            is_place = position.isascii() and position.isdigit() and len(position) < 19
-            if not (is_place and whole.fullmatch(f"{text} ")):
-                why = _fault(position if not is_place else None, text, samples)
-                raise ValueError(f"{path}, line {number} {why}.")
-            places.append((sys.intern(chromosome), int(position)))
-            references.append(
-                _BASES.find(reference.upper()) if len(reference) == 1 else -1
-            )
-            texts.append(text)
-        numbers = np.fromstring(" ".join(texts).replace(":", " "), np.int64, sep=" ")
-        yield places, np.array(references), numbers.reshape(-1, samples, 6)[..., :4]
-
-
-def _fault(position: str | None, text: str, samples: int) -> str:
-    if position is not None:
-        return (
-            f"has {position!r:.40} where a position belongs. Columns are separated by tabs, "
-            "and a header must start with #"
+            if (match := pattern.fullmatch(line)) is None:
+                raise ValueError(f"{path}, line {number} {_fault(line, samples)}.")
+            matches.append(match)
+        places = [(sys.intern(match[1]), int(match[2])) for match in matches]
+        references = np.array([_BASE_INDEX.get(a[3].upper(), -1) for a in matches])
+        # A masked sample becomes one with no reads.
+        text = "".join(match[4] for match in matches).replace("-", ".:.:.:.:.:.")
+        counts = np.fromstring(
+            text.replace(".", "0").replace(":", " "), np.int64, sep=" "
         )
-    cells = text.split()
-    for cell in cells:
-        if not _SAMPLE.fullmatch(cell):
+        yield places, references, counts.reshape(-1, samples, 6)[..., :4]
+
+
+def _fault(line: str, samples: int) -> str:
+    """What is wrong with a line that is not a locus, as the end of a message."""
+    _, position, *cells = line.split() if len(line.split()) > 1 else ["", ""]
+    if not re.fullmatch(_POSITION, position):
+        fix = "Columns are separated by tabs, and a header must start with #"
+        return f"has {position!r:.40} where a position belongs. {fix}"
+    for cell in cells[1:]:
+        if not re.fullmatch(_SAMPLE, cell):
             return f"has {cell!r:.40} where six counts belong, as in 12:0:3:0:0:0"
-    return f"has {len(cells)} samples, but there are {samples} `times`"
+    return f"has {len(cells[1:])} samples, but there are {samples} `times`"
 
 
 def _two_alleles(
     counts: np.ndarray, references: np.ndarray, is_first: np.ndarray, allele: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each locus, the base that is counted and the other one."""
+    """For each locus, the index of the base that is counted and of the other one.
+
+    `is_first` marks the samples of the earliest time, which decide the minor allele.
+    """
     totals = counts.sum(axis=1)
     is_reference = np.arange(4) == references[:, None]
     if allele == "reference":
@@ -212,6 +201,7 @@ def _two_alleles(
 
 
 def _require_distinct(loci: list[Locus], path: str | Path) -> None:
+    """Refuse a position that occurs twice, whose counts would merge into one series."""
     numbers = number_labels(locus[:2] for locus in loci).numbers
     repeats = np.flatnonzero(numbers != np.arange(len(loci)))
     if len(repeats):

@@ -1,6 +1,5 @@
 """A table's columns, as numbers, times or labels."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
@@ -9,15 +8,15 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from .._core.checks import suggest
-from .cells import Formula, Row, Sheet
+from .cells import Row, Sheet
 from .dates import parse_dates, parse_durations
 from .options import Format
-from .values import decimal_marks, is_date, is_duration, is_missing, parse_numbers
+from .values import decimal_marks, is_date, is_duration, is_number, to_number
 
 Column = str | int
 _LINES_LISTED = 5  # Enough to see a pattern, in a warning of one line.
@@ -27,33 +26,64 @@ _CELLS_SEARCHED = 50
 _MISSING_CODES = (-999, -9999, -99999)
 # Such as 20240131, which would pass for a number.
 _COMPACT_DATE = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])")
-# A spreadsheet counts days from 1900, so these are its dates from 1927 to 2119.
-_DAY_COUNTS = (10_000, 80_000)
+
+
+class Wanted(NamedTuple):
+    """The columns that a reader will use, each by name or by number.
+
+    Attributes:
+        numeric: The columns of times and values, with times first.
+        groups: The columns of labels.
+        others: Whether every other column holds numbers too.
+        timed: Whether one of the columns holds times.
+        header_values: Whether the columns are named by numbers or dates.
+    """
+
+    numeric: Sequence[Column]
+    groups: Sequence[Column] = ()
+    others: bool = False
+    timed: bool = True
+    header_values: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """The names that the header must have."""
+        return [a for a in (*self.numeric, *self.groups) if isinstance(a, str)]
 
 
 @dataclasses.dataclass
 class Table:
-    """The header and the data of a sheet. Readers drop rows from it as they go."""
+    """The header of a sheet and the rows below it. Readers drop rows from it as they go.
+
+    Attributes:
+        path: The file, for messages.
+        options: How the file is written.
+        sheet: The sheet on which the table was found.
+        header: The row of names, if there is one.
+        rows: The rows that may be data.
+        numeric: The columns of times and values that are read, with times first. Only
+            they decide which rows are data, and how numbers are written.
+        group: The first column of labels, if any is read.
+    """
 
     path: Path
     options: Format
     sheet: Sheet
-    header: list[Row]  # the last one is nearest the data
+    header: Row | None
     rows: list[Row]
-    # The columns in use. Only they decide which rows are data and how numbers are written.
     numeric: Sequence[int] = ()
     group: int | None = None
 
     @property
     def width(self) -> int:
-        """Up to the last column that holds anything."""
-        rows = self.header[-1:] + self.rows
+        """The number of columns, up to the last that holds anything."""
+        rows = filter(None, [self.header, *self.rows])
         filled = (i + 1 for row in rows for i, cell in enumerate(row.cells) if cell)
         return max(filled, default=0)
 
     def name(self, column: int) -> str:
-        names = (row.get(column) for row in reversed(self.header))
-        return next(filter(None, names), str(column))
+        """The name of a column, or its number if it has none."""
+        return (self.header and self.header.get(column)) or str(column)
 
     def find(self, column: Column) -> int:
         """The number of a column, which must exist and have a name of its own."""
@@ -63,31 +93,49 @@ class Table:
                     f"{self.path} has no column {column}: it has {self.width}, counted from 0."
                 )
             return column
-        for row in reversed(self.header):
-            found = columns_named(row, column)
-            if len(found) > 1:
-                raise ValueError(
-                    f"{self.path}, line {row.line}: columns {found[0]} and {found[1]} are both "
-                    f"called {column!r}. Choose by number, counted from 0."
-                )
-            if found:
-                return found[0]
-        raise _no_column(self.path, column, self.header[-1:], self.sheet)
-
-    def text(self, column: int) -> list[str]:
-        return [row.get(column) for row in self.rows]
+        if self.header is None:
+            raise ValueError(
+                f"{self.path} has no header, so no column {column!r}. Give columns by "
+                "number, counted from 0, and `dt` if there are no times."
+            )
+        found = columns_named(self.header, column)
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.path}, line {self.header.line}: columns {found[0]} and {found[1]} "
+                f"are both called {column!r}. Choose by number, counted from 0."
+            )
+        if found:
+            return found[0]
+        hint = suggest(column, [cell[:40] for cell in self.header.cells if cell][:60])
+        if self.sheet.guessed_encoding:
+            hint += " If they look garbled, set `encoding`."
+        parts = [part.strip() for part in re.split("[,+]", column)]
+        if any(columns_named(self.header, part) for part in parts if part):
+            hint += f" For several columns, write {parts}."
+        raise ValueError(f"{self.path} has no column {column!r}. {hint}")
 
     def fits(self, row: Row) -> bool:
-        """Whether `row` has numbers or dates where the data have them."""
-        given = [a for a in row.pick(self.numeric) if not self.options.is_missing(a)]
-        return bool(given) and all(map(self.options.is_value, given))
+        """Whether the numeric columns of `row` hold some value, and no text."""
+        return self.has_value(row) and not self.has_text(row)
+
+    def has_text(self, row: Row) -> bool:
+        """Whether any numeric column of `row` holds what is neither a value nor missing."""
+        return any(map(self.options.is_text, row.pick(self.numeric)))
+
+    def has_value(self, row: Row) -> bool:
+        """Whether any numeric column of `row` holds a number, a date or a duration."""
+        return any(map(self.options.is_value, row.pick(self.numeric)))
 
     def spans(self, row: Row) -> bool:
-        """Whether `row` is long enough to have every column of numbers."""
-        return len(row.cells) > max(self.numeric)
+        """Whether `row` is long enough to have every numeric column."""
+        return len(row.cells) > max(self.numeric, default=0)
+
+    def text(self, column: int) -> list[str]:
+        """The cells of a column, as they were written."""
+        return [row.get(column) for row in self.rows]
 
     def labels(self, column: int) -> np.ndarray:
-        self._require_results(column)
+        """A column as labels, in which each accented letter has one spelling."""
         labels = [unicodedata.normalize("NFC", cell) for cell in self.text(column)]
         if "" in labels:
             self.refuse(column, labels.index(""), "is empty. Give every row its group")
@@ -99,61 +147,80 @@ class Table:
         return np.array(labels, object)
 
     def numbers(self, column: int) -> np.ndarray:
-        self._require_results(column)
-        absent = {str(a) for a in self.options.missing}
-        cells = ["" if cell in absent else cell for cell in self.text(column)]
+        """A column as numbers, with NaN for each missing value.
+
+        The whole column has one decimal mark. A cell that does not fit the mark, or that
+        needs it when it is unclear, is refused.
+        """
         refuse = functools.partial(self.refuse, column)
-        values = parse_numbers(cells, lambda: self._decimal(cells), refuse)
-        for text in absent:
-            with contextlib.suppress(ValueError):
-                values[values == float(text)] = np.nan
-        if (is_code := np.isin(values, _MISSING_CODES)).any() and not absent:
+        cells = ["" if self.options.is_missing(a) else a for a in self.text(column)]
+        mark = self._decimal_mark(cells)
+        values = np.full(len(cells), np.nan)
+        for i, cell in enumerate(cells):
+            value = to_number(cell, mark or ".") if cell else np.nan
+            if cell and not is_number(cell):
+                refuse(i, "is not a number. Correct it, or list it in `missing`")
+            if cell and mark is None and value != to_number(cell, ","):
+                fix = 'Set decimal="." or decimal=","'
+                refuse(i, f"could hold decimals or thousands. {fix}")
+            if value is None:
+                fix = "Correct it, or set `decimal`"
+                refuse(i, f"does not fit the decimal mark {mark!r}. {fix}")
+            values[i] = value
+        if np.isinf(values).any():
+            refuse(int(np.isinf(values).argmax()), "is too large a number. Correct it")
+        # The code -999 also stands for a cell that is written -999.0.
+        codes = [to_number(str(code), ".") for code in self.options.missing]
+        values[np.isin(values, np.array(codes, float))] = np.nan
+        if not codes and (is_code := np.isin(values, _MISSING_CODES)).any():
             why = "looks like a code for a missing value"
             fix = 'List it in `missing`, or set missing=[""] if it is a measurement'
-            refuse(int(np.argmax(is_code)), f"{why}. {fix}")
+            refuse(int(is_code.argmax()), f"{why}. {fix}")
         return values
 
     def times(self, column: int) -> np.ndarray:
-        self._require_results(column)
+        """A column of dates, durations or numbers, as times. None may be missing.
+
+        Dates that were saved as plain numbers are refused, because the steps between
+        them would be wrong, or in an unknown unit.
+        """
         cells = self.text(column)
         refuse = functools.partial(self.refuse, column)
-
-        def warn(i: int, why: str) -> None:
-            self.warn(self.rows[i], f"{cells[i]!r} {why}")
-
         if self.options.date_format or any(map(is_date, cells[:_CELLS_SEARCHED])):
+            warn = functools.partial(self.warn_of, self.rows[:1])
             return parse_dates(cells, self.options, refuse, warn)
         if any(map(is_duration, cells[:_CELLS_SEARCHED])):
             groups = [""] * len(cells) if self.group is None else self.text(self.group)
             return parse_durations(cells, groups, self.options, refuse)
         times = self.numbers(column)
-        if (gaps := np.flatnonzero(np.isnan(times))).size:
-            refuse(int(gaps[0]), "is not a time. Fill it in, or remove the row")
+        if (gaps := np.isnan(times)).any():
+            refuse(int(gaps.argmax()), "is not a time. Fill it in, or remove the row")
         if all(map(_COMPACT_DATE.fullmatch, cells)):
             refuse(0, 'looks like a date. Set date_format="%Y%m%d" and a `time_unit`')
-        low, high = _DAY_COUNTS
-        if self.options.time_unit and ((times > low) & (times < high)).all():
+        # A spreadsheet counts days from 1900, so these are its dates from 1927 to 2119.
+        if self.options.time_unit and ((times > 10_000) & (times < 80_000)).all():
             fix = "Save it as a date, or drop `time_unit`"
             refuse(0, f"may be a spreadsheet's count of days. {fix}")
         return times
 
     def header_values(self, columns: Sequence[int]) -> "Table":
-        """The names of `columns` as a table of one column, where they are data."""
-        if not self.header:
+        """The names of `columns` as a table of one column, where they are times or values."""
+        if self.header is None:
             raise ValueError(
-                f"{self.path} has no header to take values from. List them instead."
+                f"{self.path} has no header to take values from. Give a column by name, "
+                "so that the header is found, or list the values."
             )
-        names = [Row(self.header[-1].line, [self.header[-1].get(i)]) for i in columns]
-        for column, name in zip(columns, names, strict=True):
-            if is_missing(name.get(0)):
+        for column in columns:
+            if self.options.is_missing(self.header.get(column)):
                 raise ValueError(
-                    f"{self.path}, line {name.line}: column {column} has no number or date "
-                    "as its name. Give it one, or remove the column."
+                    f"{self.path}, line {self.header.line}: column {column} has no number "
+                    "or date as its name. Give it one, or remove the column."
                 )
-        return dataclasses.replace(self, header=[], rows=names, numeric=[0])
+        names = [Row(self.header.line, [name]) for name in self.header.pick(columns)]
+        return Table(self.path, self.options, self.sheet, None, names, [0])
 
     def refuse(self, column: int, index: int, why: str) -> NoReturn:
-        """Raise for one cell, which `why` goes on to describe."""
+        """Raise an error for one cell, which `why` goes on to describe."""
         row = self.rows[index]
         raise ValueError(
             f"{self.path}, line {row.line}, column {self.name(column)!r}: "
@@ -161,10 +228,11 @@ class Table:
         )
 
     def warn(self, row: Row, message: str) -> None:
+        """Give a warning that names the file and the line of `row`."""
         _warn(f"{self.path}, line {row.line}: {message}.")
 
     def warn_of(self, rows: Sequence[Row], message: str) -> None:
-        """One warning for all of `rows`, if there are any."""
+        """Give one warning for all of `rows`, if there are any, quoting the first."""
         if not rows:
             return
         others = ", ".join(str(row.line) for row in rows[1:_LINES_LISTED])
@@ -174,58 +242,41 @@ class Table:
         also = f". The same goes for line {others}" if others else ""
         self.warn(rows[0], f"{shown!r} {message}{also}")
 
-    def _require_results(self, column: int) -> None:
-        if self.sheet.delimiter is not None:
-            return
-        for i, cell in enumerate(self.text(column)):
-            if isinstance(cell, Formula):
-                fix = "Open the workbook in a spreadsheet and save it again"
-                self.refuse(column, i, f"is a formula with no saved result. {fix}")
+    def _decimal_mark(self, cells: list[str]) -> str | None:
+        """The decimal mark of one column's `cells`, or None if it is unclear.
 
-    def _decimal(self, cells: list[str]) -> str | None:
-        """The decimal mark of `cells`, or None if it is unclear."""
+        If the column does not prove a mark, the other numeric columns may. Failing that,
+        1.234 has decimals, except between the semicolons that go with decimal commas.
+        """
         given = self.options.decimal
         if given is not None and self.sheet.delimiter is not None:
             return given
         marks = decimal_marks(cells)
         if not marks and given is None:
-            marks = decimal_marks(c for i in self.numeric for c in self.text(i))
+            marks = decimal_marks(a for i in self.numeric for a in self.text(i))
         if len(marks) == 1:
             return marks.pop()
-        commas = any("," in cell for cell in cells)
-        return given or (None if commas or self.sheet.delimiter == ";" else ".")
-
-
-def _warn(message: str) -> None:
-    """Warn at the line that called the reader."""
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
+        has_commas = any("," in cell for cell in cells)
+        return given or (None if has_commas or self.sheet.delimiter == ";" else ".")
 
 
 def columns_named(row: Row, name: str) -> list[int]:
-    """Exact matches, or else those that differ only in case and spacing."""
+    """The cells of `row` that equal `name`, or else differ only in case and spacing."""
     exact = [i for i, cell in enumerate(row.cells) if cell == name]
     wanted = _normalised(name)
     return exact or [i for i, a in enumerate(row.cells) if _normalised(a) == wanted]
 
 
 def _normalised(name: str) -> str:
+    """`name` without case, spaces, underscores or apostrophes."""
     return re.sub(r"[\s_\u200b']+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def _no_column(path: Path, name: str, header: list[Row], sheet: Sheet) -> ValueError:
-    names = [cell[:40] for row in header for cell in row.cells if cell][:60]
-    if not names:
-        return ValueError(
-            f"{path} has no header, so no column {name!r}. Give columns by number, "
-            "counted from 0, and `dt` if there are no times."
-        )
-    hint = " If they look garbled, set `encoding`." if sheet.guessed_encoding else ""
-    parts = [part.strip() for part in re.split("[,+]", name)]
-    if len(parts) > 1 and any(columns_named(a, b) for a in header for b in parts if b):
-        hint += f" For several columns, write {parts}."
-    return ValueError(f"{path} has no column {name!r}. {suggest(name, names)}{hint}")
+def _warn(message: str) -> None:
+    """Warn at the user's line that called the reader, however deep the call is."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__package__") == __package__:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
