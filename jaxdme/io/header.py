@@ -34,13 +34,6 @@ def read_table(path: str | Path, wanted: Wanted, options: Format) -> Table:
     drop_row_numbers(table)
     groups = list(map(table.find, wanted.groups))
     numeric = list(map(table.find, wanted.numeric))
-    for line, column in table.sheet.unsaved:
-        is_read = wanted.others or column in (*groups, *numeric)
-        if is_read and line > (table.header.line if table.header else 0):
-            raise ValueError(
-                f"{path}, line {line}, column {table.name(column)!r} is a formula with no "
-                "saved result. Open the workbook in a spreadsheet and save it again."
-            )
     if wanted.others:
         rows = rows_with_values(table.rows, options)
         filled = {i for row in rows for i, cell in enumerate(row.cells) if cell}
@@ -49,6 +42,7 @@ def read_table(path: str | Path, wanted: Wanted, options: Format) -> Table:
         raise ValueError(f"{path} has no column of numbers. Check `delimiter`.")
     table.numeric = numeric
     table.group = groups[0] if groups else None
+    _refuse_unsaved(table, None if wanted.others else [*groups, *numeric])
     refuse_joined_rows(table)
     drop_comments(table)
     if table.rows and not wanted.header_values:
@@ -132,6 +126,23 @@ def _as_header(row: Row, whole: Table) -> Row:
     cells = [without_mark(row.cells[0]), *row.cells[1:]]
     stood_alone = not cells[0] and whole.sheet.delimiter == WHITESPACE
     return Row(row.line, cells[1:] if stood_alone else cells)
+
+
+def _refuse_unsaved(table: Table, columns: list[int] | None) -> None:
+    """Refuse a formula without a result in `columns`, or with None in any column.
+
+    One in a title, or in a row of text such as a footer of totals, is never read.
+    """
+    if not table.sheet.unsaved:
+        return
+    top = table.header.line if table.header else 0
+    notes = {row.line for row in table.rows if table.has_text(row)}
+    for line, column in table.sheet.unsaved:
+        if line > top and line not in notes and (columns is None or column in columns):
+            raise ValueError(
+                f"{table.path}, line {line}, column {table.name(column)!r} is a formula with "
+                "no saved result. Open the workbook in a spreadsheet and save it again."
+            )
 
 
 def _warn_of_data_above(table: Table, by_name: bool) -> None:

@@ -45,8 +45,14 @@ def by_position(whole: Table, wanted: Wanted) -> Table | None:
     start = 0
     if headings := [row for row in above if is_heading(row) and not is_marked(row)]:
         start = above.index(headings[-1]) + 1
-        if _is_header(headings[-1], first, whole.sheet.delimiter):
-            table.header = headings[-1]
+        headers = [
+            a for a in headings[-2:] if _is_header(a, first, whole.sheet.delimiter)
+        ]
+        if headings[-1] in headers:
+            # The last may be a row of units, whose gaps the names above it fill.
+            pairs = enumerate(headers[-1].cells)
+            names = [name or headers[0].get(i) for i, name in pairs]
+            table.header = Row(headers[-1].line, names)
     # Empty lines at the top, or below a title, are not missing values.
     while not (
         table.header or any(whole.rows[start].cells) or whole.rows[start].quoted
@@ -62,8 +68,7 @@ def _is_header(row: Row, first: Row, delimiter: str | None) -> bool:
         return len(row.cells) == len(first.cells)
     if len(row.cells) < len(first.cells) and any(map(is_number, row.cells)):
         return False  # It is a detail of the export, such as "Plot,5".
-    # A title is one cell. But so is the name over a column of numbers such as 1,5, and
-    # keeping that as the header lets `alignment` refuse the numbers that were split.
+    # A title is one cell. But so is the name over a column of numbers such as 1,5.
     line = ",".join(first.cells)
     return len(row.cells) > 1 or (
         delimiter == "," and " " not in line and is_number(line)
@@ -89,6 +94,8 @@ def _support(table: Table) -> tuple[int, bool]:
 
     Commas and spaces also occur within cells, so only a header vouches for them.
     """
+    if table.sheet.delimiter == "," and table.header and len(table.header.cells) == 1:
+        return -1, False  # Under a single name, commas are decimal marks.
     rows = rows_with_values(table.rows[:ROWS_SEARCHED], table.options)
     rows = [row for row in rows if table.spans(row) and not table.has_text(row)]
     if table.sheet.delimiter == WHITESPACE:

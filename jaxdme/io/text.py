@@ -103,13 +103,12 @@ def _line_as_row(lines: list[str], index: int, delimiter: str) -> Row:
         with contextlib.suppress(csv.Error):
             cells = next(_reader([line], delimiter, strict=True, escapechar=escape))
             return Row(index + 1, [cell.strip() for cell in cells], line[0] == '"')
-    # Typed by hand, a pair of quotes may have more after it: a space, or "wet, cold" day.
-    if (
-        line.count('"') % 2 == 0
-        and re.search(r'\S" ', line)
-        and delimiter != WHITESPACE
-    ):
-        cells = next(_reader([line], delimiter))
+    # Typed by hand, a closing quote may have a space after it, or more: "wet, cold" day.
+    with contextlib.suppress(csv.Error):
+        loose = next(_reader([line], delimiter))
+        is_padded = re.search(rf'" +({re.escape(delimiter)}|$)', line)
+        if line.count('"') % 2 == 0 and (is_padded or len(loose) < len(cells)):
+            cells = loose
     return Row(index + 1, [cell.strip() for cell in cells])
 
 
