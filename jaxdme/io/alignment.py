@@ -12,7 +12,10 @@ from .values import is_nearly_number
 
 
 def drop_row_numbers(table: Table) -> None:
-    """Drop the row numbers that R's write.table puts in a first column with no name."""
+    """Drop the row numbers that R's write.table puts in a first column with no name.
+
+    They must count 1, 2, 3, since a label with a space in it also gives an extra cell.
+    """
     if table.header is None or table.sheet.delimiter not in (WHITESPACE, "\t"):
         return
     numbered = [row for row in table.rows if row.get(0).isdigit()]
@@ -28,6 +31,7 @@ def refuse_joined_rows(table: Table) -> None:
     """Refuse a quoted cell whose lines look like rows of data.
 
     Two stray quotes look like one long note, and would hide the rows between them.
+    The sign is that the separate lines hold more rows of data than the joined row does.
     """
     if table.options.multiline:
         return

@@ -58,7 +58,11 @@ _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4})(?!\d)\
 def parse_dates(
     cells: Sequence[str], options: Format, refuse: Refuse, warn: Warn
 ) -> np.ndarray:
-    """The time since the start of 1970 in `time_unit`; for years, the calendar year."""
+    """The time since the start of 1970 in `time_unit`; for years, the calendar year.
+
+    Dates without a time zone are read as if in UTC, so that the result does not depend
+    on the computer's own zone.
+    """
     if options.time_unit is None:
         refuse(0, 'is a date. Say what one unit of time is, such as time_unit="days"')
     dayfirst = options.dayfirst
@@ -81,7 +85,11 @@ def parse_dates(
 def parse_durations(
     cells: Sequence[str], groups: Sequence[str], options: Format, refuse: Refuse
 ) -> np.ndarray:
-    """Durations in `time_unit`. A time of day is the duration since midnight."""
+    """Durations in `time_unit`. A time of day is the duration since midnight.
+
+    `groups` has the label of each cell, since each group's clock may start again. A cell
+    such as 1:30 is hours and minutes, but in a shorter unit than hours it is refused.
+    """
     import pandas
 
     if options.time_unit is None:
@@ -133,7 +141,11 @@ def _calendar_years(seconds: np.ndarray) -> np.ndarray:
 
 
 def _day_comes_first(cells: Sequence[str], refuse: Refuse) -> bool:
-    """The order in dates such as 01/02/2024, which only a day over 12 can show."""
+    """The order in dates such as 01/02/2024, which only a day over 12 can show.
+
+    The whole column has one order. It is refused if it shows both or neither, unless
+    the order makes no difference to any date.
+    """
     matches = enumerate(map(_YEAR_LAST.search, cells))
     pairs = [(i, int(match[1]), int(match[3])) for i, match in matches if match]
     day_first = any(first > 12 for _, first, _ in pairs)

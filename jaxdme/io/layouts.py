@@ -25,6 +25,14 @@ def times_down(
     """The columns of values, and the time of each row as an array of one column.
 
     A column that the user did not name is filled in if the table leaves only one choice.
+
+    Args:
+        table: The table, from which the rows that are not data are dropped.
+        time: The column of times as the user gave it, or None.
+        values: The columns of values that the user gave.
+        groups: The columns of labels.
+        dt: The time between rows, if there is no column of times.
+        age: Whether times count backwards, or None if the user did not say.
     """
     times = [] if time is None else [table.find(time)]
     spare = [i for i in range(table.width) if i not in (*times, *groups, *values)]
@@ -56,7 +64,11 @@ def times_down(
 
 
 def read_times(table: Table, time: int, values: list[int], age: Any) -> np.ndarray:
-    """Keep the rows that have a time, and give their times as the file counts them."""
+    """Keep the rows that have a time, and give their times as the file counts them.
+
+    A column that is named like an age needs `age`, since reading it the wrong way round
+    would reverse the series with no other sign.
+    """
     keep_timed(table, time, values)
     times = table.times(time)
     if age is None and _AGE.search(table.name(time)):
@@ -129,7 +141,11 @@ def distinct_names(table: Table, columns: list[int]) -> list[str]:
 
 
 def warn_of_groups(table: Table, t: np.ndarray, used: list[int]) -> None:
-    """Warn if times repeat, and a column that is not `used` would make series of them."""
+    """Warn if times repeat, and a column that is not `used` would make series of them.
+
+    Rows at one time are read as replicate observations of one population. That gives a
+    wrong fit if they are from separate populations, and the user forgot `group`.
+    """
     for column in range(table.width) if len(np.unique(t)) < len(t) else ():
         labels = table.text(column)
         is_distinct = len(set(zip(labels, t.tolist(), strict=True))) == len(t)

@@ -19,7 +19,11 @@ ROWS_SEARCHED = 2000
 
 
 def by_position(whole: Table, wanted: Wanted) -> Table | None:
-    """The table in a `whole` sheet, or None if the sheet has no numbers."""
+    """The table in a `whole` sheet, or None if the sheet has no numbers.
+
+    If `wanted` has names, the sheet lacks them and they say nothing of its columns. The
+    columns that mostly hold numbers then stand in for them.
+    """
     options = whole.options
     sample = rows_with_values(whole.rows[:ROWS_SEARCHED], options)
     if not sample:

@@ -60,6 +60,11 @@ def keep_untimed(table: Table, values: Sequence[int]) -> None:
             doubtful.append(rows[i])
     _warn_of_dropped(table, doubtful)
     rows = rows[first:end]
+    # A unit may be written "-", like a missing value, but its row has no other number.
+    numbers = [sum(map(options.is_value, row.cells)) for row in rows[:2]]
+    if any(rows[0].cells) and numbers[0] == 0 and numbers[-1] > len(values):
+        fix = "If it is a row of units, start the line with #"
+        table.warn_of(rows[:1], f"was read as missing values. {fix}")
     blank = [row for row in rows if not any(row.cells)]
     # In a file that is double-spaced throughout, the empty rows mean nothing.
     is_spacing = len(blank) > 2 and blank == [a for a in rows[1::2] if not a.quoted]
@@ -84,7 +89,11 @@ def _is_step(table: Table, row: Row, values: Sequence[int], labels: set[str]) ->
 
 
 def keep_rows(table: Table, rows: list[Row], may_end_in_total: bool = True) -> None:
-    """Make `rows` the table's data, and check them as a whole."""
+    """Make `rows` the table's data, and check them as a whole.
+
+    `may_end_in_total` is False where a row of totals would lack a time, and so has been
+    dropped already.
+    """
     table.rows = rows
     if not any(any(row.cells) for row in rows):
         raise ValueError(f"{table.path} holds no rows of numbers. Check the file.")

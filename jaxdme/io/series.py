@@ -171,7 +171,11 @@ def _numbers(table: Table, columns: list[int], variables: Any) -> np.ndarray:
 def _in_time_order(
     t: np.ndarray, backwards: bool, between: Any, labels: np.ndarray | None
 ) -> np.ndarray:
-    """The indices of the observations within `between`, by group and then by time."""
+    """The indices of the observations within `between`, by group and then by time.
+
+    Groups keep the order in which they first appear. `backwards` says that the times
+    are ages, and either end of `between` may be None.
+    """
     groups = np.zeros(len(t)) if labels is None else number_labels(labels).numbers
     order = np.lexsort((-t if backwards else t, groups))
     if between is None:

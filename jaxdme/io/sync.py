@@ -1,4 +1,8 @@
-"""`read_sync`: pooled allele counts, in PoPoolation2's synchronised format."""
+"""`read_sync`: pooled allele counts, in PoPoolation2's synchronised format.
+
+A file may hold millions of loci, so it is read in batches, and only the counts of two
+alleles are kept.
+"""
 
 import gzip
 import io
@@ -31,6 +35,7 @@ _SAMPLE = r"(?:(?:[0-9]{1,9}:){5}[0-9]{1,9}|\.:\.:\.:\.:\.:\.|-)"
 _ALLELES = ("minor", "reference")
 _LINES_AT_ONCE = 20_000
 _LONGEST_LINE = 1_000_000
+_Batch = tuple[list[tuple[str, int]], np.ndarray, np.ndarray]
 
 
 def read_sync(
@@ -138,7 +143,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
                 ) from None
 
 
-def _batches(path: Path, samples: int) -> Iterator[tuple[list, np.ndarray, np.ndarray]]:
+def _batches(path: Path, samples: int) -> Iterator[_Batch]:
     """The loci of a file, some thousands at a time, so that little text is held at once.
 
     Yields:
@@ -182,7 +187,11 @@ def _two_alleles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each locus, the index of the base that is counted and of the other one.
 
-    `is_first` marks the samples of the earliest time, which decide the minor allele.
+    Args:
+        counts: The reads, with axes for loci, samples and bases.
+        references: The index of each locus's reference base, or -1 if it has none.
+        is_first: Which samples are of the earliest time. They decide the minor allele.
+        allele: As for `read_sync`.
     """
     totals = counts.sum(axis=1)
     is_reference = np.arange(4) == references[:, None]

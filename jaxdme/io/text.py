@@ -1,4 +1,9 @@
-"""From the bytes of a text file to rows of cells."""
+"""From the bytes of a text file to rows of cells.
+
+charset-normalizer decodes the bytes, and the csv module splits the lines. Files that were
+typed by hand have stray quotes, as in 5" for inches, so the module is given one row at a
+time: a line that it rejects is then split by itself, and spoils no other.
+"""
 
 import contextlib
 import csv
@@ -35,11 +40,11 @@ def text_sheets(content: bytes, path: Path, options: Format) -> Iterator[Sheet]:
     # Joined files have byte-order marks inside, and old programs pad the end.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise ValueError(f"{path} is not a text table or a workbook. Save it as CSV.")
+        fix = "Remove them, or save it as CSV"
+        raise ValueError(f"{path} has NUL characters, so it is not plain text. {fix}.")
     # On Windows, Python's csv module can end a line with two returns and a line feed.
-    lines = re.split(
-        r"\r+\n?|\n" if "\r\n" in text else r"[\r\n]", text, maxsplit=MAX_LINES
-    )
+    line_end = r"\r+\n?|\n" if "\r\n" in text else r"[\r\n]"
+    lines = re.split(line_end, text, maxsplit=MAX_LINES)
     if len(lines) > MAX_LINES or max(map(text.count, _DELIMITERS)) > MAX_CELLS:
         raise ValueError(
             f"{path} has over {MAX_LINES:,} lines or {MAX_CELLS:,} cells, which is the "
@@ -62,19 +67,19 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> tuple[str, str 
         except (LookupError, UnicodeDecodeError) as error:
             fix = "Give the right `encoding`, such as cp1250, or save it as UTF-8"
             raise ValueError(f"{path} is not readable ({error}). {fix}.") from None
-    # Beside prose a table looks chaotic, so the detector's threshold is raised.
+    # Beside prose a table looks chaotic, so no threshold may rule an encoding out.
     matches = charset_normalizer.from_bytes(
-        content, cp_isolation=_ENCODINGS, threshold=2
+        content, cp_isolation=_ENCODINGS, threshold=float("inf")
     )
-    if (match := min(matches, key=_rank, default=None)) is None:
-        raise ValueError(f"{path} is not a text table or a workbook. Save it as CSV.")
+    match = min(matches, key=_rank)
     return str(match), None if match.encoding.startswith("utf") else match.encoding
 
 
 def _rank(match: charset_normalizer.CharsetMatch) -> tuple[bool, float, int]:
     """How unlikely an encoding is. Valid UTF-8 and byte-order marks are no accidents."""
-    is_certain = match.bom or match.encoding == "utf_8"
-    return not is_certain, match.chaos, _ENCODINGS.index(match.encoding)
+    # Digits in UTF-16 are valid UTF-8 too, but with a NUL beside each.
+    is_utf_8 = match.encoding == "utf_8" and 0 not in match.raw.rstrip(b"\x00")
+    return not (match.bom or is_utf_8), match.chaos, _ENCODINGS.index(match.encoding)
 
 
 def _rows(lines: list[str], delimiter: str, multiline: bool) -> Iterator[Row]:
@@ -93,9 +98,9 @@ def _rows(lines: list[str], delimiter: str, multiline: bool) -> Iterator[Row]:
 def _line_as_row(lines: list[str], index: int, delimiter: str) -> Row:
     """One line, read by itself. A quote that does not enclose a whole cell is text."""
     line = lines[index]
-    cells = [
-        a for a in line.split(delimiter) if a or (line and delimiter != WHITESPACE)
-    ]
+    cells = line.split(delimiter)
+    if delimiter == WHITESPACE or not line:
+        cells = list(filter(None, cells))
     if '"' not in line:
         return Row(index + 1, [cell.strip() for cell in cells])
     # CSV doubles a quote within quotes, and R's write.table puts a backslash before it.
@@ -113,7 +118,11 @@ def _line_as_row(lines: list[str], index: int, delimiter: str) -> Row:
 
 
 def _joined_row(lines: list[str], start: int, delimiter: str) -> Row | None:
-    """The row that begins at `start`, if a quoted cell carries it over several lines."""
+    """The row that begins at `start`, if a quoted cell carries it over several lines.
+
+    The row keeps its separate lines too, so that `alignment` can tell whether two stray
+    quotes have joined rows of data.
+    """
     rest = (lines[i] + "\n" for i in range(start, len(lines)))
     # Only a strict reader keeps a stray quote from swallowing the rest of the file.
     reader = _reader(rest, delimiter, strict=True)

@@ -1,4 +1,9 @@
-"""What a cell holds: a missing value, a number, a date, a duration or text."""
+"""What a cell holds: a missing value, a number, a date, a duration or text.
+
+These tests look at one cell, and accept whatever could be meant as a value, so that a
+row with an unclear number or date still counts as data. `table` and `dates` then read
+the whole column, and refuse what stays unclear.
+"""
 
 import re
 import unicodedata

@@ -1,4 +1,7 @@
-"""From the bytes of a workbook to rows of cells."""
+"""From the bytes of a workbook to rows of cells.
+
+pandas reads the sheets, with calamine as its engine for .xlsx, .xls and .ods alike.
+"""
 
 import datetime
 import io

@@ -217,3 +217,31 @@ def test_a_tally_needs_a_value_for_each_column(tmp_path):
     (tmp_path / "a.csv").write_text("t,0,,2\n0,1,5,2\n")
     with pytest.raises(ValueError, match="line 1: column 2"):
         dme.read_snapshots(tmp_path / "a.csv", "t", "header")
+
+
+def test_a_space_after_a_comma_is_no_delimiter(read):
+    data = read("t, x\n0, 4.767\n1, 10.501\n")
+    np.testing.assert_allclose(data.x, [4.767, 10.501], rtol=1e-6)
+
+
+def test_commas_and_spaces_may_both_fit(read):
+    with pytest.raises(ValueError, match=r"commas or at spaces.*delimiter"):
+        read("0 100,5\n1 200,5\n")
+    assert read("0 100,5\n1 200,5\n", delimiter=" ").x.tolist() == [100.5, 200.5]
+    assert read("t x\n0 100,5\n1 200,5\n").x.tolist() == [100.5, 200.5]
+    assert read("x\n1,5\n2,5\n", dt=1).x.tolist() == [1.5, 2.5]
+
+
+def test_a_unit_may_look_like_a_missing_value(read):
+    with pytest.warns(UserWarning, match="line 2.*units"):
+        read("year,x\n,-\n1960,1\n", value="x", dt=1)
+
+
+def test_a_marked_label_keeps_its_empty_values(read):
+    data = read("g,x\n#1,1\n#1,\n#1,3\n", value="x", group="g", dt=1)
+    np.testing.assert_array_equal(data.x, [1, NAN, 3])
+
+
+def test_formulas_that_are_not_read_need_no_result(read):
+    rows = [["t", "x", "y"], [0, 1, "=B2"], [1, 2, "=B3"], ["Total", "=B2+B3"]]
+    assert read(rows, "t", "x").x.tolist() == [1, 2]
