@@ -23,7 +23,11 @@ def without_mark(cell: str) -> str:
 
 
 def drop_comments(table: Table) -> None:
-    """Drop each marked row, unless its mark belongs to a label or a note."""
+    """Drop each marked row, unless its mark belongs to a label or a note.
+
+    The option `comment_rows` settles the rows that have numbers where the data do. If it
+    is not given, they are compared with the rows that have no mark.
+    """
     marked = list(filter(is_marked, table.rows))
     data = [row for row in marked if _may_be_data(table, row)]
     if data and table.options.comment_rows is None and 0 not in table.numeric:

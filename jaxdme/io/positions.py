@@ -94,12 +94,13 @@ def best_split(tables: list[Table], wanted: Wanted) -> Table:
 
 
 def _support(table: Table) -> tuple[int, bool]:
-    """How many rows were split into the wanted numbers, and whether that was by design.
+    """The evidence for a table's delimiter, as a key by which more is better.
 
-    Commas and spaces also occur within cells, so only a header vouches for them.
+    Returns:
+        How many rows the delimiter splits into the wanted numbers, and whether it is
+        sure to be a delimiter. Commas and spaces also occur within cells, so only a
+        header makes them sure.
     """
-    if table.sheet.delimiter == "," and table.header and len(table.header.cells) == 1:
-        return -1, False  # Under a single name, commas are decimal marks.
     rows = rows_with_values(table.rows[:ROWS_SEARCHED], table.options)
     rows = [row for row in rows if table.spans(row) and not table.has_text(row)]
     if table.sheet.delimiter == WHITESPACE:
@@ -108,8 +109,12 @@ def _support(table: Table) -> tuple[int, bool]:
         rows = [
             a for a in rows if not ("," in a.cells[-1] and is_duration(a.cells[-1]))
         ]
+    count = sum(len(row.cells) > 1 for row in rows)
+    has_one_name = table.header is not None and len(table.header.cells) == 1
+    if count and has_one_name and table.sheet.delimiter == ",":
+        return -1, False  # Under a single name, the commas are decimal marks.
     is_sure = table.header is not None or table.sheet.delimiter not in (",", WHITESPACE)
-    return sum(len(row.cells) > 1 for row in rows), is_sure
+    return count, is_sure
 
 
 def rows_with_values(rows: list[Row], options: Format) -> list[Row]:

@@ -204,7 +204,10 @@ class Table:
         return times
 
     def header_values(self, columns: Sequence[int]) -> "Table":
-        """The names of `columns` as a table of one column, where they are times or values."""
+        """The names of `columns` as a table of one column, where they are times or values.
+
+        The names can then be read, and refused, as any other cells are.
+        """
         if self.header is None:
             raise ValueError(
                 f"{self.path} has no header to take values from. Give a column by name, "

@@ -232,6 +232,11 @@ def test_commas_and_spaces_may_both_fit(read):
     assert read("x\n1,5\n2,5\n", dt=1).x.tolist() == [1.5, 2.5]
 
 
+def test_one_column_between_a_title_and_a_note(read):
+    text = "Birds, Wytham\ncount\n1\n2\n\nSource: Smith et al. 2020\n"
+    assert read(text, dt=1).x.tolist() == [1, 2]
+
+
 def test_a_unit_may_look_like_a_missing_value(read):
     with pytest.warns(UserWarning, match="line 2.*units"):
         read("year,x\n,-\n1960,1\n", value="x", dt=1)
