@@ -5,17 +5,16 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import as_float, concrete_value
 from .._core.trees import replaced
-from .._core.types import ArrayLike, Pair, State, States, Vector
+from .._core.types import ArrayLike, State, States, Vector
 from ..families import Family
 from ..families.many.eco_evolution import EcoFamily
-from ..families.many.ladder import Ladder
 from ..processes import Interval, Splitting
 from ..processes.splitting import Part
 from .polygenic import ManyLoci, as_loci
@@ -48,7 +47,6 @@ class EcoEvolution(ManyLoci):
 
     effects: Float[Array, " L"]
     mainland: Float[Array, " L"]
-    _extremes: Pair | None = eqx.field(default=None, kw_only=True, repr=False)
 
     force_names = ("r", "lam", "m", "s")
     scale = 2.0
@@ -76,17 +74,14 @@ class EcoEvolution(ManyLoci):
         return _domain(len(self.effects))
 
     def owner_of_parameters(self) -> Self:
-        """Once prepared, only the extremes of `mainland` are checked at every step."""
-        ladder = self.held_ladder()
-        return self if ladder is None else replaced(self, mainland=self._extremes)
+        """The model whose fields are checked at every step of a solve.
 
-    def holding(self, ladder: Ladder | None) -> Self:
-        extremes = None
-        if ladder is not None:
-            # The sum is there because a minimum may pass over a NaN.
-            extremes = jnp.stack([jnp.min(self.mainland), jnp.max(self.mainland)])
-            extremes = jnp.where(jnp.isnan(jnp.sum(self.mainland)), jnp.nan, extremes)
-        return replaced(super().holding(ladder), _extremes=extremes)
+        Once it is prepared, only the two extremes of `mainland` are left in it, so that the
+        check does not read millions of loci.
+        """
+        if (rules := self.held_rules()) is None:
+            return self
+        return replaced(self, mainland=jax.nn.sigmoid(rules.last_range))
 
     def stationary_family(self) -> Family:
         return EcoFamily(self)

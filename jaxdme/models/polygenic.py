@@ -12,9 +12,9 @@ from .._core.arrays import as_float, concrete_value
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Scalar, State, States, Values, Vector
 from ..families import Family
-from ..families.many.ladder import Ladder
+from ..families.many.loci import LociFamily
 from ..families.many.polygenic import PolygenicFamily
-from ..families.many.reduced import LociFamily
+from ..families.many.rules import LociRules
 from ..processes import Interval, Splitting, as_field
 from ..processes.splitting import Part
 from ..schedules import Schedule
@@ -36,21 +36,22 @@ def as_loci(values: ArrayLike, name: str) -> Float[Array, " L"]:
 
 
 class ManyLoci(ManyVariables):
-    """A model whose family reduces its loci to a few, once for a solve."""
+    """A model of many loci. Before a solve, it makes the rules for sums over them once."""
 
-    # None in a user's model, where it would go stale when an effect is replaced.
-    _ladder: Ladder | None = eqx.field(default=None, kw_only=True, repr=False)
+    # None in a user's model, where the rules would go stale when an effect is replaced.
+    _rules: LociRules | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def prepared(self) -> Self:
         family = self.stationary_family()
-        return self.holding(family.reduce()) if isinstance(family, LociFamily) else self
+        is_of_loci = isinstance(family, LociFamily)  # A subclass may bring another.
+        return self.holding(family.new_rules()) if is_of_loci else self
 
-    def holding(self, ladder: Ladder | None) -> Self:
+    def holding(self, ladder: LociRules | None) -> Self:
         """The same model, with these rules for sums over its loci."""
-        return replaced(self, _ladder=ladder)
+        return replaced(self, _rules=ladder)
 
-    def held_ladder(self) -> Ladder | None:
-        return self._ladder
+    def held_rules(self) -> LociRules | None:
+        return self._rules
 
 
 class Polygenic(ManyLoci):

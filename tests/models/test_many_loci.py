@@ -11,9 +11,8 @@ import jaxdme as dme
 from jaxdme._core.precision import at_full_precision
 from jaxdme._core.status import Status
 from jaxdme._core.trees import replaced
-from jaxdme.families.many.each_locus import for_each_locus
-from jaxdme.families.many.ladder import MOST_EXACT, Ladder
-from jaxdme.families.many.reduction import Plan
+from jaxdme.families.many.interpolation import GridSize, for_each_locus
+from jaxdme.families.many.rules import MOST_EXACT, LociRules
 
 pytestmark = pytest.mark.long
 
@@ -39,9 +38,10 @@ def effects_of(kind, seed=0, loci=LOCI):
 
 def family_of(model, is_exact):
     """One compiled program serves both, since the last rule is the loci themselves."""
-    ladder = model.prepared().held_ladder()
-    lowest = jnp.where(is_exact, jnp.int32(len(ladder.rules.first) - 1), ladder.lowest)
-    return model.holding(replaced(ladder, lowest=lowest)).stationary_family()
+    rules = model.prepared().held_rules()
+    last = jnp.int32(len(rules.rules.first) - 1)
+    cheapest = jnp.where(is_exact, last, rules.cheapest)
+    return model.holding(replaced(rules, cheapest=cheapest)).stationary_family()
 
 
 @eqx.filter_jit
@@ -89,7 +89,7 @@ def test_eco_evolution_over_effects_and_forces(kind):
         assert_as_exact(model, [0.6, lam, m, s])
 
 
-PLANS = Plan(4, (12, 3), 0.25), Plan(16, (16, 17), 1.0)
+GRIDS = GridSize(4, (12, 3), 0.25), GridSize(16, (16, 17), 1.0)
 
 
 def term(effect, second, sharpness):
@@ -97,14 +97,15 @@ def term(effect, second, sharpness):
 
 
 @jax.jit
-def climbed(columns, sharpness):
+def summed(columns, sharpness):
     """The sum of `term`, the batch that its rule starts at, and whether it is resolved."""
 
     def attempt(rule):
         total, error = rule.sum(lambda *batch: term(*batch, sharpness))
         return (total, rule.first), jnp.abs(error / total)
 
-    (total, first), is_resolved = Ladder(columns, PLANS).climb(attempt, jnp.array(True))
+    rules = LociRules(columns, GRIDS)
+    (total, first), is_resolved = rules.first_accurate(attempt, jnp.array(True))
     return total, (first, is_resolved)
 
 
@@ -117,27 +118,27 @@ def columns_of(kind, is_shared, loci=LOCI):
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_each_locus_keeps_its_gradient(kind, is_shared):
     columns = columns_of(kind, is_shared)
-    found, (first, _) = gradient_of_climbed(columns, 1.0)
+    found, (first, _) = gradient_of_summed(columns, 1.0)
     exact = jax.grad(lambda a: term(*a, 1.0).sum())(columns)
     assert first == 0 or not is_shared or kind in ("heavy", "few large")
     for a, b in zip(found, exact, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-6 * np.abs(b).max())
 
 
-gradient_of_climbed = jax.jit(jax.grad(climbed, has_aux=True))
+gradient_of_summed = jax.jit(jax.grad(summed, has_aux=True))
 
 
 def test_a_batch_takes_a_rule_for_each_member_and_has_second_derivatives():
     columns = columns_of("exponential", True)
     sharpness = jnp.array([1.0, 16.0, 3000.0])
-    totals, (firsts, _) = jax.vmap(climbed, (None, 0))(columns, sharpness)
+    totals, (firsts, _) = jax.vmap(summed, (None, 0))(columns, sharpness)
     assert len(set(firsts.tolist())) == 3
 
     def exact(sharpness):
         return term(*columns, sharpness).sum()
 
     np.testing.assert_allclose(totals, jax.vmap(exact)(sharpness), rtol=1e-7)
-    curvature = jax.vmap(jax.hessian(lambda a: climbed(columns, a)[0]))(sharpness)
+    curvature = jax.vmap(jax.hessian(lambda a: summed(columns, a)[0]))(sharpness)
     expected = jax.vmap(jax.hessian(exact))(sharpness)
     np.testing.assert_allclose(curvature, expected, rtol=1e-5)
 
@@ -145,10 +146,10 @@ def test_a_batch_takes_a_rule_for_each_member_and_has_second_derivatives():
 def test_too_many_loci_to_take_one_by_one_say_when_they_are_unresolved():
     effects, second = columns_of("signed", True, MOST_EXACT + 1)
     for columns in ((effects, second), (jnp.sort(jnp.abs(effects)), second)):
-        total, (_, is_resolved) = climbed(columns, 1.0)
+        total, (_, is_resolved) = summed(columns, 1.0)
         assert is_resolved
         np.testing.assert_allclose(total, term(*columns, 1.0).sum(), rtol=1e-8)
-        assert not climbed(columns, 1e5)[1][1]
+        assert not summed(columns, 1e5)[1][1]
 
 
 @pytest.mark.parametrize("sharpness", [1.0, 8.0, 3000.0])
@@ -160,11 +161,11 @@ def test_results_for_each_locus(sharpness):
 
 @jax.jit
 def each_term(columns, sharpness):
-    plans = Plan(8, (12, 17), 1.0), Plan(16, (32, 17), 1.0)
+    grids = GridSize(8, (12, 17), 1.0), GridSize(16, (32, 17), 1.0)
     return for_each_locus(
         lambda *numbers: term(*numbers, sharpness)[None],
         columns,
-        plans,
+        grids,
         jnp.array(True),
     )
 
@@ -247,7 +248,7 @@ def test_a_solve_of_very_many_loci_follows_the_normal_limit():
     mean = 0.4 * v / rate * -np.expm1(-rate * ts)
     np.testing.assert_allclose(solution.mean, mean, atol=1e-4)
     np.testing.assert_allclose(solution.variance, v / (2 * size * rate), rtol=1e-3)
-    assert solution.model.held_ladder() is None
+    assert solution.model.held_rules() is None
 
     family = model.stationary_family()
     assert family.forces_of(solution.final) is not None

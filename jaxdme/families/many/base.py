@@ -1,4 +1,8 @@
-"""What follows for any family that can compute a few statistics of its laws."""
+"""The base of families of several variables, and of their laws.
+
+Each such family integrates in its own way, and reports a few `Statistics` of a law. DME's
+equation, the summary of a solution and the match to a start all follow from those.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -17,22 +21,36 @@ from ..matching import match_nearby
 from ..nearest import KEPT_SLACK
 from ..projection import Closure, Projection, Summary
 
-# The size of a sample that stands in for a quadrature.
-_SAMPLE = 8192
+# Where there is no quadrature over whole states, a fixed sample of this size stands in.
+SAMPLE_SIZE = 8192
 
 
 class Statistics(NamedTuple):
-    """Of a law, with T the closure's test functions as measured from `centre`."""
+    """What DME needs to know of one law. A are the observables, and T the test functions.
+
+    Attributes:
+        log_partition: log Z.
+        expectations: ⟨A⟩.
+        variance: The variance of the first observable.
+        centre: A value of the first observable from which T is measured, so that powers
+            of it keep their digits; or None if the family needs none.
+        tests: ⟨T⟩.
+        spread: Cov(T, T).
+        response: Cov(T, A), which is ∂⟨T⟩/∂η.
+        mobility: ½ ⟨Σₖ gₖ² ∂ₖT ∂ₖAᵀ⟩, with which d⟨T⟩/dt = mobility @ (η − η*).
+        combination: The matrix M with A = M T + a constant, under the paper's closure.
+        status: A `Status` code, which is zero if these can be believed.
+    """
 
     log_partition: Scalar
     expectations: Vector
-    variance: Scalar  # of the leading observable
+    variance: Scalar
     centre: Any
-    tests: Vector  # ⟨T⟩
-    spread: Matrix  # Cov(T, T)
-    response: Matrix  # Cov(T, A)
-    mobility: Matrix  # ½ ⟨Σ g² T′ A′ᵀ⟩
-    combination: Matrix  # M, with A = M T + a constant under the paper's closure
+    tests: Vector
+    spread: Matrix
+    response: Matrix
+    mobility: Matrix
+    combination: Matrix
     status: Code
 
 
@@ -43,11 +61,19 @@ class JointFamily(Family):
     def statistics(
         self, eta: Vector, closure: Closure, nodes: int | None, fine: bool = False
     ) -> Statistics:
-        """`fine` asks for more accuracy than DME's inner loop needs."""
+        """The statistics of the law of `eta`, with the test functions of `closure`.
+
+        `nodes` is the number of quadrature nodes that the user asked for, or None. `fine`
+        asks for more accuracy than DME's inner loop needs.
+        """
 
     @abc.abstractmethod
     def tests(self, x: State, centre: Any, closure: Closure) -> Vector:
         """The closure's test functions T at one state."""
+
+    def sample_size(self) -> int:
+        """How many whole states stand in for a quadrature. A family may refuse instead."""
+        return SAMPLE_SIZE
 
     def log_partition(self, eta: Vector) -> tuple[Scalar, Code]:
         found = self.statistics(eta, "moments", None, fine=True)
@@ -60,10 +86,12 @@ class JointFamily(Family):
     def project(
         self, eta: Vector, excess: Vector, closure: Closure, nodes: int | None
     ) -> Projection:
+        """DME's equation Cov(T, A) dη*/dt = mobility @ excess, with T made orthonormal."""
         found = self.statistics(eta, closure, nodes)
         response = _whitened(found, found.response)
         mobility = _whitened(found, found.mobility)
         rate = jnp.abs(mobility[0, 0] / response[0, 0])
+        # A shorter step may cure any other failure, so only these two end a solve.
         is_final = found.status == Status.LOCI_UNRESOLVED.value
         is_final |= found.status == Status.PRECISION.value
         status = jnp.where(is_final, found.status, 0)
@@ -77,6 +105,7 @@ class JointFamily(Family):
     def nearest(
         self, law: Law, reference: Vector, closure: Closure, nodes: int | None
     ) -> tuple[Vector, Code]:
+        """Newton's method from `reference`, for the forces whose ⟨T⟩ is that of `law`."""
         x, weights = law.nodes()
         x = off_the_ends(self.model, x)
 
@@ -93,44 +122,41 @@ class JointFamily(Family):
 
 
 def _whitened(found: Statistics, matrix: Array) -> Array:
-    """`matrix`, with a row for each orthonormalised test function."""
+    """`matrix`, which has a row for each test function, for orthonormal test functions.
+
+    The Cholesky factor is of their correlations, since their scales differ by orders of
+    magnitude.
+    """
     sd = jnp.sqrt(jnp.diag(found.spread))[:, None]
     root = jnp.linalg.cholesky(found.spread / (sd * sd.T))
     return jax.scipy.linalg.solve_triangular(root, matrix / sd, lower=True)
 
 
-class JointLaw(FamilyLaw):
-    """The stationary law of a model of several variables.
+class LawOfMany(FamilyLaw):
+    """A law of several variables that is described by one leading number.
 
     `sample` and `expect` are of whole states. `mean`, `variance`, `density`, `cdf` and
-    `quantile` are of the leading observable. A subclass defines `sample`.
+    `quantile` are of the leading number, such as a trait or a total size.
     """
 
-    family: JointFamily
-
-    def nodes(self) -> tuple[Values, Points]:
-        """Where there is no quadrature over whole states, a fixed sample stands in."""
-        return self.sample(jax.random.key(0), _SAMPLE), jnp.full(_SAMPLE, 1 / _SAMPLE)
-
-    @compiled
-    def moments(self) -> tuple[Scalar, Scalar]:
-        found = self.family.statistics(self.eta, "moments", None, fine=True)
-        return found.expectations[0], found.variance
+    @abc.abstractmethod
+    def leading(self) -> Law:
+        """The law of the leading number."""
 
     def higher_moments(self) -> tuple[Scalar, Scalar]:
-        return self._marginal().higher_moments()
+        return self.leading().higher_moments()
 
     @compiled
     def density(self, x: Any) -> Values:
-        return self._marginal().density(x)
+        return self.leading().density(x)
 
     @compiled
     def cdf(self, x: Any) -> Values:
-        return self._marginal().cdf(x)
+        return self.leading().cdf(x)
 
     @compiled
     def quantile(self, q: Any) -> Values:
-        return self._marginal().quantile(q)
+        return self.leading().quantile(q)
 
     def entropy(self) -> Scalar:
         raise TypeError(
@@ -138,5 +164,21 @@ class JointLaw(FamilyLaw):
             "this one, use `moments`."
         )
 
-    def _marginal(self) -> Law:
+
+class JointLaw(LawOfMany):
+    """A law of a `JointFamily`, led by the first observable. A subclass defines `sample`."""
+
+    family: JointFamily
+
+    def nodes(self) -> tuple[Values, Points]:
+        """A fixed sample, since there is no quadrature over so many variables."""
+        count = self.family.sample_size()
+        return self.sample(jax.random.key(0), count), jnp.full(count, 1 / count)
+
+    @compiled
+    def moments(self) -> tuple[Scalar, Scalar]:
+        found = self.family.statistics(self.eta, "moments", None, fine=True)
+        return found.expectations[0], found.variance
+
+    def leading(self) -> Law:
         return self.model.leading_law(WeightedStates(*self.nodes()))

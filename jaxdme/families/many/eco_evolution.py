@@ -1,6 +1,9 @@
-"""The family of `EcoEvolution`. Given the size n, the loci are independent.
+"""The family of `EcoEvolution`.
 
-So each statistic is an integral over n of a sum of integrals over one locus.
+Given the population size n the loci are independent, so each statistic is an integral
+over n of a sum of integrals over one locus. Two sums over loci appear throughout: the
+load Q = Σ e q, and U = Σ (p̄ log p + q̄ log q), where p̄ is the frequency on the
+mainland.
 """
 
 import math
@@ -15,32 +18,36 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._core.arrays import as_float
 from ..._core.precision import by_precision, epsilon
 from ..._core.status import Status, fail_unless, first_failure
-from ..._core.types import Flag, Points, Scalar, State, Values, Vector
+from ..._core.types import Points, Scalar, State, Values, Vector
 from ...laws import Law, WeightedStates, compiled
 from ...processes.protocols import named_average
 from ...quadrature.linear_cdf import LinearCdf
 from ...quadrature.rule import Coverage, Placement, make_rule, well_resolved
 from .. import half_line
 from ..projection import Closure, Constraints, bounds_on_forces
-from .base import Statistics
-from .each_locus import for_each_locus
-from .eco_sample import draw_frequencies
-from .ladder import FEW_LOCI, Ladder, Rule, nan_unless
+from .base import JointLaw, Statistics
+from .interpolation import FEW_LOCI, GridSize, for_each_locus
+from .loci import LociFamily, with_error, with_status
+from .loci_samples import draw_given_sizes
 from .locus import Locus, inflows, locus_nodes, modal_odds
-from .reduced import LociFamily, LociLaw, with_error
-from .reduction import Plan
+from .rules import LociRules, Rule, nan_unless
 
-# For sums: with one mainland frequency and weak selection on each locus; with many
-# frequencies, or some loci of large effect; with strong selection, or rare alleles.
-_PLANS = Plan(4, (12, 3), 0.25), Plan(16, (16, 17), 1.0), Plan(128, (48, 33), 30.0)
-# Likewise for the frequency at each locus.
-_PLANS_FOR_EACH = Plan(16, (16, 5), 1.0), Plan(128, (48, 33), 30.0)
-# The most that rounding may change the log of the size's density.
+# The grids for sums over loci. The first suits one mainland frequency and weak selection on
+# each locus. The second suits many frequencies, or some loci of large effect, and the third
+# strong selection or rare alleles.
+_FINEST = GridSize(128, (48, 33), 30)
+_GRIDS = GridSize(4, (12, 3), 0.25), GridSize(16, (16, 17), 1), _FINEST
+# The grids for the mean frequency at each locus.
+_GRIDS_FOR_EACH = GridSize(16, (16, 5), 1), _FINEST
+# The log of the size's density is a sum over the loci. With enough of them, float32 rounds
+# it by more than this and loses the law's shape.
 _MOST_ROUNDING = 3e-3
 
 
 class Given(NamedTuple):
-    """Sums over loci given n, with Q = Σ e q the load and U = Σ (p̄ log p + q̄ log q)."""
+    """Sums over the loci, for each size n. `log_mass` is the log of their partition
+    function.
+    """
 
     log_mass: Points
     means: Float[Array, "n 2"]  # of Q and U
@@ -49,18 +56,12 @@ class Given(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The law of the size on nodes."""
+    """The law of the population size, on quadrature nodes."""
 
     y: Points  # log n
-    log_density: Points  # in y, up to a constant
-    log_masses: Points  # likewise, of each node
-    given: Given
-
-    @classmethod
-    def of(cls, eta: Vector, y: Points, steps: Points, given: Given) -> "Sizes":
-        n = jnp.exp(y)
-        height = n * (eta[0] - eta[1] * n / 2) + eta[2] * y + given.log_mass
-        return cls(y, height, height + jnp.log(steps), given)
+    log_density: Points  # in y, normalised
+    weights: Points  # the probability of each node
+    load: Points  # ⟨Q⟩ given n
 
 
 class EcoFamily(LociFamily):
@@ -70,6 +71,7 @@ class EcoFamily(LociFamily):
         return EcoLaw(self, eta)
 
     def tests(self, x: State, centre: Scalar, closure: Closure) -> Vector:
+        """δn, nQ and δn², and then log n + U for the paper's closure or else δn³."""
         dn = x[0] - centre
         observables = self.model.observables(x)
         last = dn**3 if closure == "moments" else observables[2]
@@ -79,11 +81,15 @@ class EcoFamily(LociFamily):
         constraints = bounds_on_forces(4, (2, 1, 0), (1, 1, 0))
         if closure == "moments":
             return constraints
+        # The paper's closure needs ⟨1/p⟩ and ⟨1/q⟩ to be finite at every locus.
         mainland = self.model.owner_of_parameters().mainland
         rarest = jnp.min(jnp.minimum(mainland, 1 - mainland))
         return constraints._replace(offsets=jnp.stack([1 / rarest, 0 * rarest]))
 
     def guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n 4"]:
+        """Starts for a match: any admissible forces, and a rough law with the size's
+        moments.
+        """
         precision = 1 / jnp.maximum(-2 * target[1] - target[0] ** 2, 1e-6)
         shape = precision * target[0] ** 2 / 2
         return jnp.stack([admissible, jnp.array([0, precision / 2, shape, 0])])
@@ -92,13 +98,15 @@ class EcoFamily(LociFamily):
         """Each locus's effect, and the logit of its mainland frequency."""
         return self.model.effects, jax.scipy.special.logit(self.model.mainland)
 
-    def reduce(self) -> Ladder:
-        return Ladder(self.columns(), _PLANS)
+    def new_rules(self) -> LociRules:
+        return LociRules(self.columns(), _GRIDS)
 
     def given(
         self, eta: Vector, rule: Rule, sizes: Points, count: int
     ) -> tuple[Given, Given]:
-        """The sums, and their errors."""
+        """The sums over loci at each of `sizes`, and their errors. A locus has `count`
+        nodes.
+        """
 
         def one(n: Scalar, effect: Scalar, logit: Scalar) -> Given:
             nodes = _locus(eta, n, effect, logit, count)
@@ -130,10 +138,17 @@ class EcoFamily(LociFamily):
         return rule.sum(lambda *columns: lax.map(over_sizes, columns))
 
     def place(self, eta: Vector, rule: Rule, coverage: Coverage) -> Placement:
-        """A centre on each of the smallest and the largest size that sustains itself."""
+        """Where the nodes in log n go.
+
+        The size may have two modes: a small population that is swamped by migrants, and a
+        large one that is adapted. So there are two centres, which coincide if there is
+        only one mode.
+        """
 
         @jax.vmap
         def island(n: Scalar) -> Placement:
+            """Where a lone island's law would be, under the load that the size `n` leads to."""
+
             def loads(effects: Points, logits: Points) -> Points:
                 odds = modal_odds(eta[3] * n * effects, *inflows(eta[2], logits))
                 return effects / (1 + odds)
@@ -141,12 +156,13 @@ class EcoFamily(LociFamily):
             growth = eta[0] - eta[3] * rule.plain_sum(loads)
             return half_line.place(growth, eta[1], eta[2], coverage)
 
+        # A size sets the load, and the load sets the size. Iterating that from below and
+        # from above leads to the smallest and the largest fixed point.
         start = as_float([0, by_precision(1e15, 1e9)])
-        own = island(
-            lax.fori_loop(0, 12, lambda _, n: jnp.exp(island(n).origin), start)
-        )
+        sizes = lax.fori_loop(0, 12, lambda _, n: jnp.exp(island(n).origin), start)
+        own = island(sizes)
         origin = own.origin[1]
-        # A mode far below the other is left out by the weights, not by the range.
+        # The range covers the laws under the greatest load and the least, and so both modes.
         limits = island(start)
         low = jnp.min(limits.origin + limits.low) - origin
         high = jnp.max(limits.origin + limits.high) - origin
@@ -155,63 +171,53 @@ class EcoFamily(LociFamily):
         widths = jnp.where(distinct, own.widths[:, 0], own.widths[1, 0])
         return Placement(origin, centres, widths, low, high, jnp.all(own.found))
 
-    def sizes(self, eta: Vector, count: int, inner: int, also: Points) -> Sizes:
-        """On `count` nodes for each centre, with `inner` nodes for each locus.
+    def integrate(
+        self, eta: Vector, closure: Closure, count: int, inner: int, also: Any = ()
+    ) -> tuple[Statistics, Sizes]:
+        """The statistics of the law of `eta`, and its law of the size.
 
-        The logarithms of sizes in `also` follow as nodes with no mass.
+        The size has `count` nodes for each of its two centres, and each locus has `inner`
+        nodes. The values of log n in `also` follow as nodes of no weight, which is how the
+        density is evaluated there.
         """
+        singular = closure == "observables"
+        coverage = Coverage(by_precision(28, 17), 4, (float(singular), 0.0))
 
-        def attempt(rule: Rule) -> tuple[Sizes, Scalar]:
-            y, steps = self._log_sizes(eta, rule, count, False)
-            y = jnp.concatenate([y, also])
-            given, errors = self.given(eta, rule, jnp.exp(y), inner)
-            found = Sizes.of(eta, y, jnp.pad(steps, (0, len(also))), given)
-            weights = jax.nn.softmax(found.log_masses)
-            load = jnp.abs(given.means[:, 0]) + jnp.sqrt(given.covariance[:, 0, 0])
-            error = jnp.abs(errors.log_mass - weights @ errors.log_mass)
-            error += jnp.abs(errors.means[:, 0]) / (weights @ load)
-            return found, weights @ error
+        def attempt(rule: Rule) -> tuple[tuple, Scalar]:
+            nodes = make_rule(self.place(lax.stop_gradient(eta), rule, coverage), count)
+            own = nodes.origin + jnp.where(nodes.found, nodes.offsets, jnp.nan)
+            y = jnp.append(own, as_float(also))
+            n = jnp.exp(y)
+            alone = n * (eta[0] - eta[1] * n / 2) + eta[2] * y
+            log_steps = jnp.log(jnp.pad(nodes.weights, (0, len(also))))
 
-        has_law = self.is_admissible(eta, "moments")
-        found, is_resolved = self.ladder().climb(attempt, has_law)
-        is_precise = self._is_precise(jax.nn.logsumexp(found.log_masses))
-        return nan_unless(is_resolved & is_precise, found)
+            def statistics(given: Given) -> Statistics:
+                log_masses = alone + given.log_mass + log_steps
+                return self._from_sums(y, log_masses, given, singular)
+
+            given, errors = self.given(eta, rule, n, inner)
+            found, error = with_error(statistics, given, errors, rule)
+            log_density = alone + given.log_mass - found.log_partition
+            weights = jnp.exp(log_density + log_steps)
+            return (found, Sizes(y, log_density, weights, given.means[:, 0])), error
+
+        has_law = self.is_admissible(eta, closure)
+        (found, sizes), is_good = self.rules().first_accurate(attempt, has_law)
+        if len(self.model.effects) > FEW_LOCI:
+            rounding = epsilon() * jnp.abs(found.log_partition)
+            is_good &= ~(jnp.isfinite(rounding) & (rounding > _MOST_ROUNDING))
+        return nan_unless(is_good, (with_status(found, is_good), sizes))
 
     def statistics(
         self, eta: Vector, closure: Closure, nodes: int | None, fine: bool = False
     ) -> Statistics:
         count = (nodes or 40) * (3 if fine else 1)
-        singular = closure == "observables"
-        ladder = self.ladder()
+        return self.integrate(eta, closure, count, count)[0]
 
-        def attempt(rule: Rule) -> tuple[Statistics, Scalar]:
-            def statistics(given: Given) -> Statistics:
-                return self._from_sizes(Sizes.of(eta, y, steps, given), singular)
-
-            y, steps = self._log_sizes(eta, rule, count, singular)
-            given, errors = self.given(eta, rule, jnp.exp(y), count)
-            return with_error(statistics, given, errors, ladder.is_reduced)
-
-        found, is_resolved = ladder.climb(attempt, self.is_admissible(eta, closure))
-        return self.checked(found, is_resolved & self._is_precise(found.log_partition))
-
-    def _is_precise(self, log_partition: Scalar) -> Flag:
-        """The log of the density grows with the loci, until float32 loses its shape."""
-        is_lost = epsilon() * jnp.abs(log_partition) > _MOST_ROUNDING
-        is_lost &= jnp.isfinite(log_partition)
-        return ~is_lost | (len(self.model.effects) <= FEW_LOCI)
-
-    def _log_sizes(
-        self, eta: Vector, rule: Rule, count: int, singular: bool
-    ) -> tuple[Points, Points]:
-        """The nodes in log n, and their weights."""
-        coverage = Coverage(by_precision(28, 17), 4, (float(singular), 0.0))
-        nodes = make_rule(self.place(lax.stop_gradient(eta), rule, coverage), count)
-        y = nodes.origin + jnp.where(nodes.found, nodes.offsets, jnp.nan)
-        return y, nodes.weights
-
-    def _from_sizes(self, sizes: Sizes, singular: bool) -> Statistics:
-        y, _, log_masses, given = sizes
+    def _from_sums(
+        self, y: Points, log_masses: Points, given: Given, singular: bool
+    ) -> Statistics:
+        """The statistics, from the log mass of each node y = log n and the sums given n."""
         log_partition = jax.nn.logsumexp(log_masses)
         weights = jnp.exp(log_masses - log_partition)
         n = jnp.exp(y)
@@ -220,7 +226,9 @@ class EcoFamily(LociFamily):
         load = given.means[:, 0]
         one = jnp.ones_like(n)
 
-        # Five functions: δn, nQ, δn², δn³, and log n + U. Given n, each is linear in Q and U.
+        # Every observable and test function is a combination of five functions: δn, nQ, δn²,
+        # δn³ and log n + U. Given n each is linear in Q and U, with the slopes `on_loci`. So
+        # their covariance is that of their means given n, plus the mean of that given n.
         values = jnp.stack([dn, n * load, dn**2, dn**3, y + given.means[:, 1]])
         on_loci = jnp.zeros((5, 2, len(n))).at[1, 0].set(n).at[4, 1].set(1)
         means = values @ weights
@@ -229,8 +237,9 @@ class EcoFamily(LociFamily):
         covariance = (centred * weights[None]) @ centred.T
         covariance += jnp.einsum("ian,nab,jbn,n->ij", *within)
 
-        # Σ g² f′ f′ is written as (n ∂f)(n ∂f)/n, with the 1/n in the weights. The one entry
-        # in which it does not cancel is used only by the closure under which it exists.
+        # `exchange` is ⟨Σ g² F′ G′⟩ for each pair F, G of the five. The size adds n ∂F ∂G, and
+        # the loci add their own exchange over n. A factor of 1/n is left only in the `corner`,
+        # for log n + U with itself. That is finite, and used, only under the paper's closure.
         log_over_n = jnp.minimum(log_masses - log_partition - y, by_precision(600, 70))
         slopes = jnp.stack([one, load, 2 * dn, 3 * dn**2])
         scaled_slopes = jnp.concatenate([slopes * n[None], one[None]])
@@ -241,6 +250,7 @@ class EcoFamily(LociFamily):
         corner = jnp.exp(log_over_n) @ (1 + given.exchange[:, 1, 1]) if singular else 0
         exchange = jnp.column_stack([regular, jnp.append(regular[4], corner)])
 
+        # The observables n, −n²/2, log n + U and −nQ are linear in the five functions.
         entries = np.array([0, 1, 1, 2, 3]), np.array([0, 0, 2, 4, 1])
         factors = jnp.array([1, -centre, -0.5, 1, -1])
         to_observables = jnp.zeros((4, 5)).at[entries].set(factors)
@@ -263,13 +273,14 @@ class EcoFamily(LociFamily):
         )
 
 
-class EcoLaw(LociLaw):
-    """The stationary law of `EcoEvolution`."""
+class EcoLaw(JointLaw):
+    """The stationary law of `EcoEvolution`. Its leading number is the population size."""
 
     family: EcoFamily
 
     def higher_moments(self) -> tuple[Scalar, Scalar]:
-        return WeightedStates(*self._weighted()).higher_moments()
+        sizes = self._sizes()
+        return WeightedStates(jnp.exp(sizes.y), sizes.weights).higher_moments()
 
     @compiled
     def cdf(self, x: Any) -> Values:
@@ -283,48 +294,46 @@ class EcoLaw(LociLaw):
     @compiled
     def density(self, x: Any) -> Values:
         y = jnp.log(jnp.where(x > 0, x, 1)).ravel()
-        sizes = self.family.sizes(self.eta, 120, 120, y)
+        sizes = self._sizes(120, 120, y)
         height = sizes.log_density[len(sizes.y) - len(y) :] - y
-        height -= jax.nn.logsumexp(sizes.log_masses)
         return jnp.where(x > 0, jnp.exp(height).reshape(x.shape), 0)
 
     @compiled
     def average(self, name: str) -> Values:
         f = named_average(self.model, name)
-        found = self.family.sizes(self.eta, 80, 64, jnp.zeros(0))
-        sizes = jnp.exp(found.y)
-        weights = jax.nn.softmax(found.log_masses)
+        y, _, weights, load = self._sizes()
         if name == "load":
-            return weights @ found.given.means[:, 0]
+            return weights @ load
+        sizes = jnp.exp(y)
 
         def frequency(effect: Scalar, logit: Scalar) -> Points:
             nodes = jax.vmap(lambda n: _locus(self.eta, n, effect, logit, 64))(sizes)
-            return (weights @ jnp.sum(nodes.weights * jnp.exp(nodes.log_p), axis=1))[
-                None
-            ]
+            given_size = jnp.sum(nodes.weights * jnp.exp(nodes.log_p), axis=1)
+            return (weights @ given_size)[None]
 
         has_law = jnp.all(jnp.isfinite(weights))
-        each = for_each_locus(
-            frequency, self.family.columns(), _PLANS_FOR_EACH, has_law
-        )
-        return f(jnp.append(weights @ sizes, each))  # It is linear.
+        columns = self.family.columns()
+        each = for_each_locus(frequency, columns, _GRIDS_FOR_EACH, has_law)
+        return f(
+            jnp.append(weights @ sizes, each)
+        )  # A linear f commutes with the mean.
 
     @compiled
     def sample(self, key: PRNGKeyArray, shape: Any = ()) -> Values:
         q = jax.random.uniform(key, (math.prod(shape), len(self.model.effects) + 1))
         sizes = self.quantile(q[:, 0])
-        p = draw_frequencies(self.eta, sizes, *self.family.columns(), q[:, 1:])
+        p = draw_given_sizes(self.eta, sizes, self.family.columns(), q[:, 1:])
         return jnp.column_stack([sizes, p]).reshape(*shape, -1)
 
-    def _weighted(self) -> tuple[Points, Points]:
-        sizes = self.family.sizes(self.eta, 80, 64, jnp.zeros(0))
-        return jnp.exp(sizes.y), jax.nn.softmax(sizes.log_masses)
+    def _sizes(self, count: int = 80, inner: int = 64, also: Any = ()) -> Sizes:
+        return self.family.integrate(self.eta, "moments", count, inner, also)[1]
 
     def _cdf_of_log_size(self) -> LinearCdf:
-        y, height, *_ = self.family.sizes(self.eta, 256, 48, jnp.zeros(0))
-        order = jnp.argsort(y)
-        return LinearCdf.of(y[order], jnp.exp(height - jnp.max(height))[order])
+        y, log_density, *_ = self._sizes(256, 48)
+        order = jnp.argsort(y)  # The nodes of the two centres are interleaved.
+        return LinearCdf.of(y[order], jnp.exp(log_density)[order])
 
 
 def _locus(eta: Vector, n: Scalar, effect: Scalar, logit: Scalar, count: int) -> Locus:
+    """The law of one locus given the size `n`. `logit` is that of its mainland frequency."""
     return locus_nodes(eta[3] * n * effect, 0 * n, *inflows(eta[2], logit), count)

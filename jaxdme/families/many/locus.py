@@ -37,12 +37,18 @@ def locus_nodes(
     a: Scalar,
     b: Scalar,
     count: int,
-    *,
-    singular: float = 0.0,
+    singular: bool = False,
     margin: Scalar | float = 0.0,
 ) -> Locus:
-    """`singular` covers 1/p and 1/q too, and `margin` a change of σ by that much."""
+    """The law of one locus on `count` nodes.
+
+    `a` and `b` are the scaled rates at which the two alleles arrive, by mutation or
+    migration. With `singular` the nodes reach far enough to average 1/p and 1/q too.
+    With a `margin` they still cover the law if σ changes by that much.
+    """
     s, c, up, down = lax.stop_gradient((selection, barrier, a, b))
+    # The centre is the mode of pq times the density in y, which is the bulk between the
+    # ends even if a and b are small.
     odds = modal_odds(s, up + 1, down + 1)
     curvature = ((down + 1) * odds**2 + up + 1) / (1 + odds) ** 2
     curvature += jnp.maximum(-c, 0) / 8  # −pq has this curvature in y, at p = 1/2.
@@ -51,7 +57,12 @@ def locus_nodes(
     depth = by_precision(26, 17) + jnp.maximum(c, 0) / 4 + margin
 
     def reach(rate: Scalar, odds: Scalar, pull: Scalar) -> Scalar:
-        """From the centre towards p = 0, where the density falls as p^rate."""
+        """How far the nodes go in y from the centre towards p = 0.
+
+        There the density falls as p^rate. `odds` is p/q at the centre, and `pull` bounds
+        the slope in p with which the other factors rise towards that end. For the side of
+        p = 1, p and q swap.
+        """
         level = depth + jnp.log1p(1 / rate)
         # What the other factors can add on the way, beyond their value at the centre.
         gain = jnp.maximum(pull * odds / (1 + odds), 0)
@@ -59,8 +70,11 @@ def locus_nodes(
         by_curvature = 4 * level / jnp.minimum(rate, curvature)
         return jnp.minimum(by_rate, by_curvature + 2 * jnp.sqrt(level / curvature))
 
-    low = reach(up - singular, odds, -s + down * jnp.log1p(odds) * (1 + 1 / odds))
-    high = reach(down - singular, 1 / odds, s + up * jnp.log1p(1 / odds) * (1 + odds))
+    growth = float(
+        singular
+    )  # the power of p by which the integrand outgrows the density
+    low = reach(up - growth, odds, -s + down * jnp.log1p(odds) * (1 + 1 / odds))
+    high = reach(down - growth, 1 / odds, s + up * jnp.log1p(1 / odds) * (1 + odds))
     rule = make_rule(around(jnp.log(odds), width, -low, high), count)
     y = rule.origin + rule.offsets
     log_p = jax.nn.log_sigmoid(y)
@@ -82,5 +96,7 @@ def modal_odds(selection: Scalar, up: Scalar, down: Scalar) -> Scalar:
 
 
 def inflows(migration: Scalar, logit: Points) -> tuple[Points, Points]:
-    """a and b, under migration from a mainland whose frequency has this `logit`."""
+    """The exponents a and b, under migration from a mainland whose frequency has this
+    `logit`.
+    """
     return migration * jax.nn.sigmoid(logit), migration * jax.nn.sigmoid(-logit)

@@ -4,10 +4,12 @@ Its statistics are of five functions: ζ = z − z₀, ζ², the genetic varianc
 U = 2 Σ log pq and W = Σ (pq)².
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,13 +22,12 @@ from ..._core.types import ArrayLike, Points, Scalar, State, Values, Vector
 from ...laws import Law, compiled
 from ...processes.protocols import named_average
 from ..projection import Closure, Constraints, Projection, bounds_on_forces
-from .base import Statistics
-from .each_locus import for_each_locus
-from .ladder import FEW_LOCI, Ladder, Rule, nan_unless
+from .base import JointLaw, Statistics
+from .interpolation import FEW_LOCI, GridSize, for_each_locus
+from .loci import LociFamily, with_error, with_status
+from .loci_samples import draw_polygenic
 from .locus import Locus
-from .polygenic_sample import draw_states
-from .reduced import LociFamily, LociLaw, with_error
-from .reduction import Plan
+from .rules import LociRules, Rule
 from .trait_integral import (
     Contour,
     Fields,
@@ -34,18 +35,18 @@ from .trait_integral import (
     contour,
     locus,
     mixture,
-    sum_over_loci,
+    terms_of,
     tilts,
 )
 from .trait_marginal import trait_marginal
 
 # A sum of fewer loci is far from normal, and needs a finer contour.
 _MANY_LOCI = 25
-# For sums: under weak selection on each locus; with some of large effect; with selection
-# that is hundreds of times stronger on some loci than on others.
-_PLANS = Plan(4, (12,), 0.25), Plan(24, (24,), 4.0), Plan(192, (64,), 100.0)
-# For results of each locus. They are not even in the effect, and need twice the points.
-_PLANS_FOR_EACH = Plan(16, (24,), 0.25), Plan(192, (128,), 100.0)
+# The grids for sums over loci. The first suits weak selection on each locus, the second some
+# loci of large effect, and the third selection that differs among loci by hundreds of times.
+_GRIDS = GridSize(4, (12,), 0.25), GridSize(24, (24,), 4), GridSize(192, (64,), 100)
+# A result for each locus depends on the sign of the effect, and so needs twice the points.
+_GRIDS_FOR_EACH = GridSize(16, (24,), 0.25), GridSize(192, (128,), 100)
 
 
 class PolygenicFamily(LociFamily):
@@ -55,42 +56,44 @@ class PolygenicFamily(LociFamily):
         return PolygenicLaw(self, eta)
 
     def tests(self, x: State, centre: Scalar, closure: Closure) -> Vector:
+        """ζ, ζ² and v, and then U for the paper's closure or W for the moments closure."""
         z, _, minus_v, mutation = self.model.observables(x)
         last = jnp.sum((x * (1 - x)) ** 2) if closure == "moments" else mutation
         return jnp.stack([z - centre, (z - centre) ** 2, -minus_v, last])
 
     def constraints(self, closure: Closure) -> Constraints:
+        """Mutation must be positive, and under the paper's closure make ⟨1/pq⟩ finite."""
         return bounds_on_forces(4, (3, 1, 0.5 * (closure == "observables")))
 
     def guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n 4"]:
         return admissible[None, :] * as_float([0.1, 1, 10])[:, None]
 
-    def reduce(self) -> Ladder:
-        return Ladder((self.model.effects,), _PLANS, is_even=True)
+    def new_rules(self) -> LociRules:
+        return LociRules((self.model.effects,), _GRIDS, is_even=True)
 
     def integrate(
         self, eta: Vector, closure: Closure, nodes: int | None, fine: bool
     ) -> tuple[Statistics, Contour, Fields]:
-        """The statistics, the values of w, and the share of each."""
+        """The statistics of the law of `eta`, its values of w, and the share of each w."""
         loci = len(self.model.effects)
         few = loci < _MANY_LOCI
         count = (nodes or 48) * (4 if fine else 2 if few else 1)
         singular = closure == "observables"
-        ladder = self.ladder()
+        rules = self.rules()
 
         def attempt(rule: Rule) -> tuple[tuple, Scalar]:
-            def statistics(sums: Sums) -> Statistics:
-                return self._from_sums(eta, closure, path, sums)
+            def terms(effect: Scalar) -> Sums:
+                return terms_of(eta, effect, path, loci, count, singular)
 
-            path = contour(eta, rule, ladder.extent, count // (2 if few else 3))
-            sums, errors = sum_over_loci(eta, rule, loci, path, count, singular)
-            found, error = with_error(statistics, sums, errors, ladder.is_reduced)
+            path = contour(eta, rule, rules.extent, count // (2 if few else 3))
+            sums, errors = rule.sum(jax.vmap(terms))
+            statistics = functools.partial(self._from_sums, eta, closure, path)
+            found, error = with_error(statistics, sums, errors, rule)
             return (found, path, mixture(path, sums)[0]), error
 
-        (found, path, shares), is_resolved = ladder.climb(
-            attempt, self.is_admissible(eta, closure)
-        )
-        return self.checked(found, is_resolved), path, nan_unless(is_resolved, shares)
+        has_law = self.is_admissible(eta, closure)
+        (found, path, shares), is_resolved = rules.first_accurate(attempt, has_law)
+        return with_status(found, is_resolved), path, shares
 
     def statistics(
         self, eta: Vector, closure: Closure, nodes: int | None, fine: bool = False
@@ -100,12 +103,14 @@ class PolygenicFamily(LociFamily):
     def _from_sums(
         self, eta: Vector, closure: Closure, path: Contour, sums: Sums
     ) -> Statistics:
+        """The statistics, from the cumulants of the loci given each w."""
         shares, log_total, converged = mixture(path, sums)
 
         def average(values: Array) -> Array:
             return (values @ shares).real
 
-        # Moments given w, from cumulants; then of the five functions over all w.
+        # The cumulants give the moments for each w. Averaging those over w gives the means
+        # and the covariance of the five functions.
         k1, k2, k3, k4 = sums.trait
         f, fz, fzz = sums.with_trait
         m2 = k2 + k1**2
@@ -120,7 +125,8 @@ class PolygenicFamily(LociFamily):
         products = jnp.block([[of_trait, by_z], [by_z.T, pairs]])
         covariance = products - jnp.outer(means, means)
 
-        # ⟨Σ pq T′ T′⟩ for the same five. Σ pq z′² is 2v.
+        # `exchange` is ⟨Σ pq F′ G′⟩ for each pair F, G of the five. Since Σ pq z′² = 2v, the
+        # entries for ζ and ζ² need only ⟨v⟩, ⟨vζ⟩ and ⟨vζ²⟩.
         powers = jnp.array([1, z[0], z[1]])
         v = 2 * (jnp.array([means[2], *by_z[:, 0]]) + sums.means[0] * powers)
         flow, flow_z = sums.flows
@@ -128,6 +134,7 @@ class PolygenicFamily(LociFamily):
         corner = jnp.array([[v[0], 2 * v[1]], [2 * v[1], 4 * v[2]]])
         exchange = jnp.block([[corner, flows], [flows.T, average(sums.exchanges)]])
 
+        # The observables z, −z², −v and U are linear in the five functions.
         means += jnp.pad(sums.means, (2, 0))
         centre = path.centre
         size = self.model.size
@@ -162,19 +169,22 @@ class PolygenicFamily(LociFamily):
         return super().project(eta, excess, closure, nodes)
 
     def log_partition(self, eta: Vector) -> tuple[Scalar, Code]:
-        # Its derivatives go through ⟨A⟩, by Simpson's rule over a step of length zero.
-        # That spares one derivative of √η₁, which has no digits at zero.
+        """log Z, written so that its derivatives go through ⟨A⟩.
+
+        The contour depends on √η₁, whose derivative has no digits near zero. So log Z is
+        taken at `eta` held fixed, plus ∫ ⟨A⟩·dη from there to `eta` by Simpson's rule.
+        That step has no length, but it has the right derivatives, and each needs one
+        derivative less of the contour.
+        """
         fixed = lax.stop_gradient(eta)
         points = jnp.stack([fixed, (fixed + eta) / 2, eta])
         family = self.prepared()
-        found = lax.map(
-            lambda eta: family.statistics(eta, "moments", None, True), points
-        )
+        found = lax.map(lambda a: family.statistics(a, "moments", None, True), points)
         change = (eta - fixed) @ (as_float([1 / 6, 4 / 6, 1 / 6]) @ found.expectations)
         return found.log_partition[0] + change, found.status[0]
 
 
-class PolygenicLaw(LociLaw):
+class PolygenicLaw(JointLaw):
     """The stationary law of `Polygenic`."""
 
     family: PolygenicFamily
@@ -189,15 +199,14 @@ class PolygenicLaw(LociLaw):
         if name == "genetic_variance":
             return -self.family.summary(self.eta, None).observables[2]
 
-        def frequency(
-            effect: Scalar, nodes: Locus, factor: Callable, _: Scalar
-        ) -> Points:
+        def frequency(nodes: Locus, factor: Callable, *_: Scalar) -> Points:
             p = jnp.exp(nodes.log_p)
             return (nodes.weights @ (p * factor(p)))[None]
 
         return self._each_locus(frequency)[:, 0]
 
     def higher_moments(self) -> tuple[Scalar, Scalar]:
+        """The third and fourth central moments of z, from the covariance of ζ and ζ²."""
         found = self.family.statistics(self.eta, "moments", None)
         shift, square = found.tests[:2]
         third = found.spread[0, 1] + shift * square
@@ -207,14 +216,11 @@ class PolygenicLaw(LociLaw):
 
     @compiled
     def sample(self, key: PRNGKeyArray, shape: Any = ()) -> Values:
-        """Independent loci given a w, accepted with probability exp(−η₁ζ²) if η₁ > 0.
-
-        Draws carry no gradient.
-        """
+        """Whole states, by the rejection sampler of `loci_samples`. They carry no gradient."""
         family, eta = stop_gradients((self.family, self.eta))
         _, path, shares = family.integrate(eta, "moments", None, fine=False)
         effects = family.model.effects
-        states = draw_states(key, math.prod(shape), eta, effects, path, shares)
+        states = draw_polygenic(key, math.prod(shape), eta, effects, path, shares)
         return states.reshape(*shape, len(effects))
 
     @compiled
@@ -222,10 +228,8 @@ class PolygenicLaw(LociLaw):
         eta = self.eta
         pq = p * (1 - p)
 
-        def density(
-            effect: Scalar, nodes: Locus, factor: Callable, centre: Scalar
-        ) -> Points:
-            selection = 2 * effect * (eta[0] - 2 * eta[1] * centre)
+        def density(nodes: Locus, factor: Callable, effect: Array, z0: Array) -> Array:
+            selection = 2 * effect * (eta[0] - 2 * eta[1] * z0)
             heights = selection * p - 2 * eta[2] * effect**2 * pq
             heights += (2 * eta[3] - 1) * jnp.log(pq)
             return jnp.where(pq > 0, jnp.exp(heights - nodes.log_mass) * factor(p), 0)
@@ -233,9 +237,11 @@ class PolygenicLaw(LociLaw):
         return jnp.maximum(self._each_locus(density), 0)
 
     def _each_locus(self, answer: Callable[..., Points]) -> Float[Array, "L P"]:
-        """`answer(effect, nodes, factor, z₀)` for each locus.
+        """`answer(nodes, factor, effect, z₀)` for each locus.
 
-        `factor(p)` is what the other loci multiply that locus's own density by.
+        `nodes` hold the law that the locus would have by itself, under the selection at
+        z₀. The other loci multiply that density by `factor(p)`, which gives the true
+        marginal law.
         """
         _, path, shares = self.family.integrate(self.eta, "moments", None, fine=True)
 
@@ -246,14 +252,15 @@ class PolygenicLaw(LociLaw):
             nodes = locus(self.eta, effect, path.centre, 192, fields=path.fields)
             phases = tilts(path, effect * jnp.tanh(nodes.y / 2))
             own = shares / (phases @ nodes.weights.astype(phases.dtype))
-            return answer(effect, nodes, factor, path.centre)
+            return answer(nodes, factor, effect, path.centre)
 
         has_law = jnp.all(jnp.isfinite(shares))
-        return for_each_locus(one, (self.model.effects,), _PLANS_FOR_EACH, has_law)
+        return for_each_locus(one, (self.model.effects,), _GRIDS_FOR_EACH, has_law)
 
-    def _marginal(self) -> Law:
+    def leading(self) -> Law:
+        """The law of the trait: by Fourier inversion, or from a sample if loci are few."""
         if len(self.model.effects) <= FEW_LOCI:
-            return super()._marginal()
+            return super().leading()
         family = self.family.prepared()
         _, path, shares = family.integrate(self.eta, "moments", None, fine=True)
-        return trait_marginal(self.eta, family.ladder(), path, shares)
+        return trait_marginal(self.eta, family.rules(), path, shares)

@@ -20,8 +20,9 @@ from jaxtyping import Array, Complex, Float
 from ..._core.precision import by_precision, float_type
 from ..._core.types import Flag, Pair, Scalar, Vector
 from ...quadrature.rule import well_resolved
-from .ladder import FEW_LOCI, Rule
+from .interpolation import FEW_LOCI
 from .locus import Locus, locus_nodes
+from .rules import Rule
 
 Fields = Complex[Array, " J"]
 
@@ -32,12 +33,15 @@ _SQUARED_MISS = 0.01
 _MOST_STEPS = 60
 # The values of w reach far enough if the outermost term is under this share of the total.
 _END_SHARE = 1e-5
-# The density at −z₀ is exp(−2η₀z₀) times that at z₀, and is nothing beyond this η₀z₀.
-_TWIN_DEPTH = 12.0
+# Disruptive selection may make a second peak at −z₀. Its height is exp(−2η₀z₀) times that of
+# the peak at z₀, so it is ignored if η₀z₀ is above this.
+_MIRROR_DEPTH = 12.0
 
 
 class Contour(NamedTuple):
-    """The values w = first + j·step, and the logarithms of their weights."""
+    """The J evenly spaced values of w, as `fields`, with their spacing and their log
+    weights.
+    """
 
     centre: Scalar  # z₀
     fields: Fields
@@ -46,15 +50,30 @@ class Contour(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over loci, for each w. The sums f are v, U and W = Σ(pq)², less `means`."""
+    """Cumulants κ given each of the J values of w, summed over the loci.
 
-    log_constant: Scalar  # of the loci with no tilt, apart so that it costs no digits
-    log_mass: Fields  # of exp(wζ)
-    trait: Complex[Array, "4 J"]  # cumulants of ζ
-    with_trait: Complex[Array, "3 3 J"]  # κ(f), κ(f, ζ), κ(f, ζ, ζ)
-    pairs: Complex[Array, "3 3 J"]  # κ(f, f)
-    flows: Complex[Array, "2 3 J"]  # κ(C) and κ(C, ζ), for C = Σ pq z′ f′
-    exchanges: Complex[Array, "3 3 J"]  # κ(Σ pq f′ f′)
+    f stands for each of three sums over loci: the genetic variance v, U = 2 Σ log pq and
+    W = Σ (pq)². They are measured from their `means` with no tilt.
+
+    Attributes:
+        log_constant: log Z of the loci with no tilt, kept apart so that it costs no digits.
+        log_mass: log ⟨exp(wζ)⟩.
+        trait: The first four cumulants of ζ.
+        with_trait: κ(f), κ(f, ζ) and κ(f, ζ, ζ).
+        pairs: κ(f, f).
+        flows: κ(C) and κ(C, ζ), for C = Σ pq z′ f′.
+        exchanges: κ(Σ pq f′ f′).
+        means: ⟨f⟩ with no tilt.
+        unresolved: The number of loci whose quadrature was too coarse.
+    """
+
+    log_constant: Scalar
+    log_mass: Fields
+    trait: Complex[Array, "4 J"]
+    with_trait: Complex[Array, "3 3 J"]
+    pairs: Complex[Array, "3 3 J"]
+    flows: Complex[Array, "2 3 J"]
+    exchanges: Complex[Array, "3 3 J"]
     means: Float[Array, " 3"]
     unresolved: Scalar
 
@@ -65,24 +84,21 @@ def locus(
     centre: Scalar,
     count: int,
     singular: bool = False,
-    fields: Fields | None = None,
+    fields: Fields | float = 0.0,
 ) -> Locus:
     """The nodes of a locus given z₀ = `centre`, wide enough for a tilt by any `fields`."""
-    margin = 0.0
-    if fields is not None:
-        margin = lax.stop_gradient(2 * jnp.abs(effect) * jnp.max(jnp.abs(fields.real)))
+    margin = lax.stop_gradient(2 * jnp.abs(effect) * jnp.max(jnp.abs(fields.real)))
     selection = 2 * effect * (eta[0] - 2 * eta[1] * centre)
     barrier = 2 * eta[2] * effect**2
-    a = b = 2 * eta[3]
-    return locus_nodes(
-        selection, barrier, a, b, count, singular=float(singular), margin=margin
-    )
+    inflow = 2 * eta[3]
+    return locus_nodes(selection, barrier, inflow, inflow, count, singular, margin)
 
 
 def contour(eta: Vector, rule: Rule, extent: Scalar, count: int) -> Contour:
     """`count` evenly spaced values of w, on the real axis or the imaginary.
 
-    `extent` is the largest that z can be.
+    `extent` is the largest that z can be. The spacing adapts to `eta` and the count does
+    not, so one program serves stabilising and disruptive selection.
     """
     centre, spread = _saddle(lax.stop_gradient(eta), rule, extent)
     # Everything is even in √η₁, so a tiny η₁ stands in for zero, gradient and all.
@@ -90,7 +106,8 @@ def contour(eta: Vector, rule: Rule, extent: Scalar, count: int) -> Contour:
     strength = eta[1] + lax.stop_gradient(jnp.where(jnp.abs(eta[1]) < least, least, 0))
     sd = jnp.sqrt(2 * jnp.abs(strength))
     stabilising = strength > 0
-    # In ξ = |w|/sd. An imaginary w needs only ξ > 0, spaced so that z is not aliased.
+    # The nodes are placed in ξ = |w|/sd. An imaginary w needs only ξ > 0, by symmetry. Its
+    # sum is then a Fourier series, whose period must exceed the range of z.
     unit = lax.stop_gradient(sd)
     largest = (extent + jnp.abs(centre)) * unit
     deviations = 3.5 + count**0.5
@@ -102,10 +119,11 @@ def contour(eta: Vector, rule: Rule, extent: Scalar, count: int) -> Contour:
     if count < 32:
         reach = jnp.minimum(reach, (deviations - 1) * width)
     elif rule.is_of_many:
-        # Their whole range would step over the peak. Another peak may lie at −z₀.
-        has_twin = jnp.abs(lax.stop_gradient(eta[0]) * centre) < _TWIN_DEPTH
-        to_twin = jnp.where(has_twin, 2 * jnp.abs(centre) * unit, 0)
-        wanted = jnp.maximum(to_twin + (deviations - 1) * width, count / 2)
+        # With many loci the whole range of z is so wide that its nodes would step over
+        # the peak. So they cover only the peak, and its mirror image at −z₀ if that counts.
+        has_mirror = jnp.abs(lax.stop_gradient(eta[0]) * centre) < _MIRROR_DEPTH
+        to_mirror = jnp.where(has_mirror, 2 * jnp.abs(centre) * unit, 0)
+        wanted = jnp.maximum(to_mirror + (deviations - 1) * width, count / 2)
         reach = jnp.minimum(reach, wanted)
     spacing = jnp.where(stabilising, 2 * np.pi / period, 2 * reach / count)
     first = jnp.where(stabilising, 0.5, 0.5 - count / 2)
@@ -120,6 +138,10 @@ def contour(eta: Vector, rule: Rule, extent: Scalar, count: int) -> Contour:
 
 
 class _Bracket(NamedTuple):
+    """The search for z₀, which lies between `low` and `high`. `spread` is Var(z) at
+    `centre`.
+    """
+
     steps: Array | int
     centre: Scalar
     low: Scalar
@@ -129,7 +151,12 @@ class _Bracket(NamedTuple):
 
 
 def _saddle(eta: Vector, rule: Rule, most: Scalar) -> tuple[Scalar, Scalar]:
-    """The z₀ that is the mean of independent loci tilted by it, and their variance."""
+    """The saddle point z₀, and the variance of z there if the loci were independent.
+
+    At z₀, selection on the trait has the slope η₀ − 2η₁z₀. The saddle point is the z₀
+    that equals the mean of z under that slope. Newton's method finds it within ±`most`,
+    guarded by bisection.
+    """
 
     def moments(effect: Scalar, centre: Scalar) -> Pair:
         nodes = locus(eta, effect, centre, _SADDLE_NODES)
@@ -157,32 +184,24 @@ def _saddle(eta: Vector, rule: Rule, most: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def tilts(path: Contour, values: Float[Array, " n"]) -> Complex[Array, "J n"]:
-    """exp(w · values) for every w, by repeated multiplication."""
-    values = lax.complex(values, jnp.zeros_like(values))
+    """exp(w · values) for every w. Each row is the last times a ratio, which spares
+    exponentials.
+    """
+    values = _as_complex(values)
     ratio = jnp.exp(path.step * values)
     first = jnp.exp(path.fields[0] * values)
     return lax.scan(lambda a, _: (a * ratio, a), first, length=len(path.fields))[1]
 
 
-def sum_over_loci(
-    eta: Vector, rule: Rule, loci: int, path: Contour, count: int, singular: bool
-) -> tuple[Sums, Sums]:
-    """The sums and their errors, with `count` nodes for each of the `loci`.
-
-    `singular` also integrates 1/pq.
-    """
-
-    def one(effect: Scalar) -> Sums:
-        nodes = locus(eta, effect, path.centre, count, singular, path.fields)
-        return _one_locus(eta, effect, path, nodes, loci, singular)
-
-    return rule.sum(jax.vmap(one))
-
-
-def _one_locus(
-    eta: Vector, effect: Scalar, path: Contour, nodes: Locus, loci: int, singular: bool
+def terms_of(
+    eta: Vector, effect: Scalar, path: Contour, loci: int, count: int, singular: bool
 ) -> Sums:
-    """What one of the `loci` adds to each sum."""
+    """What one of the `loci` adds to each sum, by quadrature on `count` nodes.
+
+    The moments under each tilt exp(wz) are computed about the means with no tilt, and then
+    turned into cumulants. `singular` also integrates 1/pq, which the paper's closure needs.
+    """
+    nodes = locus(eta, effect, path.centre, count, singular, path.fields)
     weights = nodes.weights
     log_pq = nodes.log_p + nodes.log_q
     pq = jnp.exp(log_pq)
@@ -192,12 +211,14 @@ def _one_locus(
     f = jnp.stack([2 * effect**2 * pq, 2 * log_pq, pq**2])
     means = f @ weights
     f = f - means[:, None]
-    # pq f′ is 2(q − p) times these.
+    # For each f, pq f′ is 2(q − p) times its row of `slopes`. Likewise f′ is 2(q − p) times
+    # its row of `gradients`, which also carry the weights.
     slopes = jnp.stack([effect**2 * pq, jnp.ones_like(pq), pq**2])
     over_pq = jnp.exp(nodes.log_weights - log_pq) if singular else jnp.zeros_like(pq)
     gradients = jnp.stack([effect**2 * weights, over_pq, pq * weights])
     exchanges = 4 * q_minus_p[None, None] ** 2 * slopes[:, None] * gradients[None, :]
-    # Against U, take the order in which 1/pq cancels; U with U is singular.
+    # pq f′ U′ has no 1/pq if U supplies the slope, so those entries are taken from the
+    # transpose. Only U with U is singular.
     regular = np.arange(3)[:, None, None] != 1
     swapped = regular & ~regular.swapaxes(0, 1)
     flow = 4 * effect * q_minus_p[None] * slopes
@@ -217,9 +238,8 @@ def _one_locus(
         excess = jnp.expm1(path.fields[:, None] * _as_complex(z)[None])
         excess = excess @ _as_complex(weights)
         is_near = jnp.abs(excess) < 0.5
-        log_mass = jnp.where(
-            is_near, jnp.log1p(jnp.where(is_near, excess, 0)), log_mass
-        )
+        precise = jnp.log1p(jnp.where(is_near, excess, 0))
+        log_mass = jnp.where(is_near, precise, log_mass)
 
     # From moments to cumulants.
     second = m[2] - m[1] ** 2
@@ -244,7 +264,12 @@ def _one_locus(
 
 
 def _tilted_averages(integrands: list[Array], factors: Array) -> tuple[Fields, list]:
-    """The mass for each w, and the averages. The very first row must be the weights."""
+    """The total mass under each tilt, and the average of each integrand under it.
+
+    The last axis of each integrand runs over the nodes, and carries their weights.
+    `factors` has a row of exp(wz) for each w. The first row of the first integrand must
+    be the weights alone.
+    """
     blocks = [a.reshape(-1, a.shape[-1]) for a in integrands]
     table = jnp.concatenate(blocks)  # so that one matrix product serves them all
     sums = lax.complex(table @ factors.real.T, table @ factors.imag.T)
@@ -254,7 +279,12 @@ def _tilted_averages(integrands: list[Array], factors: Array) -> tuple[Fields, l
 
 
 def mixture(path: Contour, sums: Sums) -> tuple[Fields, Scalar, Flag]:
-    """The share of each w, the logarithm of their total, and whether it has converged."""
+    """The share of each w in the integral, the log of the integral, and whether it
+    converged.
+
+    On the imaginary axis the shares are complex, and only the real part of an average
+    counts.
+    """
     logs = sums.log_mass + _as_complex(path.log_weights)
     top = lax.stop_gradient(jnp.max(logs.real))
     terms = jnp.exp(logs - top.astype(logs.dtype))

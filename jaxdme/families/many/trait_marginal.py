@@ -19,10 +19,11 @@ from ..._core.precision import by_precision, float_type
 from ..._core.types import Points, Scalar, Values, Vector
 from ...laws import Law
 from ...quadrature.linear_cdf import LinearCdf
-from .ladder import Ladder, Rule, nan_unless
+from .rules import LociRules, Rule, nan_unless
 from .trait_integral import Contour, Fields, locus, tilts
 
-# Of the series, of each locus's quadrature, and of the table.
+# The terms of the Fourier series, the nodes of each locus's quadrature, and the points at
+# which the density is tabulated.
 _TERMS = 256
 _NODES = 512
 _POINTS = 4097
@@ -35,7 +36,8 @@ _DEPTH = 30.0
 _FADING_POWER = 8
 # A tilt with a smaller share is left out, in float64 and in float32.
 _LEAST_SHARE = 1e-12, 1e-7
-# The log of the most by which a gap between tilts is made up for. More is beyond the last.
+# The tilts sum to exp(−η₁ζ²) only roughly, and the density is corrected for the difference.
+# Beyond the last tilt that would magnify rounding, so its logarithm is capped at this.
 _MOST_CORRECTION = 5.0
 
 
@@ -59,9 +61,14 @@ class TraitMarginal(Law):
 
 
 def trait_marginal(
-    eta: Vector, ladder: Ladder, path: Contour, shares: Fields
+    eta: Vector, rules: LociRules, path: Contour, shares: Fields
 ) -> TraitMarginal:
-    """From the contour of the law of `eta`, and the share of each w."""
+    """The law of the trait, from the contour of the law of `eta` and the share of each w.
+
+    Under stabilising selection one series, with no tilt, is enough. Under disruptive
+    selection there is one for each real w that has a noticeable share, and the others are
+    skipped.
+    """
     is_real = path.step.imag == 0
     is_first = np.arange(len(shares)) == 0
     has_law = jnp.all(jnp.isfinite(shares))
@@ -76,21 +83,20 @@ def trait_marginal(
             *found, error = _series(eta, rule, path.centre, field)
             return tuple(found), share * error
 
-        def climbed() -> tuple:
-            found, is_resolved = ladder.climb(attempt, has_law)
-            return nan_unless(is_resolved, found)
-
-        def blank() -> tuple:
-            return 0 * share, 1 + 0 * share, jnp.zeros(_TERMS, path.fields.dtype)
-
-        return lax.cond(eqxi.unvmap_any(is_used), climbed, blank)
+        blank = 0 * share, 1 + 0 * share, jnp.zeros(_TERMS, path.fields.dtype)
+        return lax.cond(
+            eqxi.unvmap_any(is_used),
+            lambda: rules.first_accurate(attempt, has_law)[0],
+            lambda: blank,
+        )
 
     means, reaches, terms = lax.map(series, (fields, shares, is_used))
+    # The table covers every tilt's period, as far as selection and the loci allow.
     limit = jnp.where(eta[1] > 0, jnp.sqrt(_DEPTH / eta[1]), jnp.inf)
     low = jnp.min(jnp.where(is_used, means - reaches, jnp.inf))
     high = jnp.max(jnp.where(is_used, means + reaches, -jnp.inf))
-    low = jnp.maximum(low, jnp.maximum(-limit, -ladder.extent - path.centre))
-    high = jnp.minimum(high, jnp.minimum(limit, ladder.extent - path.centre))
+    low = jnp.maximum(low, jnp.maximum(-limit, -rules.extent - path.centre))
+    high = jnp.minimum(high, jnp.minimum(limit, rules.extent - path.centre))
     zeta = lax.stop_gradient(jnp.linspace(low, high, _POINTS))
 
     @jax.checkpoint
@@ -104,7 +110,7 @@ def trait_marginal(
 
     entries = shares, is_used, means, reaches, terms
     heights, _ = lax.scan(add, jnp.zeros_like(zeta), entries)
-    # What the tilts together have already multiplied g by.
+    # The tilts have already multiplied g by exp(applied), which stands for exp(−η₁ζ²).
     applied = path.log_weights[:, None] + fields[:, None] * zeta[None]
     applied = jnp.where(is_real, jax.nn.logsumexp(applied, axis=0), 0)
     heights *= jnp.exp(jnp.minimum(-eta[1] * zeta**2 - applied, _MOST_CORRECTION))
@@ -116,7 +122,11 @@ def trait_marginal(
 def _series(
     eta: Vector, rule: Rule, centre: Scalar, field: Scalar
 ) -> tuple[Scalar, Scalar, Array, Scalar]:
-    """Under a tilt by `field`: the middle of a period in ζ, half of it, the terms, their error."""
+    """The Fourier series of the density of ζ for independent loci, tilted by exp(field · z).
+
+    Returns:
+        The middle of the period, half its length, the coefficients, and their relative error.
+    """
     eta = eta.at[0].add(field)
 
     def nodes_of(eta: Vector, effect: Scalar) -> tuple[Points, Points]:
