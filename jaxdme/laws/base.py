@@ -22,6 +22,7 @@ F = TypeVar("F", bound=Callable)
 
 
 def as_probability(q: ArrayLike) -> Values:
+    """A user's `q` as an array, refused if it is not between 0 and 1."""
     values = as_argument(q, "q")
     seen = concrete_value(values)
     if seen is not None and not ((seen >= 0) & (seen <= 1)).all():
@@ -29,6 +30,7 @@ def as_probability(q: ArrayLike) -> Values:
     return values
 
 
+# How a law's methods check and convert their arguments, by the argument's name.
 _CONVERTERS: dict[str, Callable] = {
     "x": lambda x: as_argument(x, "x"),
     "q": as_probability,
@@ -105,7 +107,10 @@ class Law(eqx.Module):
         return mean, jnp.sum(weights * (x - mean[None]) ** 2, axis=0)
 
     def extent(self) -> Values:
-        """States that lie in a domain only if the law does. They are its nodes, by default."""
+        """States that all lie in a domain only if the law does, for checking a start.
+
+        By default they are the nodes, which are made NaN if a weight is.
+        """
         x, weights = self.nodes()
         return x + 0 * jnp.sum(weights)
 
@@ -115,7 +120,7 @@ class Law(eqx.Module):
         return mean.reshape(-1), variance.reshape(-1)
 
     def covariances(self, rough: bool = False) -> Values:
-        """Of each pair of k variables, shape (k, k).
+        """The covariance of each pair of k variables, with shape (k, k).
 
         With `rough`, a law that does not hold them gives its best guess.
         """
@@ -151,7 +156,10 @@ class Law(eqx.Module):
         return *self.nodes(), jnp.exp(self.log_prob(x))
 
     def log_likelihood(self, x: Scalar) -> Scalar:
-        """Of seeing the state `x` exactly: the log density, or the log mass of an atom."""
+        """The log-likelihood of seeing the state `x` exactly.
+
+        It is the log density, or the log of the mass if there is an atom at `x`.
+        """
         return self.log_prob(x)
 
     @compiled

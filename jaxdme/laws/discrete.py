@@ -86,14 +86,6 @@ class Samples(Law):
         return self.xs, jnp.full(len(self.xs), 1 / len(self.xs), self.xs.dtype)
 
     @compiled
-    def moments(self) -> tuple[Scalar, Scalar]:
-        """As for any law, but several times faster without the equal weights."""
-        rough = jnp.mean(self.xs, axis=0)
-        offsets = self.xs - rough[None]
-        shift = jnp.mean(offsets, axis=0)
-        return rough + shift, jnp.mean((offsets - shift[None]) ** 2, axis=0)
-
-    @compiled
     def density(self, x: Any) -> Values:
         """The share of samples in a window around x, over its width."""
         half = _WINDOW * jnp.std(self.xs) * len(self.xs) ** -0.2
@@ -121,10 +113,11 @@ class Samples(Law):
 
 
 class WeightedStates(Law):
-    """States with unequal probabilities.
+    """States with unequal probabilities, such as the nodes of another law.
 
-    As numbers, their density and cdf are smoothed by a normal kernel. The states are
-    first drawn towards their mean, so that the mean and the variance are kept.
+    For one variable, the density and the cdf are smoothed by a normal kernel. The states
+    are first drawn towards their mean, so that the smoothing keeps the mean and the
+    variance.
     """
 
     states: Float[Array, "n ..."]
@@ -154,6 +147,7 @@ class WeightedStates(Law):
         return self.states[chosen]
 
     def _smoothed(self, kernel: Callable, x: Values) -> Values:
+        """The weighted sum of `kernel(x, centre, width)` over the states, at each of `x`."""
         mean, variance = self.moments()
         centres = mean + (1 - _SMOOTHING**2) ** 0.5 * (self.states - mean)
         width = _SMOOTHING * jnp.sqrt(variance) + 1e-30
@@ -162,7 +156,7 @@ class WeightedStates(Law):
 
 
 def law_of(f: Callable[[State], Scalar], law: Law) -> Law:
-    """The law of f(x), on the nodes of the law of x."""
+    """The law of f(x), on the nodes of the law of x. A `Point` or `Samples` stays one."""
     x, weights = law.nodes()
     values = jax.vmap(f)(x)
     if isinstance(law, Point):

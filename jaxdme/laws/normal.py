@@ -93,7 +93,11 @@ class Normal(Law):
         return terms[0], jnp.sum(terms[1:] ** 2, axis=0)
 
     def covariances(self, rough: bool = False) -> Covariance:
-        """By Mehler's formula, Cov(xᵢ, xⱼ) = Σₙ cᵢₙ cⱼₙ ρᵢⱼⁿ."""
+        """The covariances of x, by Mehler's formula Cov(xᵢ, xⱼ) = Σₙ cᵢₙ cⱼₙ ρᵢⱼⁿ.
+
+        The c are the coefficients of each variable in Hermite polynomials, and ρ is the
+        correlation of y.
+        """
         _, covariance = self._as_vector()
         if all(a.is_line for a in self.ranges):
             return covariance
@@ -109,12 +113,8 @@ class Normal(Law):
 
     def marginal(self, variable: int) -> "Normal":
         centre, covariance = self._as_vector()
-        return replaced(
-            self,
-            centre=centre[variable],
-            covariance=covariance[variable, variable],
-            ranges=(self.ranges[variable],),
-        )
+        own = {"centre": centre[variable], "covariance": covariance[variable, variable]}
+        return replaced(self, **own, ranges=(self.ranges[variable],))
 
     @compiled
     def density(self, x: Any) -> Values:
@@ -131,11 +131,10 @@ class Normal(Law):
         own = self.marginal(0)
         (coordinate,) = own.ranges
         y = coordinate.to_line(coordinate.inside(x))
-        step = jnp.where(y >= own.centre, jnp.inf, -jnp.inf)
+        step = jnp.where(y >= own.centre, jnp.inf, -jnp.inf)  # if there is no variance
         value = norm.cdf(safe_divide(y - own.centre, safe_sqrt(own.covariance), step))
-        return jnp.where(
-            x <= coordinate.low, 0, jnp.where(x >= coordinate.high, 1, value)
-        )
+        value = jnp.where(x >= coordinate.high, 1, value)
+        return jnp.where(x <= coordinate.low, 0, value)
 
     @compiled
     def quantile(self, q: Any) -> Values:
@@ -149,10 +148,14 @@ class Normal(Law):
         return self._from_standard(standard).reshape(*shape, *self.centre.shape)
 
     def _as_vector(self) -> tuple[State, Covariance]:
+        """The centre and the covariance with an axis for the variables, even if there is
+        one.
+        """
         count = self.centre.size
         return self.centre.reshape(count), self.covariance.reshape(count, count)
 
     def _from_standard(self, standard: Float[Array, "n k"]) -> Values:
+        """The states x for rows of independent standard normal numbers."""
         centre, covariance = self._as_vector()
         y = centre[None] + small.inner(standard, lower_root(covariance))
         return self.states(y.reshape(-1, *self.centre.shape))
@@ -170,7 +173,7 @@ class Normal(Law):
 
 
 def _change(coordinate: Coordinate, y: Values, move: Values) -> Values:
-    """Of x, when y moves. It keeps its digits however small the move."""
+    """The change in x when y changes by `move`. It keeps its digits however small that is."""
     if coordinate.is_line:
         return move
     if all(coordinate.bounded):
@@ -187,17 +190,19 @@ def by_variable(
     """`function(range, ...)` for each variable, along the last axis of the arrays."""
     if len(set(ranges)) == 1:
         return function(ranges[0], *arrays)
-    columns = [
-        function(own, *(a[..., i] for a in arrays)) for i, own in enumerate(ranges)
-    ]
+    columns = [function(r, *(a[..., i] for a in arrays)) for i, r in enumerate(ranges)]
     return jnp.stack(columns, axis=-1)
 
 
 def lower_root(covariance: Covariance) -> Covariance:
-    """Cholesky's factor. A variable that the earlier ones determine gets a zero column."""
+    """The Cholesky factor of a covariance that may be singular.
+
+    A variable that the earlier ones determine gets a column of zeros, where
+    `jnp.linalg.cholesky` would give NaN.
+    """
     size = len(covariance)
     variances = jnp.maximum(jnp.diag(covariance), 0)
-    # A trial step can make a correlation larger than one.
+    # A solver's trial step can make a correlation larger than one, so entries are capped.
     sd = jax.lax.stop_gradient(2 * jnp.sqrt(variances))
     places = jnp.arange(size)
 
@@ -212,6 +217,7 @@ def lower_root(covariance: Covariance) -> Covariance:
 
 
 def _as_covariance(given: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """A user's covariance as a full matrix for a centre of this `shape`, checked."""
     covariance = as_float(given, "Normal's covariance")
     if covariance.shape not in ((), shape, shape * 2):
         raise ValueError(
@@ -229,6 +235,7 @@ def _as_covariance(given: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _is_covariance(given: np.ndarray) -> bool:
+    """Whether a matrix is finite, symmetric and positive semidefinite, up to rounding."""
     matrix = np.atleast_2d(given).astype(float)
     if not np.isfinite(matrix).all() or (np.diag(matrix) < 0).any():
         return False
@@ -240,6 +247,7 @@ def _is_covariance(given: np.ndarray) -> bool:
 
 
 def _as_ranges(domain: Any, count: int) -> tuple[Coordinate, ...]:
+    """The map to the line for each of `count` variables, from a user's `domain`."""
     if domain is None:
         return (LINE,) * count
     ends = np.asarray(domain, float)
@@ -252,5 +260,5 @@ def _as_ranges(domain: Any, count: int) -> tuple[Coordinate, ...]:
 
 
 def ranges_of(domain: Any) -> tuple[Coordinate, ...]:
-    """From a pair for each variable."""
+    """The map to the line for each variable, from its `(low, high)`."""
     return tuple(Coordinate(float(low), float(high)) for low, high in domain)

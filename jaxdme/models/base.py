@@ -100,7 +100,7 @@ class Model(Process):
         notice_new_code(self)
         target = as_argument(_in_order(self, expectations), "expectations")
         require_shape(self, target.shape, "expectations")
-        alpha, code = _match(self, target)
+        alpha, code = _compiled(_match, self, target)
         return raise_on_failure(
             alpha, code, lambda a: explained(a, f"They are {target}.")
         )
@@ -117,7 +117,8 @@ class Model(Process):
         ranges = super().parameter_ranges()
         if self.parameter_map is not None:
             return ranges
-        for normal, offset in zip(*map(np.asarray, _constraints(self)), strict=True):
+        constraints = _compiled(_constraints, self)
+        for normal, offset in zip(*map(np.asarray, constraints), strict=True):
             if np.count_nonzero(normal) == 1 and offset == 0:
                 i = int(np.argmax(np.abs(normal)))
                 side = POSITIVE if normal[i] > 0 else Coordinate(-math.inf, 0.0)
@@ -126,6 +127,7 @@ class Model(Process):
 
 
 def _in_order(model: Model, expectations: ForcesLike) -> Any:
+    """A user's `expectations` in the order of the forces, if they are labelled by those."""
     named = by_label(expectations, "expectations")
     if not isinstance(named, dict):
         return expectations
@@ -138,7 +140,11 @@ def _in_order(model: Model, expectations: ForcesLike) -> Any:
 
 
 def at_forces(function: Callable, model: Process, alpha: ForcesLike) -> Any:
-    """`function(model, α)`, which gives a value and a status, for a user's forces."""
+    """`function(model, α)` for a user's forces, which are an array or are given by name.
+
+    The function gives a value and a `Status` code, and is compiled here. A failure is
+    raised, with a message that shows the forces.
+    """
     require_constant(model)
     notice_new_code(model)
     named = by_label(alpha, "alpha")
@@ -147,7 +153,7 @@ def at_forces(function: Callable, model: Process, alpha: ForcesLike) -> Any:
         forces = model.forces(**named)
     else:
         forces = as_alpha(model, as_argument(alpha, "alpha"))
-    value, code = function(model, forces)
+    value, code = _compiled(function, model, forces)
 
     def explain(status: Status) -> str:
         is_of_dme = status is Status.CLOSURE_UNDEFINED
@@ -159,27 +165,29 @@ def at_forces(function: Callable, model: Process, alpha: ForcesLike) -> Any:
 
 @cache.small_jit
 @at_full_precision
+def _compiled(function: Callable, *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled once for each function and kind of model."""
+    return function(*arguments)
+
+
+# Each of these answers one of `Model`'s questions, with a `Status` code.
+
+
 def _log_partition(model: Model, alpha: Vector) -> tuple[Scalar, Code]:
     value, code = model.stationary_family().log_partition(model.scale * alpha)
     return value, first_failure(parameter_status(model, alpha), code)
 
 
-@cache.small_jit
-@at_full_precision
 def _expectations(model: Model, alpha: Vector) -> tuple[Vector, Code]:
     gradient, code = jax.grad(_log_partition, 1, has_aux=True)(model, alpha)
     return gradient / model.scale, code
 
 
-@cache.small_jit
-@at_full_precision
 def _covariance(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
     hessian, code = jax.hessian(_log_partition, 1, has_aux=True)(model, alpha)
     return hessian / model.scale**2, code
 
 
-@cache.small_jit
-@at_full_precision
 def _mobility(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
     family = model.stationary_family()
     exists = family.constraints("observables").hold(model.scale * alpha)
@@ -188,16 +196,16 @@ def _mobility(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
     return model.scale * family.mobility(model.scale * alpha), code
 
 
-@cache.small_jit
-@at_full_precision
 def _natural(model: Model, alpha: Vector) -> tuple[Vector, Code]:
+    """The natural forces η = s α. The code also says whether their law exists and is
+    resolved.
+    """
     codes = _log_partition(model, alpha)[1], model.stationary_law(alpha)[1]
     return model.scale * alpha, first_failure(*codes)
 
 
-@cache.small_jit
-@at_full_precision
 def _match(model: Model, target: Vector) -> tuple[Vector, Code]:
+    """The forces whose stationary law has `target` as its ⟨A⟩."""
     family = model.stationary_family()
     admissible = family.constraints("moments")
     eta, code = match_expectations(
@@ -206,7 +214,6 @@ def _match(model: Model, target: Vector) -> tuple[Vector, Code]:
     return eta / model.scale, code
 
 
-@cache.small_jit
-@at_full_precision
 def _constraints(model: Model) -> Constraints:
+    """The constraints of the model's family, with any schedule fixed at time zero."""
     return model.at(0.0).stationary_family().constraints("moments")

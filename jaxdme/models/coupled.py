@@ -15,7 +15,7 @@ from ..families.many.coupled import CoupledFamily
 from ..schedules.base import schedules_in
 from .many_variables import ManyVariables
 
-# A larger slope of log(g² h) is no rounding, in float64 and in float32.
+# A slope of log(g² h) below this is zero but for rounding, in float64 and in float32.
 _FLAT = 1e-8, 1e-3
 
 
@@ -100,7 +100,10 @@ class CoupledDiffusion(ManyVariables):
         return jnp.broadcast_to(as_float(self.diffusion(x)), x.shape)
 
     def _baseline_slopes(self) -> State:
-        """The largest |∂ₖ log(gₖ² h)| in y, at a few states."""
+        """For each variable k, the largest |∂ₖ log(gₖ² h)| in y at a few random states.
+
+        The stationary law has its stated form only if all of these are zero.
+        """
 
         def logs(y: State) -> State:
             x = CoupledFamily(self).state(y)

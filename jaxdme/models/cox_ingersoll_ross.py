@@ -2,20 +2,20 @@
 
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from .._core.arrays import decayed_time, safe_divide
 from .._core.types import ArrayLike, Points, Scalar, Vector
-from ..families import ScalarFamily, half_line
-from ..families.projection import Closure, Constraints, bounds_on_forces
-from ..families.table import Table
+from ..families import Closure, Constraints, ScalarFamily, bounds_on_forces, half_line
 from ..processes import as_field
 from ..processes.parameters import ParameterMap
 from ..quadrature.bessel import log_poisson_gamma
 from ..quadrature.rule import Coverage, Placement
 from ..schedules import Schedule
 from .diffusion import Diffusion
+from .half_line import HalfLineFamily
 
 
 class CoxIngersollRoss(Diffusion):
@@ -68,44 +68,27 @@ class CoxIngersollRoss(Diffusion):
         return functools.partial(_log_transition, self.scale)
 
 
-class GammaFamily(ScalarFamily):
+class GammaFamily(HalfLineFamily):
     """The laws ∝ exp(−η₀ x) x^(η₁ − 1), in closed form."""
 
-    exact_differences = True
-
-    def table(self, origin: Scalar, offsets: Points) -> Table:
-        x0 = jnp.exp(origin)
-        dx = x0 * jnp.expm1(offsets)
-        ones = jnp.ones_like(offsets)
-        return Table(
-            x0=x0,
-            observables0=jnp.stack([-x0, origin]),
-            dx=dx,
-            observables=jnp.stack([-dx, offsets]),
-            slopes=jnp.stack([-x0 - dx, ones]),
-            log_stretch=origin + offsets,
-            log_baseline=-2 * jnp.log(self.model.sigma) * ones,
-            noise=self.model.sigma**2 * ones,
-        )
+    terms: ClassVar = {"x": -1, "log x": 1}
 
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
         return half_line.place(-eta[0], jnp.zeros_like(eta[0]), eta[1], coverage)
 
-    def singular_rates(self) -> tuple[float, float]:
-        return 1.0, 0.0
-
     def constraints(self, closure: Closure) -> Constraints:
+        """Rate and shape are positive. The paper's closure needs ⟨1/x⟩, so a shape above 1."""
         return bounds_on_forces(2, (1, 1, float(closure == "observables")), (0, 1, 0))
-
-    def conjugate_terms(self) -> dict[str, Vector]:
-        unit = jnp.eye(2)
-        return {"x": -unit[0], "log x": unit[1]}
 
 
 def _log_transition(
     scale: Scalar, alpha: Vector, x0: Points, x1: Points, dt: Points
 ) -> Points:
-    """A Poisson mixture of gamma laws, with an atom at zero if theta is zero."""
+    """The log density of x₁ a time `dt` after x₀.
+
+    It is a Poisson mixture of gamma laws, which is a scaled noncentral χ². If theta is
+    zero there is also an atom at zero, and for x₁ = 0 the result is the log of its mass.
+    """
     shape = scale * alpha[1]
     rate = scale / decayed_time(alpha[0], dt)
     before = rate * x0 * jnp.exp(-alpha[0] * dt)

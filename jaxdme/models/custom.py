@@ -74,13 +74,13 @@ class CustomSDE(Diffusion):
         if "sigma" in drift:
             raise ValueError("'sigma' is CustomSDE's noise factor. Rename that term.")
         self.force_names = tuple(drift)
-        self.domain = (
-            domain if isinstance(domain, Interval) else tuple(as_interval(domain))
-        )
+        interval = as_interval(domain)
+        self.domain = interval if interval is domain else tuple(interval)
         self.sigma = as_field(sigma, "sigma")
         self._terms = tuple(_fixed(f, f"The term {k!r}") for k, f in drift.items())
         self._shape = _fixed(diffusion, "The diffusion")
-        self._integrals = jax.jit(at_full_precision(lambda: _integrals(self)))()
+        tabulate = at_full_precision(lambda: integral_table(interval, self._slopes))
+        self._integrals = jax.jit(tabulate)()
 
     @property
     def scale(self) -> Scalar:
@@ -98,25 +98,23 @@ class CustomSDE(Diffusion):
     def stationary_family(self) -> ScalarFamily:
         return CustomFamily(self)
 
+    def _slopes(self, x: Scalar) -> Vector:
+        """The slopes 2 fₖ/g² of the observables."""
+        return 2 * jnp.stack([f(x) for f in self._terms]) / self._shape(x)
+
 
 class CustomFamily(ScalarFamily):
-    """The slopes of the observables are known exactly, though their values are not."""
+    """The family of a `CustomSDE`. It takes the exact slopes, and not those of the table."""
 
     def slopes(self, x: Scalar) -> Vector:
-        return _slopes(self.model, x)
+        return self.model._slopes(x)
 
     def identity(self) -> list:
+        """The functions decide the laws. Their table of integrals need not be compared."""
         return [CustomSDE, self.model._terms, self.model._shape, self.model.domain]
 
 
 def _fixed(function: StateFunction, role: str) -> FixedFunction:
+    """`function` with the outside values that it reads now. `role` names it in an error."""
     with written_for_jax(role):
         return FixedFunction(function)
-
-
-def _slopes(model: CustomSDE, x: Scalar) -> Vector:
-    return 2 * jnp.stack([f(x) for f in model._terms]) / model._shape(x)
-
-
-def _integrals(model: CustomSDE) -> IntegralTable:
-    return integral_table(interval_of(model), lambda x: _slopes(model, x))

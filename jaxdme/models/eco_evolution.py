@@ -93,6 +93,7 @@ class EcoEvolution(ManyLoci):
         return jnp.stack([n, -(n**2) / 2, jnp.log(n) + gene_flow, -n * self._load(x)])
 
     def _load(self, x: States) -> Array:
+        """The load Σ e q of one state, or of each of several."""
         return (1 - x[..., 1:]) @ self.effects
 
     def named_averages(self) -> dict[str, Callable]:
@@ -120,6 +121,7 @@ class EcoEvolution(ManyLoci):
         return Splitting([Part(size, Interval(0.0, math.inf), 0), of_loci])
 
     def _whole(self, alpha: Vector, x: State) -> tuple[State, State]:
+        """The drift and g² of one whole state, put together from the parts of `splitting`."""
         parts = self.splitting(alpha).parts
         size, loci = (part.coefficients(part.take(x[None]), x[None]) for part in parts)
         return jnp.append(size[0], loci[0]), jnp.append(size[1], loci[1])
@@ -130,7 +132,7 @@ class EcoEvolution(ManyLoci):
 
 @functools.lru_cache(maxsize=1)
 def _domain(loci: int) -> np.ndarray:
-    """Kept, since every solve asks for it several times."""
+    """The range of the size and of each locus. It is cached, as a solve asks for it often."""
     ends = np.zeros((loci + 1, 2))
     ends[:, 1] = 1
     ends[0, 1] = np.inf

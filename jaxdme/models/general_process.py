@@ -9,21 +9,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from .._core import cache
-from .._core.precision import at_full_precision
 from .._core.status import Code, Status, fail_unless, first_failure
 from .._core.types import Scalar, Vector
 from ..families import ScalarFamily
 from ..families.many import normal
 from ..laws import Law
-from ..processes import (
-    Process,
-    coefficients_of,
-    has_one_variable,
-    interval_of,
-    parameter_status,
-)
-from ..processes.parameters import ForcesLike
+from ..processes import Process, coefficients_of, has_one_variable, interval_of
+from ..processes.parameters import ForcesLike, parameter_status
 from ..quadrature.over_domain import IntegralTable, integral_at, integral_table
 from .base import at_forces
 from .diffusion import Diffusion
@@ -40,7 +32,7 @@ class GeneralProcess(Process):
 
         In one variable it is exact, by quadrature. In several it is the nearest normal law.
         """
-        return at_forces(_stationary, self, alpha)
+        return at_forces(type(self).stationary_law, self, alpha)
 
     def stationary_law(self, alpha: Vector) -> tuple[Law, Code]:
         if not has_one_variable(self):
@@ -50,21 +42,15 @@ class GeneralProcess(Process):
         law, exists = potential.stationary_law(jnp.ones(1))
         resolved = potential.stationary_family().log_partition(jnp.ones(1))[1]
         found = (exists == 0) & (resolved != Status.NOT_NORMALISABLE.value)
-        return law, first_failure(
-            parameter_status(self, alpha),
-            fail_unless(found, Status.NO_STATIONARY_LAW),
-            resolved,
-        )
-
-
-@cache.small_jit
-@at_full_precision
-def _stationary(model: GeneralProcess, alpha: Vector) -> tuple[Law, Code]:
-    return model.stationary_law(alpha)
+        status = fail_unless(found, Status.NO_STATIONARY_LAW)
+        return law, first_failure(parameter_status(self, alpha), status, resolved)
 
 
 class Potential(Diffusion):
-    """A process under fixed forces, with ∫2a/g² dx as its observable."""
+    """The `Diffusion` whose law, at a force of 1, is the stationary law of `process`.
+
+    Its one observable is ∫ 2a/g² dx under the forces `alpha`, tabulated in `integrals`.
+    """
 
     process: Process
     alpha: Vector
@@ -75,14 +61,19 @@ class Potential(Diffusion):
     def __init__(self, process: Process, alpha: Vector) -> None:
         self.process = process
         self.alpha = alpha
-        self.integrals = integral_table(interval_of(process), lambda x: _slope(self, x))
+        self.integrals = integral_table(interval_of(process), self.slopes)
 
     @property
-    def domain(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def domain(self) -> Any:
         return self.process.domain
 
     def observables(self, x: Scalar) -> Vector:
         return integral_at(interval_of(self), self.integrals, x)
+
+    def slopes(self, x: Scalar) -> Vector:
+        """The slope 2a/g² of the one observable."""
+        drift, variance = coefficients_of(self.process, self.alpha, x)
+        return (2 * drift / variance)[None]
 
     def diffusion(self, x: Scalar) -> Scalar:
         return coefficients_of(self.process, self.alpha, x)[1]
@@ -92,12 +83,7 @@ class Potential(Diffusion):
 
 
 class PotentialFamily(ScalarFamily):
-    """The observable's slope is known exactly, though its value is not."""
+    """The family of a `Potential`. It takes the exact slope, and not that of the table."""
 
     def slopes(self, x: Scalar) -> Vector:
-        return _slope(self.model, x)
-
-
-def _slope(potential: Potential, x: Scalar) -> Vector:
-    drift, variance = coefficients_of(potential.process, potential.alpha, x)
-    return (2 * drift / variance)[None]
+        return self.model.slopes(x)

@@ -39,7 +39,7 @@ class GeometricBrownian(GeneralProcess):
 
 
 def _log_transition(alpha: Vector, x0: Points, x1: Points, dt: Points) -> Points:
-    """Log-normal. Zero is never reached, and never left."""
+    """The log-normal density of x₁ a time `dt` after x₀. Zero is never reached or left."""
     mu, sigma = alpha
     inside = (x0 > 0) & (x1 > 0)
     start = jnp.where(inside, x0, 1)

@@ -1,15 +1,16 @@
 """A population on an island, with immigration."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from .._core.types import ArrayLike, Flag, Points, Scalar, Vector
-from ..families import ScalarFamily, half_line
-from ..families.projection import Closure, Constraints, bounds_on_forces
-from ..families.table import Table
+from ..families import Closure, Constraints, ScalarFamily, bounds_on_forces, half_line
 from ..processes import as_field
 from ..quadrature.rule import Coverage, Placement
 from ..schedules import Schedule
 from .diffusion import Diffusion
+from .half_line import HalfLineFamily
 
 
 class Island(Diffusion):
@@ -58,45 +59,29 @@ class Island(Diffusion):
         return x * (r - lam * x) + m
 
     def births_and_deaths(self, alpha: Vector, n: Points) -> tuple[Points, Points]:
+        """The rates of a chain on the integers with this drift and about this noise.
+
+        Each individual gives birth at (gamma + r)/2 and dies at (gamma − r)/2, plus its
+        crowding. If |r| is above gamma, one of those rates is zero and the other is |r|.
+        """
         r, lam, m = alpha
         birth = jnp.maximum((self.gamma + r) / 2, jnp.maximum(r, 0))
         return birth * n + m, (birth - r + lam * n) * n
 
 
-class IslandFamily(ScalarFamily):
+class IslandFamily(HalfLineFamily):
     """The laws ∝ exp(η₀ n − η₁ n²/2) n^(η₂ − 1), in closed form."""
 
-    exact_differences = True
-
-    def table(self, origin: Scalar, offsets: Points) -> Table:
-        n0 = jnp.exp(origin)
-        dn = n0 * jnp.expm1(offsets)
-        n = n0 + dn
-        ones = jnp.ones_like(offsets)
-        return Table(
-            x0=n0,
-            observables0=jnp.stack([n0, -(n0**2) / 2, origin]),
-            dx=dn,
-            observables=jnp.stack([dn, -dn * (n0 + dn / 2), offsets]),
-            slopes=jnp.stack([n, -(n**2), ones]),
-            log_stretch=origin + offsets,
-            log_baseline=-jnp.log(self.model.gamma) * ones,
-            noise=self.model.gamma * ones,
-        )
+    terms: ClassVar = {"x": 1, "x²": -0.5, "log x": 1}
 
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
         return half_line.place(eta[0], eta[1], eta[2], coverage)
 
-    def singular_rates(self) -> tuple[float, float]:
-        return 1.0, 0.0
-
     def constraints(self, closure: Closure) -> Constraints:
+        """Immigration and crowding are positive. The paper's closure needs ⟨1/n⟩, so η₂ > 1."""
         return bounds_on_forces(3, (2, 1, float(closure == "observables")), (1, 1, 0))
 
     def has_law(self, eta: Vector) -> Flag:
+        """With no crowding there is still a gamma law, if the population declines."""
         is_gamma = (eta[0] < 0) & (eta[1] == 0) & (eta[2] > 0)
         return super().has_law(eta) | is_gamma
-
-    def conjugate_terms(self) -> dict[str, Vector]:
-        unit = jnp.eye(3)
-        return {"x": unit[0], "x²": -2 * unit[1], "log x": unit[2]}

@@ -13,7 +13,9 @@ from .base import Model
 
 
 class ManyVariables(Model):
-    """`mean` and `variance` are those of the first observable."""
+    """A `Model` of several variables. `mean` and `variance` are those of its first
+    observable.
+    """
 
     @abc.abstractmethod
     def observables(self, x: State) -> Vector:

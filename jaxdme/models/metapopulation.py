@@ -8,15 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import cache
 from .._core.arrays import as_constant, decayed_time
-from .._core.precision import at_full_precision
 from .._core.status import Code, first_failure
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Flag, Scalar, State, States, Values, Vector
 from ..families import ScalarFamily
 from ..families.many import islands
-from ..families.many.islands import IslandsLaw
 from ..laws import Law, law_of
 from ..processes import Interval, Part, Process, Splitting, as_field, parameter_status
 from ..processes.migration import Flows, Links, flows_of, read_migration
@@ -25,8 +22,8 @@ from ..schedules import Schedule
 from .base import at_forces
 from .island import Island
 
-# Below this standard deviation of the total over its mean, paths take shorter steps, by up
-# to this factor.
+# Paths take shorter steps if the total's standard deviation is below the first number times
+# its mean. The second number is the most by which the steps are shortened.
 _NARROW = 5e-3
 _MOST_CAUTION = 8
 
@@ -84,7 +81,7 @@ class Metapopulation(Process):
         self._flows = None
 
     @property
-    def domain(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def domain(self) -> np.ndarray:
         return np.broadcast_to([0.0, math.inf], (self.count, 2))
 
     @property
@@ -95,28 +92,25 @@ class Metapopulation(Process):
         return replaced(self, _flows=flows_of(self.migration, self.links, self.count))
 
     def for_fitting(self, free: Iterable[str]) -> Self:
-        """A rate of zero is no link, and stays so."""
+        """The same model with a list of its links, if `migration` is to be estimated.
+
+        Only the rates above zero become links, so a rate of zero stays zero.
+        """
         if "migration" not in free:
             return self
-        rates = np.asarray(self.migration).ravel()
-        links = (
-            np.indices((self.count,) * 2).reshape(2, -1).T
-            if self.links is None
-            else self.links
-        )
-        links = np.asarray(links, np.int32)
+        rates = np.asarray(self.migration)
+        links = np.argwhere(np.ones_like(rates)) if self.links is None else self.links
+        rates, links = rates.ravel(), np.asarray(links, np.int32)
         is_link = (rates > 0) & (links[:, 0] != links[:, 1])
         if not is_link.any():
             raise ValueError(
                 "migration is all zero. Start each link to be fitted above zero."
             )
-        return replaced(
-            self,
-            migration=as_constant(rates[is_link]),
-            links=as_constant(links[is_link]),
-        )
+        rates = as_constant(rates[is_link])
+        return replaced(self, migration=rates, links=as_constant(links[is_link]))
 
     def flows(self) -> Flows:
+        # A prepared model holds them, since making them passes over every link.
         own = self._flows or flows_of(self.migration, self.links, self.count)
         return own._replace(factor=self.dispersal)
 
@@ -142,16 +136,25 @@ class Metapopulation(Process):
             return n * (r - lam * n) + m, self.gamma * n
 
         def migrate(x: States, h: Scalar) -> States:
-            # With the inflow of the step's middle. No size can become negative.
+            """The states after migrating for a time `h`, by the exponential midpoint rule.
+
+            Emigration is exact, and immigration is that at the middle of the step. So no
+            size can become negative.
+            """
+
             def after(h: Scalar, sources: States) -> States:
-                return jnp.exp(-out * h) * x.T + decayed_time(out, h) * flows.inflow(
-                    sources
-                )
+                arrivals = decayed_time(out, h) * flows.inflow(sources)
+                return jnp.exp(-out * h) * x.T + arrivals
 
             return after(h, after(h / 2, x.T)).T
 
         def rate(x: States) -> Scalar:
-            """The splitting's bias is a share of the mean, so a narrow law needs shorter steps."""
+            """The rate that limits a step: the fastest emigration, or more if the law is
+            narrow.
+
+            The splitting's bias is a share of the mean, so it matters most where the
+            spread is small.
+            """
             total = jnp.sum(x, axis=1)
             narrowness = _NARROW * jnp.mean(total) / jnp.std(total)
             caution = jnp.clip(jnp.nan_to_num(jnp.sqrt(narrowness)), 1, _MOST_CAUTION)
@@ -163,17 +166,16 @@ class Metapopulation(Process):
 
     def stationary(self, alpha: ForcesLike) -> Law:
         """DME's approximation of the law that constant forces lead to."""
-        return at_forces(_stationary, self, alpha)
+        return at_forces(type(self).stationary_law, self, alpha)
 
     def stationary_law(self, alpha: Vector) -> tuple[Law, Code]:
         kind = islands.default_covariances(self.count)
-        law, found = islands.stationary_law(
-            self.island_family(), alpha, self.flows(), kind
-        )
+        family = self.island_family()
+        law, found = islands.stationary_law(family, alpha, self.flows(), kind)
         return law, first_failure(parameter_status(self, alpha), found)
 
     def leading_law(self, law: Law) -> Law:
-        return law if isinstance(law, IslandsLaw) else law_of(jnp.sum, law)
+        return law if isinstance(law, islands.IslandsLaw) else law_of(jnp.sum, law)
 
     def named_averages(self) -> dict[str, Callable]:
         return {"sizes": lambda x: x}
@@ -181,9 +183,3 @@ class Metapopulation(Process):
     def is_at_end(self, x: Values, side: int) -> Flag:
         """Extinct means that every island is empty."""
         return jnp.all(x == (0, math.inf)[side])
-
-
-@cache.small_jit
-@at_full_precision
-def _stationary(model: Metapopulation, alpha: Vector) -> tuple[Law, Code]:
-    return model.prepared().stationary_law(alpha)

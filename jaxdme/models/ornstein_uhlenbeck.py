@@ -9,15 +9,8 @@ from .._core.arrays import decayed_time, safe_divide
 from .._core.precision import by_precision, epsilon
 from .._core.status import Code, Status, fail_unless, first_failure
 from .._core.types import ArrayLike, Points, Scalar, Vector
-from ..families import ScalarFamily
-from ..families.projection import (
-    Closure,
-    Constraints,
-    Projection,
-    Summary,
-    bounds_on_forces,
-)
-from ..families.table import Nodes, Table
+from ..families import Nodes, Projection, ScalarFamily, Summary, Table
+from ..families.projection import Closure, Constraints, bounds_on_forces
 from ..laws import Law
 from ..processes import as_field
 from ..processes.parameters import ParameterMap
@@ -25,10 +18,11 @@ from ..quadrature.rule import Coverage, Placement, around
 from ..schedules import Schedule
 from .diffusion import Diffusion
 
-# The mean is good to a few spacings of the floats, which may be this share of the law's
-# standard deviation.
+# The mean is accurate to a few spacings of the floats. A law is refused if that spacing is
+# above this share of its standard deviation.
 _COARSEST_SPACING = 0.02
-# In float64 a fit takes 0.0001 of log-likelihood for a gain, so nodes must be finer.
+# The limit is stricter for a law on nodes in float64, where a fit would take a rounding
+# error of 0.0001 in the log-likelihood for a real gain.
 _COARSEST_FOR_NODES = 6e-4
 
 
@@ -58,10 +52,7 @@ class OrnsteinUhlenbeck(Diffusion):
     noise_fields = ("sigma",)
     parameter_map = ParameterMap(
         to_forces=lambda mu, beta: (2 * mu * beta, -beta),
-        to_parameters=lambda linear, square: (
-            safe_divide(linear, -2 * square),
-            -square,
-        ),
+        to_parameters=lambda on_x, on_x2: (safe_divide(on_x, -2 * on_x2), -on_x2),
     )
 
     def __init__(self, sigma: ArrayLike | Schedule) -> None:
@@ -146,6 +137,7 @@ class NormalFamily(ScalarFamily):
         return eta, fail_unless(distance == 0, Status.INITIAL_NOT_MATCHED)
 
     def constraints(self, closure: Closure) -> Constraints:
+        """The force on x² is negative. That is listed once for each end of the line."""
         return bounds_on_forces(2, (1, -1, 0), (1, -1, 0))
 
     def conjugate_terms(self) -> dict[str, Vector]:
@@ -154,6 +146,7 @@ class NormalFamily(ScalarFamily):
 
 
 def _moments(eta: Vector) -> tuple[Scalar, Scalar]:
+    """The mean and the variance of the law exp(η₀ x + η₁ x²)."""
     variance = -0.5 / eta[1]
     return eta[0] * variance, variance
 
@@ -161,6 +154,7 @@ def _moments(eta: Vector) -> tuple[Scalar, Scalar]:
 def _status(
     mean: Scalar, variance: Scalar, coarsest: float = _COARSEST_SPACING
 ) -> Code:
+    """A `Status` code for whether this normal law exists, and floats are fine enough for it."""
     exists = (variance >= 0) & jnp.isfinite(mean + variance)
     spacing = epsilon() * jnp.abs(mean)
     return first_failure(
@@ -172,7 +166,10 @@ def _status(
 def _log_transition(
     sigma: Scalar, alpha: Vector, x0: Points, x1: Points, dt: Points
 ) -> Points:
-    """A normal law, whose mean and variance relax at the rates beta and 2·beta."""
+    """The log density of x₁ a time `dt` after x₀.
+
+    It is normal, with a mean and a variance that relax at the rates beta and 2·beta.
+    """
     beta = -alpha[1]
     change = (alpha[0] / 2 - beta * x0) * decayed_time(beta, dt)
     variance = sigma**2 * decayed_time(2 * beta, dt)

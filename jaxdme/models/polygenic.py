@@ -24,6 +24,7 @@ MAX_LOCI = 10_000_000
 
 
 def as_loci(values: ArrayLike, name: str) -> Float[Array, " L"]:
+    """A user's array with a number for each locus, checked. `name` is for the messages."""
     array = as_float(values, name)
     if array.ndim != 1 or not 1 <= len(array) <= MAX_LOCI:
         raise ValueError(
@@ -125,7 +126,11 @@ class Polygenic(ManyLoci):
             return 2 * alpha[1] * self._genetic_variance(x)
 
         def couple(x: States, h: Scalar) -> States:
-            # Exact for each logit, with the selection at the middle of the step.
+            """The states after selection on the trait has acted for a time `h`.
+
+            Selection moves each logit at a constant rate, so this is exact but for the
+            change in selection itself, which is taken at the middle of the step.
+            """
             shift = h * self._selection(alpha, x) / (1 + h * weakening(x) / 2)
             gain = jnp.expm1(shift[:, None] * self.effects[None, :])
             return jnp.minimum(x * (1 + gain) / (1 + x * gain), 1)
@@ -137,10 +142,12 @@ class Polygenic(ManyLoci):
         return Splitting([Part(coefficients, Interval(0.0, 1.0))], couple, rate)
 
     def _selection(self, alpha: Vector, x: Values) -> Array:
-        """The slope of log fitness in the trait."""
+        """The slope of log fitness in the trait, at each of the states `x`."""
         return alpha[0] - 2 * alpha[1] * ((2 * x - 1) @ self.effects)
 
     def _own_drift(self, alpha: Vector, p: States) -> States:
-        """From mutation and from selection on the genetic variance."""
+        """The drift that needs no other locus: mutation, and selection on the genetic
+        variance.
+        """
         against_variance = alpha[2] * self.effects[None, :] ** 2 * p * (1 - p)
         return (alpha[3] - against_variance) * (1 - 2 * p)

@@ -32,7 +32,7 @@ Coefficient = Callable[..., ArrayLike]
 _TIME = "t"
 _SEVERAL = "For several variables, give `domain` a (low, high) for each."
 _ONE_ARRAY = "The state is the first argument alone, so write x[0] and x[1]."
-# A matrix whose correlations are this far from those of its root is no covariance.
+# A user's matrix is no covariance if its Cholesky factor misses a correlation by this much.
 _NOT_A_COVARIANCE = 1e-2
 
 
@@ -70,15 +70,16 @@ class SDE(GeneralProcess):
 
     force_names: tuple[str, ...] = eqx.field(static=True)
     domain: Any = eqx.field(static=True)
-    positive: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
-    nonnegative: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    positive: tuple[str, ...] = eqx.field(static=True)
+    nonnegative: tuple[str, ...] = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
-    # Each takes the state, the time and the parameters, as one list of numbers.
+    # The two functions take the state, the time and the parameters, as one list of numbers.
     _drift: FixedFunction = eqx.field(repr=False)
     _noise: FixedFunction = eqx.field(repr=False)
     _noise_role: str = eqx.field(static=True, repr=False)
     _is_matrix: bool = eqx.field(static=True, repr=False)
-    # A schedule, so that it is replaced by its value like any other; or None if unused.
+    # The time is a `Clock`, which a solve replaces by its value as it does any schedule.
+    # It is None if neither function takes the time.
     _time: Any = eqx.field(repr=False)
 
     def __init__(
@@ -124,23 +125,20 @@ class SDE(GeneralProcess):
             _require_indices_in_range(self._noise, noise, first)
         self._noise_role = noise
         example = [0.0] * (first + len(order))
-        self._is_matrix = (
-            bool(shape) and jax.eval_shape(self._noise.__call__, example).ndim == 2
-        )
+        self._is_matrix = jax.eval_shape(self._noise.__call__, example).ndim == 2
         if self._is_matrix and self.stratonovich and noise == "variance":
             raise ValueError(
                 "A covariance matrix does not fix Stratonovich's drift. Give the volatility."
             )
 
-    # A method may look where no mass gets to, so these are kept usable everywhere.
+    # A method may evaluate the coefficients at states that the process never reaches. So a
+    # NaN or a negative variance counts as zero here, and `is_defined_at` reports it.
 
     def drift_at(self, alpha: Vector, x: Values) -> Values:
         drift = self._drift(self._values(alpha, x))
         if self.stratonovich and self._is_matrix:
             slopes = jax.jacfwd(self._volatility, 1)(alpha, x)
-            drift += (
-                jnp.sum(slopes * self._volatility(alpha, x).T[None], axis=(1, 2)) / 2
-            )
+            drift += jnp.sum(slopes * self._volatility(alpha, x).T[None], (1, 2)) / 2
         elif self.stratonovich:
             slopes = jax.jacfwd(self.variance_at, 1)(alpha, jnp.asarray(x))
             drift += (jnp.diag(slopes) if slopes.ndim else slopes) / 4
@@ -180,13 +178,16 @@ class SDE(GeneralProcess):
         return is_sound | jnp.any((x == low) | (x == high))
 
     def _raw_variance(self, alpha: Vector, x: Values) -> Values:
+        """g² of each variable as the user's function gives it, even if negative or NaN."""
         noise = self._noise(self._values(alpha, x))
         if self._noise_role == "variance":
             return jnp.diag(noise) if self._is_matrix else noise
         return jnp.sum(noise**2, axis=1) if self._is_matrix else noise**2
 
     def _volatility(self, alpha: Vector, x: State) -> Values:
-        """A matrix G, whose G Gᵀ is the covariance."""
+        """A matrix G for which G Gᵀ is the covariance, whichever form the noise was given
+        in.
+        """
         if not self._is_matrix:
             return jnp.diag(safe_sqrt(self.variance_at(alpha, x)))
         if self._noise_role == "variance":
@@ -195,6 +196,9 @@ class SDE(GeneralProcess):
         return jnp.where(jnp.isnan(matrix), 0, matrix)
 
     def _values(self, alpha: Vector, x: Values) -> list:
+        """The argument of `_drift` and `_noise`: the state, then the time, then the
+        parameters.
+        """
         if isinstance(self._time, Schedule):
             raise ValueError("This SDE depends on the time. Fix one with model.at(t).")
         state = [x] if has_one_variable(self) else list(x)
@@ -202,7 +206,7 @@ class SDE(GeneralProcess):
 
 
 class Clock(Schedule):
-    """The time itself, from which a user's coefficients may make anything."""
+    """The schedule whose value is the time. Coefficients may vary with it in any way."""
 
     _is_opaque = True
 
@@ -211,37 +215,45 @@ class Clock(Schedule):
 
 
 class _ByName(eqx.Module):
-    """A user's function, called with the state and the values that it names."""
+    """A user's function, called with the state and the values that it names.
+
+    It checks the result's shape, and explains the usual mistakes.
+
+    Attributes:
+        role: "drift", "volatility" or "variance".
+        places: Each named argument, with its index in the list of values.
+        shape: The shape of the state.
+    """
 
     function: Callable
     role: str = eqx.field(static=True)
     places: tuple[tuple[str, int], ...] = eqx.field(static=True)
-    shape: Any = eqx.field(static=True)  # of the state
+    shape: Any = eqx.field(static=True)
 
     def __call__(self, values: list) -> Values:
+        role = self.role
         x = jnp.stack(values[: self.shape[0]]) if self.shape else values[0]
         try:
-            with written_for_jax(f"The {self.role}"):
+            with written_for_jax(f"The {role}"):
                 result = self.function(x, **{k: values[i] for k, i in self.places})
         except jax.errors.NonConcreteBooleanIndexError:
             raise
         except IndexError as error:
             if self.shape:
-                raise IndexError(
-                    f"In the {self.role}: {error}. The domain has {len(x)} variables."
-                ) from error
-            raise IndexError(
-                f"The {self.role} indexes the state. {_SEVERAL}"
-            ) from error
+                text = f"In the {role}: {error}. The domain has {len(x)} variables."
+            else:
+                text = f"The {role} indexes the state. {_SEVERAL}"
+            raise IndexError(text) from error
         if self.shape:
             return self._of_several(result)
         if isinstance(result, list | tuple | None) or jnp.shape(result) != ():
             raise ValueError(
-                f"The {self.role} must return one number, not {result!r:.60}. {_SEVERAL}"
+                f"The {role} must return one number, not {result!r:.60}. {_SEVERAL}"
             )
         return jnp.asarray(result, float_type())
 
     def _of_several(self, result: Any) -> Values:
+        """A result for several variables, as an array. One number for the noise serves all."""
         (count,) = self.shape
         wanted = {
             "drift": "",
@@ -261,15 +273,14 @@ class _ByName(eqx.Module):
         if is_noise and not array.ndim:
             return jnp.broadcast_to(array, self.shape)
         columns = array.shape[1:2] if self.role == "volatility" else self.shape
-        if array.shape == self.shape or (
-            is_noise and array.shape == self.shape + columns
-        ):
+        is_matrix = is_noise and array.shape == self.shape + columns
+        if is_matrix or array.shape == self.shape:
             return array
         raise ValueError(f"{rule} Its result has shape {array.shape}. {_ONE_ARRAY}")
 
 
 def _require_indices_in_range(function: FixedFunction, role: str, count: int) -> None:
-    """JAX would read x[2] of two variables as x[1]."""
+    """Refuse an index beyond the state, since JAX would read x[2] of two as x[1]."""
     for index, size in function.snapshot.literal_indices():
         if not -size <= index < size:
             raise IndexError(
@@ -279,11 +290,9 @@ def _require_indices_in_range(function: FixedFunction, role: str, count: int) ->
 
 
 def _as_domain(given: Any) -> Any:
-    """An `Interval`, or a tuple of plain pairs."""
-    is_list = (
-        isinstance(given, list | tuple | np.ndarray | jax.Array) and len(given) > 0
-    )
-    if not is_list or not np.ndim(next(iter(given))):
+    """A user's domain as an `Interval`, or for several variables as a tuple of plain pairs."""
+    is_list = isinstance(given, list | tuple | np.ndarray | jax.Array)
+    if not (is_list and np.ndim(next(iter(given), 0))):
         return as_interval(given)
     if any(isinstance(a, Interval) for a in given):
         raise TypeError("This SDE has several variables, so give each a plain pair.")
@@ -291,7 +300,7 @@ def _as_domain(given: Any) -> Any:
 
 
 def _arguments(function: Any, role: str) -> list[str]:
-    """The names after the state."""
+    """The names of the arguments after the state, except those that keep a default value."""
     if not callable(function):
         raise TypeError(
             f"The {role} must be a function of the state, such as lambda x: {function!r:.40}."
@@ -312,7 +321,11 @@ def _arguments(function: Any, role: str) -> list[str]:
 
 
 def _require_one_state(functions: dict[str, Any]) -> None:
-    """Otherwise `lambda sigma: sigma` would pass for a noise in proportion to the state."""
+    """Refuse functions whose first arguments have different names.
+
+    Otherwise a noise of `lambda sigma: sigma` would be taken for one in proportion to the
+    state.
+    """
     firsts = {
         role: next(iter(inspect.signature(function).parameters))
         for role, function in functions.items()
@@ -328,6 +341,7 @@ def _require_one_state(functions: dict[str, Any]) -> None:
 
 
 def _among(given: Iterable[str], names: tuple[str, ...], what: str) -> tuple[str, ...]:
+    """A user's names as a tuple, checked against the parameters. `what` is for the message."""
     chosen = (given,) if isinstance(given, str) else tuple(given)
     for name in chosen:
         if name not in names:

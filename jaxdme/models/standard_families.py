@@ -5,7 +5,7 @@ Each is written as a `Diffusion`, of which only the stationary laws are used.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,21 +16,27 @@ from .._core.precision import float_type
 from .._core.snapshot import FixedFunction
 from .._core.types import Flag, Points, Scalar, Vector
 from .._core.user_functions import written_for_jax
-from ..families import Closure, Constraints, ScalarFamily, Table, bounds_on_forces
+from ..families import Closure, Constraints, ScalarFamily, bounds_on_forces
 from ..processes import Interval
 from ..processes.domain import as_interval
 from ..quadrature.rule import Coverage, Placement, around
 from ..quadrature.search import WIDEST_MAPPED, WIDTH_IN_SD, with_tails
 from .diffusion import Diffusion
+from .half_line import HalfLineFamily
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
 
-# Nodes reach for a singular integrand, but keep this share of the tail's own decay.
+# Nodes reach further into a tail for a singular integrand such as 1/x. If that integrand does
+# not decay, they go only as far as if this share of the tail's own decay were left.
 _LEAST_DECAY = 0.2
 _NEWTON_STEPS = 8
 
 
 def default_family(domain: Interval) -> Diffusion:
-    """Normal laws on the line, gamma and log-normal on a half line, and else beta."""
+    """The family that DME uses for a process on this domain, if the user names none.
+
+    It is the normal laws on the line, the gamma and log-normal laws on a half line, and
+    the beta laws on an interval.
+    """
     if domain.is_line:
         return OrnsteinUhlenbeck(1.0)
     kind: Any = Beta if all(domain.bounded) else GammaLogNormal
@@ -93,12 +99,12 @@ def _each_of(functions: tuple[Callable, ...], x: Scalar) -> list:
 
 
 class _OnDomain(Diffusion):
-    """With dx/dy for g², the density in y is exp(η·A) alone."""
+    """A family on a domain with an end. Its g² is dx/dy, so the density in y is exp(η·A)."""
 
     domain: tuple[float, float] = eqx.field(static=True)
 
     def __init__(self, low: float, high: float) -> None:
-        low, high = Interval(low, high)
+        low, high = Interval(low, high)  # which checks them
         self.domain = low, high
 
     def diffusion(self, x: Scalar) -> Scalar:
@@ -119,9 +125,12 @@ class Beta(_OnDomain):
 
 
 class BetaFamily(ScalarFamily):
+    """The beta laws, whose natural forces are their parameters a and b."""
+
     node_count = 64  # Both tails can be long.
 
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
+        """The nodes are centred on the mode of pq times the density in the logit."""
         a, b = eta + 1
         width = jnp.minimum(WIDTH_IN_SD * jnp.sqrt(1 / a + 1 / b), WIDEST_MAPPED)
         rates = jnp.minimum(as_float(coverage.singular), (1 - _LEAST_DECAY) * eta)
@@ -133,6 +142,7 @@ class BetaFamily(ScalarFamily):
     def with_moments(
         self, mean: Scalar, variance: Scalar, reference: Vector, closure: Closure
     ) -> tuple[Vector, Scalar]:
+        """The beta law with this mean and variance, in closed form."""
         low, high = self.model.domain
         room = jnp.stack([mean - low, high - mean])
         eta = room / (high - low) * (room[0] * room[1] / variance - 1)
@@ -166,50 +176,34 @@ class GammaLogNormal(_OnDomain):
         return GammaLogNormalFamily(self)
 
 
-class GammaLogNormalFamily(ScalarFamily):
+class GammaLogNormalFamily(HalfLineFamily):
     """In v = log d, the log density is −η₀ eᵛ + η₁ v − η₂ v²."""
 
     node_count = 64  # Powers of a log-normal state weigh its tail heavily.
-    exact_differences = True
+    terms: ClassVar = {"x": -1, "log x": 1, "log² x": -1}
     is_closed = True
 
-    @property
-    def _sign(self) -> int:
-        """v is y times this."""
-        return 1 if self.interval.bounded[0] else -1
-
-    def table(self, origin: Scalar, offsets: Points) -> Table:
-        sign = self._sign
-        v0 = sign * origin
-        dv = sign * offsets
-        d0 = jnp.exp(v0)
-        dd = d0 * jnp.expm1(dv)
-        ones = jnp.ones_like(offsets)
-        return Table(
-            x0=self.interval.from_line(origin),
-            observables0=jnp.stack([-d0, v0, -(v0**2)]),
-            dx=sign * dd,
-            observables=jnp.stack([-dd, dv, -dv * (2 * v0 + dv)]),
-            slopes=sign * jnp.stack([-jnp.exp(v0 + dv), ones, -2 * (v0 + dv)]),
-            log_stretch=v0 + dv,
-            log_baseline=0 * ones,
-            noise=ones,
-        )
-
     def log_density(self, eta: Vector, y: Points) -> Points:
-        v = self._sign * y
+        v = self.sign * y
         return v * (eta[1] - eta[2] * v) - eta[0] * jnp.exp(jnp.minimum(v, 80))
 
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
+        """Where the nodes go. The log density is concave, so Newton's method finds its
+        tails.
+        """
         rate, shape, curvature = eta
         mode = _mode(rate, shape, curvature)
-        # The fall from the mode is this term's and a parabola.
+        # At a distance u from the mode, the log density has fallen by
+        # pull·(eᵘ − 1 − u) + curvature·u².
         pull = rate * jnp.exp(mode)
         spread = lax.rsqrt(pull + 2 * curvature)
         depth = coverage.depth + jnp.log1p(spread)
 
         def reach(side: int, weight: Any, guess: Scalar) -> Scalar:
-            """Newton's method on a convex function, from beyond its root."""
+            """The distance u from the mode at which the fall, less weight·u, is `depth`.
+
+            `side` is −1 below the mode and 1 above. `guess` must lie beyond the root.
+            """
 
             def improve(_: int, u: Scalar) -> Scalar:
                 growth = jnp.expm1(jnp.minimum(side * u, 80))
@@ -220,17 +214,16 @@ class GammaLogNormalFamily(ScalarFamily):
             return lax.fori_loop(0, _NEWTON_STEPS, improve, guess)
 
         def by_parabola(weight: Any, bend: Scalar) -> Scalar:
+            """The u at which bend·u² − weight·u is `depth`."""
             return (weight + jnp.sqrt(weight**2 + 4 * bend * depth)) / (2 * bend)
 
         singular = max(coverage.singular)
-        singular = jnp.where(
-            curvature * depth > singular**2,
-            singular,
-            jnp.minimum(singular, (1 - _LEAST_DECAY) * pull),
-        )
-        by_line = jnp.where(
-            pull > singular, (depth + pull) / (pull - singular), jnp.inf
-        )
+        # Only a curvature can make up for a singular integrand. Without enough of it, the
+        # nodes reach for as much of the singularity as leaves the tail some decay.
+        bearable = jnp.minimum(singular, (1 - _LEAST_DECAY) * pull)
+        singular = jnp.where(curvature * depth > singular**2, singular, bearable)
+        # Each of the two terms of the fall gives a start beyond the root.
+        by_line = (depth + pull) / jnp.maximum(pull - singular, 0)
         below = reach(-1, singular, jnp.fmin(by_parabola(singular, curvature), by_line))
         power = coverage.power + 1
         guess = by_parabola(power, curvature + pull / 2)
@@ -238,17 +231,16 @@ class GammaLogNormalFamily(ScalarFamily):
         above = reach(1, power, guess)
         # The centre is where the mean's integrand lies, which is the bulk of a small shape.
         centre = _mode(rate, shape + 1, curvature)
-        width = WIDTH_IN_SD * lax.rsqrt(rate * jnp.exp(centre) + 2 * curvature)
-        width = jnp.minimum(
-            width, WIDEST_MAPPED / jnp.minimum(rate * jnp.exp(centre), 1)
-        )
-        ends = self._sign * (mode - centre + jnp.stack([-below, above]))
-        return around(self._sign * centre, width, jnp.min(ends), jnp.max(ends))
+        bend = rate * jnp.exp(centre)
+        width = WIDTH_IN_SD * lax.rsqrt(bend + 2 * curvature)
+        width = jnp.minimum(width, WIDEST_MAPPED / jnp.minimum(bend, 1))
+        ends = self.sign * (mode - centre + jnp.stack([-below, above]))
+        return around(self.sign * centre, width, jnp.min(ends), jnp.max(ends))
 
     def with_moments(
         self, mean: Scalar, variance: Scalar, reference: Vector, closure: Closure
     ) -> tuple[Vector, Scalar]:
-        """The log-normal law."""
+        """The log-normal law with this mean and variance, in closed form."""
         d = self.interval.stretch(mean)
         spread = jnp.log1p(variance / d**2)
         eta = jnp.stack([0 * d, jnp.log(d) / spread - 0.5, 0.5 / spread])
@@ -265,16 +257,12 @@ class GammaLogNormalFamily(ScalarFamily):
         is_gamma = (curvature == 0) & (rate > 0) & (shape > 0)
         return is_gamma | ((curvature > 0) & (rate >= 0))
 
-    def conjugate_terms(self) -> dict[str, Vector]:
-        unit = jnp.eye(3)
-        terms = {"x": -unit[0], "log x": unit[1]}
-        return terms if self.model.domain[0] == 0 else {}
-
 
 def _mode(rate: Scalar, shape: Scalar, curvature: Scalar) -> Scalar:
     """The v with rate·eᵛ + 2·curvature·v = shape, by Newton's method from above."""
     if_log_normal = safe_divide(shape, 2 * curvature, jnp.inf)
-    # Any v has the root below it, or else below where rate·eᵛ alone meets what is left.
+    # Two bounds from above: the root without rate·eᵛ, and the v at which rate·eᵛ alone makes up
+    # what the linear term leaves of `shape` at `lowest`.
     log_rate = jnp.log(rate)
     lowest = jnp.minimum(jnp.log(2 * curvature) - log_rate, if_log_normal - 1)
     left = shape - jnp.where(curvature > 0, 2 * curvature * lowest, 0)
@@ -288,4 +276,5 @@ def _mode(rate: Scalar, shape: Scalar, curvature: Scalar) -> Scalar:
 
 
 def _distance(is_found: Flag) -> Scalar:
+    """How far off a closed form is: not at all if there is such a law, and else infinitely."""
     return jnp.where(is_found, 0.0, jnp.inf).astype(float_type())

@@ -76,12 +76,13 @@ class WrightFisher(Diffusion):
 
 
 class DominantFamily(ScalarFamily):
-    """Dominance can give a law two peaks, so its nodes are placed by a search."""
+    """The family with dominance. A law can have two peaks, so a search places its nodes."""
 
     def singular_rates(self) -> tuple[float, float]:
         return 1.0, 1.0
 
     def constraints(self, closure: Closure) -> Constraints:
+        """Both mutation rates are positive. The paper's closure needs 4Nu and 4Nv above 1."""
         offset = float(closure == "observables")
         return bounds_on_forces(3, (1, 1, offset), (2, 1, offset))
 
@@ -97,10 +98,11 @@ class AlleleFamily(DominantFamily):
 
     @property
     def exact_differences(self) -> bool:
-        # They cost time, and float64 has digits to spare.
+        # Exact differences cost time, and float64 has digits to spare.
         return float_type() == jnp.float32
 
     def features(self, y: Scalar) -> Features:
+        """The model's functions at the logit y, from log p and log q so that neither rounds."""
         log_p = jax.nn.log_sigmoid(y)
         log_q = jax.nn.log_sigmoid(-y)
         p = jnp.exp(log_p)
@@ -111,6 +113,9 @@ class AlleleFamily(DominantFamily):
         return Features(p, observables, slopes, log_p + log_q + jnp.log(noise), noise)
 
     def table(self, origin: Scalar, offsets: Points) -> Table:
+        """The usual table. In float32, the changes near the origin are computed without
+        subtraction, so that a narrow law keeps its digits.
+        """
         table = super().table(origin, offsets)
         if not self.exact_differences:
             return table

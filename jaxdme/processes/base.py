@@ -51,7 +51,8 @@ class Process(Parameterised):
 
     domain: eqx.AbstractVar[Any]
     regular_ends: ClassVar[bool] = False
-    # Whether it stays on an end with no drift and no noise, where it could also leave.
+    # If drift and noise both vanish on an end that the process can reach, its equation may
+    # have one solution that stays there and one that leaves. This chooses the first.
     may_rest: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -77,13 +78,18 @@ class Process(Parameterised):
     def variance_at(self, alpha: Vector, x: Values) -> Any:
         """g²(α, x), the variance per unit time of each variable, for one state."""
 
+    # The rest have defaults that follow from the drift, the variance and the domain.
+
     def covariance_at(self, alpha: Vector, x: State) -> Array:
-        """That of several variables' noises per unit time. Its diagonal is `variance_at`."""
+        """The covariance of the noises per unit time. Its diagonal is `variance_at`."""
         return jnp.diag(coefficients_of(self, alpha, x)[1])
 
     @property
     def has_independent_noise(self) -> bool:
-        """If not, the process defines `covariance_at` and its own `splitting`."""
+        """Whether each variable has a noise of its own.
+
+        If not, the process defines `covariance_at` and its own `splitting`.
+        """
         return True
 
     def prepared(self) -> Self:
@@ -99,7 +105,10 @@ class Process(Parameterised):
         return interval_of(self).behaviour(end, coefficients, self.may_rest)
 
     def is_defined_at(self, alpha: Vector, x: Values) -> Any:
-        """Whether the coefficients make sense at one state. Getting elsewhere is a failure."""
+        """Whether the coefficients make sense at one state.
+
+        A solve fails if probability reaches a state where they do not.
+        """
         return True
 
     def summarise(self, law: Law) -> tuple[Scalar, Scalar, Vector]:
@@ -128,6 +137,7 @@ class Process(Parameterised):
 
 
 def has_one_variable(process: Process) -> bool:
+    """Whether the domain is one range, and not a list of them."""
     return not hasattr(process.domain[0], "__len__")
 
 
@@ -137,7 +147,7 @@ def interval_of(process: Process, variable: int | None = None) -> Interval:
 
 
 def place_of_variable(process: Process, variable: Any) -> int:
-    """A user's `variable`, checked, and counted from the front."""
+    """The index of a user's `variable`, checked. A negative one counts from the end."""
     count = 1 if has_one_variable(process) else len(process.domain)
     if not isinstance(variable, int | np.integer) or not -count <= variable < count:
         raise ValueError(
@@ -148,13 +158,16 @@ def place_of_variable(process: Process, variable: Any) -> int:
 
 
 def is_said_to_absorb(process: Process) -> bool:
-    """Whether the domain is an `Interval` with an end that is to absorb."""
+    """Whether the domain is an `Interval` that declares an absorbing end."""
     domain = process.domain
     return isinstance(domain, Interval) and any(map(domain.is_said_to_absorb, (0, 1)))
 
 
 def may_rest_irregularly(process: Process) -> bool:
-    """Whether resting needs care. A regular end with no drift absorbs anyway."""
+    """Whether a method must itself keep the state on an end where it may rest.
+
+    A regular end with no drift absorbs anyway, and needs no such care.
+    """
     return process.may_rest and not process.regular_ends
 
 
@@ -178,9 +191,7 @@ def off_the_ends(process: Process, x: States) -> States:
     info = jnp.finfo(x.dtype)
 
     def margin(end: Array) -> Array:
-        return jnp.where(
-            jnp.isfinite(end), jnp.abs(end) * info.eps + 1e6 * info.tiny, 0
-        )
+        return jnp.where(jnp.isinf(end), 0, jnp.abs(end) * info.eps + 1e6 * info.tiny)
 
     return jnp.clip(x, low + margin(low), high - margin(high))
 
@@ -194,7 +205,7 @@ def describe_domain(process: Process) -> str:
 
 
 def notice_new_code(process: Process) -> None:
-    """Make compiled code see a changed global that a user's process reads."""
+    """Drop compiled programs if a global that a user's process reads has changed."""
 
     def everything(process: Process) -> list:
         now = process.at(0.0) if schedules_in(process) else process

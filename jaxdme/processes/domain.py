@@ -51,34 +51,44 @@ class End(NamedTuple):
 
 
 class EndBehaviour(NamedTuple):
-    power: Values  # p
+    """What an end does to a process, with p, k and q as in this module's description.
+
+    Attributes:
+        power: p, the power of the stationary mass near the end.
+        absorbs: Whether a state that is on the end stays there.
+        noise_power: k, the power of g².
+        escape_power: q, the power of the chance of getting away.
+        rests: Whether it absorbs only because the solution that rests was chosen.
+        is_out_of_reach: Whether the drift and the noise both shrink as fast as the distance,
+            so that nothing arrives.
+        is_driven: Whether the drift alone takes the state to the end.
+    """
+
+    power: Values
     absorbs: Bool[Array, "..."]
-    noise_power: Values  # k
-    escape_power: Values  # q
-    rests: Any = False  # whether it absorbs only because that solution is taken
-    # Whether drift and noise both shrink as fast as the distance, so that none arrives.
+    noise_power: Values
+    escape_power: Values
+    rests: Any = False
     is_out_of_reach: Any = False
-    is_driven: Any = False  # whether the drift alone takes the state there
+    is_driven: Any = False
 
     @property
     def is_reached(self) -> Bool[Array, "..."]:
-        """In a finite time, from inside."""
+        """Whether the process can get to the end from inside in a finite time."""
         by_noise = jnp.minimum(self.escape_power, 2 - self.noise_power) > POWER_ERROR
         return by_noise | self.is_driven
 
     @property
     def reflects_faintly(self) -> Bool[Array, "..."]:
         """Whether noise sends back what reaches it, though the noise vanishes there."""
-        is_faint = (self.noise_power > _LEAST_POWER) & (
-            self.noise_power < 1 - POWER_ERROR
-        )
+        k = self.noise_power
+        is_faint = (k > _LEAST_POWER) & (k < 1 - POWER_ERROR)
         return is_faint & self.is_reached & (mass_power(self.power) > 0)
 
     def stopping(self) -> "EndBehaviour":
         """The same end, if it keeps whatever is on it."""
-        return self._replace(
-            power=jnp.zeros_like(self.power), absorbs=jnp.ones_like(self.absorbs)
-        )
+        always = jnp.ones_like(self.absorbs)
+        return self._replace(power=jnp.zeros_like(self.power), absorbs=always)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,15 +159,20 @@ class Interval(Coordinate):
         may_rest: bool = False,
         shape: tuple[int, ...] = (),
     ) -> EndBehaviour:
-        """What `end` does to a process. `coefficients` takes states of this `shape`."""
+        """What `end` does to a process with these `coefficients`.
+
+        The powers are measured from the coefficients at the nearest distance from the end
+        that floats resolve, and at twice that. `coefficients` takes states of the given
+        `shape`. With `may_rest`, a process that could either rest on the end or leave it
+        is taken to rest.
+        """
         nearest = self.from_line(as_float(self.trusted()[end.side]))
         step = jnp.full(shape, nearest - end.at)
 
         def terms(step: Values) -> tuple[Values, Values, Values]:
             """d·a, g² and d·∂g², at a `step` from the end."""
-            (drift, noise), (_, slope) = jax.jvp(
-                coefficients, (end.at + step,), (step,)
-            )
+            x = end.at + step
+            (drift, noise), (_, slope) = jax.jvp(coefficients, (x,), (step,))
             return step * drift, noise, slope
 
         def over(top: Values, noise: Values) -> Values:
@@ -176,30 +191,28 @@ class Interval(Coordinate):
         no_noise = slope > VANISHING_POWER * noise
         k = over(slope, noise)
         absorbs = (power <= zero) | (no_drift & no_noise)
-        drift_shrinks = jnp.abs(far_push) >= 2 ** (2 - POWER_ERROR) * jnp.abs(push)
-        drift_lasts = jnp.abs(far_push) < 2 ** (2 - _LEAST_POWER) * jnp.abs(push)
+
+        def drift_vanishes_as(least: float) -> Values:
+            """Whether the drift goes as at least this power of the distance."""
+            return jnp.abs(far_push) >= 2 ** (1 + least) * jnp.abs(push)
+
         noise_shrinks = k > 2 - POWER_ERROR
-        found = EndBehaviour(
-            power,
-            absorbs,
-            k,
-            2 - k - power,
-            is_out_of_reach=noise_shrinks & drift_shrinks,
-            is_driven=noise_shrinks & drift_lasts & (push < 0),
+        found = EndBehaviour(power, absorbs, k, 2 - k - power)._replace(
+            is_out_of_reach=noise_shrinks & drift_vanishes_as(1 - POWER_ERROR),
+            is_driven=noise_shrinks & ~drift_vanishes_as(1 - _LEAST_POWER) & (push < 0),
         )
         if self.is_said_to_absorb(end.side):
             return found.stopping()
         if not may_rest:
             return found
-        drift_falls = jnp.abs(far_push) >= 2 ** (1 + _LEAST_POWER) * jnp.abs(push)
-        rests = drift_falls & (k > _LEAST_POWER) & found.is_reached & (power > zero)
-        return found._replace(
-            power=jnp.where(rests, 0, power), absorbs=absorbs | rests, rests=rests
-        )
+        both_vanish = drift_vanishes_as(_LEAST_POWER) & (k > _LEAST_POWER)
+        rests = both_vanish & found.is_reached & (power > zero)
+        power = jnp.where(rests, 0, power)
+        return found._replace(power=power, absorbs=absorbs | rests, rests=rests)
 
 
 def as_interval(domain: Any) -> Interval:
-    """From an `Interval` or a plain pair."""
+    """An `Interval` from a user's `domain`, which is one already or a plain pair."""
     if isinstance(domain, Interval):
         return domain
     try:

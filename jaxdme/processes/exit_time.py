@@ -34,7 +34,11 @@ _STEEPEST = 1e3
 def mean_exit_time(
     process: Stopped, alpha: Vector, y: Points, weights: Points
 ) -> Scalar:
-    """⟨τ⟩ over weighted states in the process's own coordinate, or infinity."""
+    """The mean of τ over the states `y` with these `weights`, or infinity.
+
+    The states are in the coordinate of the stopped process. Those that are already on a
+    level take no time.
+    """
     domain = process.domain
     is_out = jnp.zeros(y.shape, bool)
     for end in domain.finite_ends():
@@ -49,10 +53,9 @@ def mean_exit_time(
     if not all(domain.bounded):
         # On a half line y has the state's units, so the cells go by the law's own size.
         reach = centre + by_precision(*_FURTHEST) * as_float([-1, 1])
-        wider = jnp.stack(
-            [jnp.minimum(ends[0], reach[0]), jnp.maximum(ends[1], reach[1])]
-        )
+        wider = ends.at[0].min(reach[0]).at[1].max(reach[1])
         ends = jnp.where(np.array(domain.bounded), wider, reach)
+    # The cells are evenly spaced in u, where v = centre + _EVEN·sinh u.
     first, last = jnp.arcsinh((ends - centre) / _EVEN)
     spacing = (last - first) / _CELLS
     u = first + spacing * (np.arange(_CELLS, dtype=float_type()) + 0.5)
@@ -62,14 +65,18 @@ def mean_exit_time(
     times, is_finite = _on_nodes(process, alpha, domain.from_line(middles), widths)
     places = (jnp.arcsinh((v - centre) / _EVEN) - first) / spacing
     mean = jnp.sum(weights * _cubic(times, jnp.clip(places, 0, _CELLS)))
-    is_finite &= ~jnp.isnan(mean)  # Beyond the largest float.
+    is_finite &= ~jnp.isnan(mean)  # NaN means that it overflowed.
     return jnp.where(jnp.sum(weights) > 0, jnp.where(is_finite, mean, jnp.inf), 0)
 
 
 def _on_nodes(
     process: Stopped, alpha: Vector, x: Points, widths: Points
 ) -> tuple[Points, Flag]:
-    """τ at the edges of the cells around `x`, and whether it is finite."""
+    """τ at the edges of the cells whose middles are `x`, and whether it is finite.
+
+    Each edge has the equation (up + down + leak) τᵢ = up·τᵢ₊₁ + down·τᵢ₋₁ + right. The
+    leak is zero except beside a level.
+    """
     drift, variance = jax.vmap(functools.partial(coefficients_of, process, alpha))(x)
     source = 2 * widths / variance
     peclet = drift * source
@@ -78,6 +85,7 @@ def _on_nodes(
     shares = _upper_share(peclet)
     right = jnp.pad(source * shares, (1, 0)) + jnp.append(source * (1 - shares), 0)
 
+    # τ is finite if some level `stops` the process, and it `returns` from every other side.
     stops = [jnp.array(False)] * 2
     leaks = [as_float(0.0)] * 2
     returns = jnp.array(True)
@@ -100,7 +108,7 @@ def _on_nodes(
         leaks[end.side] = jnp.where(stops[end.side], steepness / first, 0)
 
     def eliminate(before: tuple, row: tuple) -> tuple[tuple, tuple]:
-        """τᵢ = onward · τᵢ₊₁ + rest, and `lost` is 1 − onward."""
+        """One row of the forward sweep, which writes τᵢ as (1 − lost)·τᵢ₊₁ + rest."""
         lost, rest = before
         up, down, right, leak = row
         pivot = up + down * lost + leak
@@ -129,7 +137,7 @@ def _falls_off(process: Stopped, alpha: Vector, x: Scalar) -> Flag:
 
 
 def _bernoulli(z: Points) -> Points:
-    """z / (eᶻ − 1)."""
+    """The Bernoulli function z / (eᶻ − 1), without overflow or cancellation."""
     is_small = jnp.abs(z) < 1e-3
     size = jnp.where(is_small, 1, jnp.abs(z))
     falling = size * jnp.exp(-size) / -jnp.expm1(-size)
@@ -140,13 +148,14 @@ def _upper_share(z: Points) -> Points:
     """(1 − z/(eᶻ − 1)) / z: the share of a cell's source that its upper edge takes."""
     is_small = jnp.abs(z) < 0.05
     large = jnp.where(is_small, 1, z)
-    return jnp.where(
-        is_small, 0.5 - z / 12 + z**3 / 720, (1 - _bernoulli(large)) / large
-    )
+    series = 0.5 - z / 12 + z**3 / 720
+    return jnp.where(is_small, series, (1 - _bernoulli(large)) / large)
 
 
 def _cubic(values: Points, places: Points) -> Points:
-    """Interpolate at fractional indices, closely enough for the slope too."""
+    """Cubic interpolation of `values` at fractional indices, so that the slope is
+    accurate too.
+    """
     index = jnp.clip(jnp.floor(places), 1, len(values) - 3)
     s = places - index
     a, b, c, d = (values[index.astype(jnp.int32) + k] for k in (-1, 0, 1, 2))

@@ -7,43 +7,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import small
 from .._core.arrays import as_constant, as_float, concrete_value, is_traced
 from .._core.checks import require_count
-from .._core.each import for_each
 from .._core.labels import is_table
 from .._core.types import Scalar, State, Values
 
 Links = Int[Array, "links 2"]
 MOST_ISLANDS = 1_000_000
-# For up to this many, a call to the matrix product costs more than the arithmetic.
-_FEW_NUMBERS = 256
-# For up to this many islands, a dense matrix is quicker than a list of links.
-_FEW_ISLANDS = 128
 
 
 class Flows(NamedTuple):
-    """The matrix M without its diagonal, where M[i, j] is the rate for each head from j to i."""
+    """The matrix M without its diagonal, where M[i, j] is the rate for each head from j
+    to i.
 
-    rates: Values  # M, or its entries at `links`
+    Attributes:
+        rates: M, or if it is sparse its entries at `links`.
+        links: The row and the column of each entry, or None for a dense matrix.
+        leaving: The sum of each column.
+        mutual: Σⱼ M[i, j] M[j, i] for each island.
+        factor: A number that multiplies every rate. The other fields are without it.
+    """
+
+    rates: Values
     links: Links | None
-    leaving: State  # the sums of its columns
-    mutual: State  # Σⱼ M[i, j] M[j, i]
-    factor: Scalar | float = 1.0  # multiplies every rate
+    leaving: State
+    mutual: State
+    factor: Scalar | float = 1.0
 
     @property
     def out(self) -> State:
+        """The rate for each head at which migrants leave each island."""
         return self.factor * self.leaving
 
     def inflow(self, x: Float[Array, "k ..."], power: int = 1) -> Float[Array, "k ..."]:
-        """Σⱼ M[i, j]ᵖ x[j]."""
+        """Σⱼ M[i, j]ᵖ x[j] for p = `power`. With p = 1 it is the immigration from sizes `x`."""
         rates = self.rates**power
-        if self.links is None and x.size <= _FEW_NUMBERS:
-            # Row by row, a solver's whole loop can be one kernel.
-            rows = for_each(
-                lambda row: small.apply(x.reshape(len(x), -1).T, row), rates
-            )
-            return self.factor**power * rows.reshape(x.shape)
         if self.links is None:
             return self.factor**power * (rates @ x)
         to, source = self.links.T
@@ -51,18 +49,17 @@ class Flows(NamedTuple):
         return self.factor**power * jax.ops.segment_sum(moved, to, len(x))
 
     def returning(self) -> State:
+        """Σⱼ M[i, j] M[j, i], which measures the migrants that leave an island and come
+        back.
+        """
         return self.factor**2 * self.mutual
 
 
 def flows_of(rates: Values, links: Links | None, count: int) -> Flows:
-    if links is not None and count <= _FEW_ISLANDS:
-        rates = jnp.zeros((count, count)).at[links[:, 0], links[:, 1]].add(rates)
-        links = None
+    """The flows among `count` islands, from what `read_migration` gives."""
     if links is None:
         rates = jnp.where(jnp.eye(count, dtype=bool), 0, rates)
-        return Flows(
-            rates, None, jnp.sum(rates, axis=0), jnp.sum(rates * rates.T, axis=1)
-        )
+        return Flows(rates, None, rates.sum(axis=0), (rates * rates.T).sum(axis=1))
     to, source = links.T
     rates = jnp.where(to == source, 0, rates)
     # In this order a link and its reverse are neighbours.
@@ -70,12 +67,8 @@ def flows_of(rates: Values, links: Links | None, count: int) -> Flows:
     order = jnp.lexsort(pairs.T)
     is_pair = jnp.all(pairs[order[1:]] == pairs[order[:-1]], axis=1)
     products = jnp.where(is_pair, rates[order[1:]] * rates[order[:-1]], 0)
-    mutual = sum(
-        jax.ops.segment_sum(products, a[order[1:]], count) for a in (to, source)
-    )
-    return Flows(
-        rates, links, jax.ops.segment_sum(rates, source, count), jnp.asarray(mutual)
-    )
+    mutual = jnp.zeros(count).at[pairs[order[1:]]].add(products[:, None])
+    return Flows(rates, links, jax.ops.segment_sum(rates, source, count), mutual)
 
 
 def read_migration(given: Any) -> tuple[Values, Links | None, int]:
@@ -94,19 +87,19 @@ def read_migration(given: Any) -> tuple[Values, Links | None, int]:
     count = given.shape[0]
     require_count(count, "the number of islands", 1, MOST_ISLANDS)
     rates, links = _entries(given) if is_sparse else (given, None)
-    require_rates(rates, links)
+    _require_rates(rates, links)
     return rates, links, count
 
 
 def _entries(sparse: Any) -> tuple[Values, Links]:
-    """Of a matrix from SciPy or from jax.experimental.sparse, with each link once."""
+    """The rates and the links of a sparse matrix from SciPy or JAX. Repeated links are
+    summed.
+    """
     if hasattr(sparse, "tocoo"):
         own = sparse.tocoo()
-        rates = own.data
-        links = np.stack([own.row, own.col], axis=1)
+        rates, links = own.data, np.stack([own.row, own.col], axis=1)
     elif sparse.n_sparse == 2:
-        rates = sparse.data
-        links = sparse.indices
+        rates, links = sparse.data, sparse.indices
     else:
         raise ValueError(
             "migration must be sparse along both axes: use n_batch=n_dense=0."
@@ -115,36 +108,34 @@ def _entries(sparse: Any) -> tuple[Values, Links]:
     count = sparse.shape[0]
     if is_traced(links):
         # JAX pads with places outside the matrix.
-        is_inside = jnp.all(links < count, axis=1)
-        return jnp.where(is_inside, rates, 0), jnp.minimum(links, count - 1).astype(
-            jnp.int32
-        )
+        rates = jnp.where(jnp.all(links < count, axis=1), rates, 0)
+        return rates, jnp.minimum(links, count - 1).astype(jnp.int32)
     links = np.asarray(links, np.int32)
     kept = np.flatnonzero((links < count).all(axis=1))
     distinct, places = np.unique(links[kept], axis=0, return_inverse=True)
-    if len(distinct) == len(links):
+    if len(distinct) == len(links):  # They keep the user's order, which a fit reports.
         return rates, as_constant(links)
     with jax.ensure_compile_time_eval():
         summed = jax.ops.segment_sum(rates[kept], places.ravel(), len(distinct))
     return summed, as_constant(distinct)
 
 
-def require_rates(rates: Values, links: Links | None) -> None:
+def _require_rates(rates: Values, links: Links | None) -> None:
+    """Refuse a rate that is negative or not finite, if the numbers can be seen."""
     if (seen := concrete_value(rates)) is None or is_traced(links):
         return
     faults = np.argwhere(~(np.isfinite(seen) & (seen >= 0)))
     if len(faults):
         i, j = faults[0] if links is None else np.asarray(links)[faults[0, 0]]
-        fix = " Leave the diagonal at zero: emigration follows from the rest." * int(
-            i == j
-        )
+        fix = " Leave the diagonal at zero: emigration follows from the rest."
         raise ValueError(
             f"migration[{i}, {j}] = {seen[tuple(faults[0])]:g}, the rate from island {j} to "
-            f"island {i}, must be finite and not negative.{fix}"
+            f"island {i}, must be finite and not negative.{fix if i == j else ''}"
         )
 
 
 def _require_same_labels(given: Any) -> None:
+    """Refuse a table whose rows and columns list the same islands in different orders."""
     if not is_table(given) or not hasattr(given, "index"):
         return
     rows = list(given.index)

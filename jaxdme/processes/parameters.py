@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import as_float, as_scalar, concrete_value
+from .._core.arrays import as_float, as_scalar, is_traced
 from .._core.checks import require_positive, suggest
 from .._core.faults import FAULTS, Attempt, Fault
 from .._core.labels import columns_by_label
@@ -24,7 +24,7 @@ ForcesLike = ArrayLike | Mapping[str, Any]
 
 
 class ParameterMap(NamedTuple):
-    """Between the named parameters and the array α, where the two differ.
+    """The conversions between the named parameters and the array α, where the two differ.
 
     Both functions take their values in the order of `force_names`, and return a tuple.
     """
@@ -56,7 +56,10 @@ class Parameterised(eqx.Module):
 
     @property
     def force_shape(self) -> tuple[int, ...]:
-        """That of each parameter. α has this shape, and then an axis for the parameters."""
+        """The shape of each parameter, such as one entry for each island.
+
+        α has this shape, and then an axis for the parameters.
+        """
         return ()
 
     def for_fitting(self, free: Iterable[str]) -> Self:
@@ -90,25 +93,33 @@ class Parameterised(eqx.Module):
         return dict.fromkeys(self.positive + self.nonnegative, POSITIVE)
 
     def owner_of_parameters(self) -> "Parameterised":
-        """The model whose fields and ranges are checked. A view of another names that."""
+        """The model whose fields and ranges are checked.
+
+        A process that wraps another, as one that stops at a level does, returns the inner
+        one.
+        """
         return self
 
 
 def to_forces(model: Parameterised, parameters: Mapping[str, Scalar]) -> Vector:
-    """`model.forces`, without the checks."""
+    """The array α of the named `parameters`. Unlike `model.forces`, it checks no values."""
     values = [parameters[name] for name in model.force_names]
     mapping = model.parameter_map
     if not values:
         return jnp.zeros(0)
     if shape := model.force_shape:
         for name, value in parameters.items():
-            require_one_for_each(model, jnp.shape(value), name)
+            if jnp.shape(value) not in ((), shape):
+                raise ValueError(
+                    f"{name} has shape {jnp.shape(value)}, but there are {shape[0]:,} "
+                    "islands. Give one value for all of them, or one for each."
+                )
         return jnp.stack([jnp.broadcast_to(value, shape) for value in values], axis=-1)
     return jnp.stack(mapping.to_forces(*values) if mapping else values)
 
 
 def to_parameters(model: Parameterised, alpha: Vector) -> dict[str, Scalar]:
-    """`model.parameters`, without the checks."""
+    """The named parameters of α. Unlike `model.parameters`, it checks nothing."""
     values = [alpha[..., i] for i in range(len(model.force_names))]
     if model.parameter_map:
         values = model.parameter_map.to_parameters(*values)
@@ -127,7 +138,7 @@ def numeric_fields(owner: Any) -> dict[str, Any]:
 
 
 def as_field(value: Any, name: str) -> Any:
-    """A model's field: one number, or a schedule of one."""
+    """A user's value for a model's field, which must be one number or a schedule."""
     return value if isinstance(value, Schedule) else as_scalar(value, name)
 
 
@@ -146,6 +157,7 @@ def parameter_status(model: Parameterised, alpha: Vector) -> Code:
 
 
 def require_valid_fields(model: Parameterised) -> None:
+    """Refuse a field that is out of its range, or follows a schedule when it may not."""
     for name, value in numeric_fields(model).items():
         _require_valid_field(model, name, as_given(value))
 
@@ -165,19 +177,18 @@ def _require_valid_field(model: Parameterised, name: str, value: Any) -> None:
 
 
 def require_signs(model: Parameterised, values: Mapping[str, Any]) -> None:
+    """Refuse a value that is not finite or has the wrong sign. Traced values pass."""
     for name, value in values.items():
         if name in model.positive + model.nonnegative:
             or_zero = name in model.nonnegative
-            require_positive(
-                value, name, or_zero=or_zero, names_place=bool(model.force_shape)
-            )
-        elif (seen := concrete_value(value)) is not None and not np.isfinite(
-            seen
-        ).all():
+            is_array = bool(model.force_shape)
+            require_positive(value, name, or_zero=or_zero, names_place=is_array)
+        elif not is_traced(value) and not np.isfinite(seen := np.asarray(value)).all():
             raise ValueError(f"{name} = {seen} is not allowed: give a finite number.")
 
 
 def require_names(model: Parameterised, given: Mapping[str, Any]) -> None:
+    """Refuse `given` unless its keys are exactly the model's parameters."""
     kind = type(model).__name__
     names = model.force_names
     for name in given:
@@ -200,6 +211,7 @@ def require_names(model: Parameterised, given: Mapping[str, Any]) -> None:
 def require_shape(
     model: Parameterised, shape: tuple[int, ...], name: str = "forces"
 ) -> None:
+    """Refuse the `shape` of the array `name` unless it has an entry for each force."""
     names = model.force_names
     if shape not in ((len(names),), (*model.force_shape, len(names))):
         raise ValueError(
@@ -208,24 +220,15 @@ def require_shape(
         )
 
 
-def require_one_for_each(
-    model: Parameterised, shape: tuple[int, ...], name: str
-) -> None:
-    if shape not in ((), model.force_shape):
-        raise ValueError(
-            f"{name} has shape {shape}, but there are {model.force_shape[0]:,} islands. Give "
-            "one value for all of them, or one for each."
-        )
-
-
 def as_alpha(model: Parameterised, values: Any, name: str = "forces") -> Vector:
-    """α from an array of it, or of the one row that all islands share."""
+    """α from a user's array. For islands, one row of forces is shared by all."""
     require_shape(model, jnp.shape(values), name)
     shape = (*model.force_shape, len(model.force_names))
     return jnp.broadcast_to(values, shape) if model.force_shape else as_float(values)
 
 
 def require_constant(model: Parameterised) -> None:
+    """Refuse a model with a field that follows a schedule."""
     if schedules_in(model):
         raise ValueError(
             "This model has a field that follows a schedule, so it has no single "
@@ -240,7 +243,12 @@ def with_values(
     place: str = "",
     attempt: Attempt | None = None,
 ) -> str:
-    """A failure's message, with the values behind it. One out of its range comes first."""
+    """The message for `fault`, followed by the values of the forces and the fields.
+
+    If one of those is out of its range, that is the likelier cause and is reported
+    instead. `place` says where the failure happened, and `attempt` which methods have
+    been tried.
+    """
     if not isinstance(forces, Mapping):
         forces = to_parameters(model, as_float(forces))
     values = dict(forces) | numeric_fields(model)

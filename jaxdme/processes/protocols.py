@@ -76,6 +76,7 @@ def exact_transitions_of(process: Process) -> Callable[..., Points] | None:
 
 
 def named_averages_of(process: Process) -> dict[str, Callable]:
+    """The functions of the state that the process names, which may be none."""
     return process.named_averages() if isinstance(process, HasNamedAverages) else {}
 
 

@@ -14,14 +14,14 @@ import numpy as np
 from .._core.arrays import as_float
 from .._core.trees import select
 from .._core.types import Points, Scalar, Values, Vector
-from ..laws import Law, Point, Samples, compiled
+from ..laws import Law, Point, Samples, compiled, law_of
 from .base import Process, coefficients_of, interval_of, may_rest_irregularly
 from .domain import End, EndBehaviour, Interval
 from .parameters import Parameterised
 
 
 class Levels(NamedTuple):
-    """At least one is not None."""
+    """The levels below and above at which a process stops. At least one is not None."""
 
     below: Scalar | None
     above: Scalar | None
@@ -32,7 +32,11 @@ class Levels(NamedTuple):
 
 
 class Stopped(Process):
-    """`inner` between its levels, or a level and its own end on the other side."""
+    """The process `inner` in the coordinate y, absorbed at its `levels`.
+
+    On a side with no level it keeps its own end. With only one finite end, that is at y =
+    0 and the `width` is 1.
+    """
 
     inner: Process
     origin: Scalar
@@ -48,22 +52,20 @@ class Stopped(Process):
         has_low, has_high = (own.bounded[k] or levels[k] is not None for k in (0, 1))
         self.origin = as_float(ends[0] if has_low else ends[1])
         self.width = as_float(ends[1] - ends[0] if has_low and has_high else 1.0)
-        kinds = [
-            own.ends[side] if a is None else "absorb" for side, a in enumerate(levels)
-        ]
+        kinds = [own.ends[k] if levels[k] is None else "absorb" for k in (0, 1)]
         high = float(has_low) if has_high else math.inf
         self.domain = Interval(0.0 if has_low else -math.inf, high, kinds)
 
     @property
-    def force_names(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def force_names(self) -> tuple[str, ...]:
         return self.inner.force_names
 
     @property
-    def parameter_map(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def parameter_map(self) -> Any:
         return self.inner.parameter_map
 
     @property
-    def may_rest(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def may_rest(self) -> bool:
         return may_rest_irregularly(self.inner)
 
     def owner_of_parameters(self) -> Parameterised:
@@ -79,12 +81,13 @@ class Stopped(Process):
         return self.inner.is_defined_at(alpha, self._state(x))
 
     def end_behaviour(self, alpha: Vector, end: End) -> EndBehaviour:
-        """The inner process is asked about its own ends, since y rounds near them."""
+        """What an end does. An end of the inner process is judged in x, since y rounds
+        there.
+        """
         zero = as_float(0.0)
         no = jnp.array(False)
-        inside = EndBehaviour(
-            zero, ~no, zero, zero + 1, is_out_of_reach=no, is_driven=no
-        )
+        # A level inside the domain absorbs, and the noise there is ordinary.
+        inside = EndBehaviour(zero, ~no, zero, zero + 1, False, no, no)
         level = self.levels[end.side]
         for own in interval_of(self.inner).finite_ends():
             if own.side == end.side:
@@ -95,34 +98,34 @@ class Stopped(Process):
         return inside
 
     def start(self, law: Law) -> Law:
-        """The law of y. What lies beyond a level is on it."""
-        if isinstance(law, Point):
-            return Point(self.coordinate(law.x))
-        if isinstance(law, Samples):
-            return Samples(self.coordinate(law.xs))
-        kind = _DiscreteInY if law.is_discrete else _LawInY
-        return kind(law, self.origin, self.width, self.domain)
-
-    def coordinate(self, x: Values) -> Values:
-        return _coordinate(x, self.origin, self.width, self.domain)
+        """The law of y for a starting `law` of x. What lies beyond a level starts on it."""
+        moved = _LawInY(law, self.origin, self.width, self.domain)
+        if isinstance(law, Point | Samples):
+            return law_of(moved.coordinate, law)
+        return moved
 
     def _state(self, y: Scalar) -> Scalar:
         return self.origin + self.width * y
 
 
-def _coordinate(x: Values, origin: Scalar, width: Scalar, domain: Interval) -> Values:
-    return jnp.clip((x - origin) / width, domain.low, domain.high)
-
-
 class _LawInY(Law):
+    """A law of x, as the law of y. Whatever lies beyond a level is moved onto it."""
+
     law: Law
     origin: Scalar
     width: Scalar
     domain: Interval = eqx.field(static=True)
 
+    @property
+    def is_discrete(self) -> bool:
+        return self.law.is_discrete
+
+    def coordinate(self, x: Values) -> Values:
+        return jnp.clip((x - self.origin) / self.width, *self.domain)
+
     def nodes(self) -> tuple[Values, Points]:
         x, weights = self.law.nodes()
-        return _coordinate(x, self.origin, self.width, self.domain), weights
+        return self.coordinate(x), weights
 
     @compiled
     def density(self, x: Any) -> Values:
@@ -132,18 +135,12 @@ class _LawInY(Law):
     @compiled
     def cdf(self, x: Any) -> Values:
         value = self.law.cdf(self.origin + self.width * x)
-        return jnp.where(
-            x < self.domain.low, 0, jnp.where(x < self.domain.high, value, 1)
-        )
+        low, high = self.domain
+        return jnp.where(x < low, 0, jnp.where(x < high, value, 1))
 
     @compiled
     def quantile(self, q: Any) -> Values:
-        return _coordinate(self.law.quantile(q), self.origin, self.width, self.domain)
+        return self.coordinate(self.law.quantile(q))
 
     def starts(self, key: Any, count: int) -> Values:
-        x = self.law.starts(key, count)
-        return _coordinate(x, self.origin, self.width, self.domain)
-
-
-class _DiscreteInY(_LawInY):
-    is_discrete = True
+        return self.coordinate(self.law.starts(key, count))

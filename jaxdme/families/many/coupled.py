@@ -34,12 +34,16 @@ _MOVE_LENGTH = 0.4
 
 
 class CoupledFamily(JointFamily):
-    """The laws exp(η·A) h. Each variable is mapped to the line, where the state is y."""
+    """The laws exp(η·A) h of two or three variables.
+
+    They are integrated in coordinates y that map each variable's range to the whole line.
+    """
 
     def law(self, eta: Vector) -> Law:
         return CoupledLaw(self, eta)
 
     def state(self, y: State) -> State:
+        """The state x at `y`, kept where it is distinct from the ends."""
         pairs = enumerate(self._intervals())
         return jnp.stack([a.from_line(jnp.clip(y[k], *a.trusted())) for k, a in pairs])
 
@@ -52,7 +56,11 @@ class CoupledFamily(JointFamily):
         return values
 
     def is_graded(self, closure: Closure) -> bool:
-        """The observables have no order. Other test functions are listed in one."""
+        """Whether the test functions are a user's own, listed in order of importance.
+
+        The observables have no order. The two are compared as traced programs, so test
+        functions that only repeat the observables count as the observables.
+        """
         x = jnp.zeros(len(self.model.domain))
 
         def operations(closure: Closure) -> Any:
@@ -62,13 +70,18 @@ class CoupledFamily(JointFamily):
         return closure == "moments" and operations(closure) != operations("observables")
 
     def constraints(self, closure: Closure) -> Constraints:
+        """The forces that the model declares positive or nonnegative stay above zero."""
         names = self.model.force_names
         signed = self.model.positive + self.model.nonnegative
         bounds = [(i, 1, 0) for i, name in enumerate(names) if name in signed]
         return bounds_on_forces(len(names), *bounds)
 
     def log_terms(self, y: State) -> Float[Array, " d+1"]:
-        """A and the log baseline in y, carried past where x rounds as in one variable."""
+        """The observables at `y`, and then the log of the baseline's density in y.
+
+        Near an end x rounds, and then stops changing. What is left of y is covered by a
+        straight line, which is exact for the logarithms that matter there.
+        """
         x = self.state(y)
         pairs = list(enumerate(self._intervals()))
         rest = jnp.stack([(y[k] - a.to_line(x[k])) * a.stretch(x[k]) for k, a in pairs])
@@ -81,10 +94,11 @@ class CoupledFamily(JointFamily):
         return (values + change).at[-1].add(sum(a.log_stretch(y[k]) for k, a in pairs))
 
     def log_density(self, eta: Vector, y: State) -> Scalar:
-        """In y, up to a constant."""
+        """The log density in y of the law of `eta`, up to a constant."""
         return self.log_terms(y) @ jnp.append(eta, 1)
 
     def rule(self, eta: Vector, nodes: int | None, fine: bool) -> TensorRule:
+        """A product rule that covers the law of `eta`. No gradient flows through its nodes."""
         size = len(self.model.domain)
         count = int((nodes or _NODES[size]) * (1.5 if fine else 1))
         log_density = functools.partial(self.log_density, eta)
@@ -115,10 +129,9 @@ class CoupledFamily(JointFamily):
         tests = tests - test_means[None]
 
         grid = weights.reshape(rule.shape)
-        axes = [
-            jnp.moveaxis(grid, k, 0).reshape(len(grid), -1) for k in range(grid.ndim)
-        ]
-        marginals = jnp.sum(jnp.stack(axes), axis=2)
+        # The law along each axis of the rule shows whether the nodes cover and resolve it.
+        turned = jnp.stack([jnp.moveaxis(grid, k, 0) for k in range(grid.ndim)])
+        marginals = jnp.sum(turned, axis=tuple(range(2, turned.ndim)))
         at_edge = jnp.max(jnp.maximum(marginals[:, 0], marginals[:, -1]))
         return Statistics(
             log_partition=log_partition,
@@ -137,7 +150,7 @@ class CoupledFamily(JointFamily):
         )
 
     def guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n d"]:
-        """Least-squares fits to normal laws in y, of several widths."""
+        """Starts for a match: the forces nearest to normal laws in y, of several widths."""
         shape = 200, len(self.model.domain)
         unit = as_float(np.random.default_rng(0).normal(size=shape))
 
@@ -163,7 +176,7 @@ class CoupledLaw(JointLaw):
 
     @compiled
     def sample(self, key: PRNGKeyArray, shape: Any = ()) -> Values:
-        """A node by its weight, then Metropolis moves that spread it between the nodes."""
+        """Whole states. Each starts on a node, and Metropolis moves spread it between them."""
         rule, weights = self._weighted()
         first, rest = jax.random.split(key)
         y = WeightedStates(rule.points, weights).sample(first, shape)
@@ -182,5 +195,6 @@ class CoupledLaw(JointLaw):
         return jax.vmap(self.family.log_density, (None, 0))(self.eta, y)
 
     def _weighted(self) -> tuple[TensorRule, Points]:
+        """The quadrature rule, and the probability of each of its nodes."""
         rule = self.family.rule(self.eta, None, fine=True)
         return rule, jax.nn.softmax(self._log_density(rule.points) + rule.log_weights)

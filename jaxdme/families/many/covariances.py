@@ -8,7 +8,6 @@ The diagonal of C belongs to the islands' laws. It gains 2zᵢ, where zᵢ = Σ�
 covariance of an island with its immigration. The rest of C is carried here, whole or in sums.
 """
 
-import abc
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,12 +15,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core.arrays import safe_divide, safe_sqrt
-from ..._core.types import Points, Scalar, State, States
+from ..._core.types import Points, State, States
 from ...processes.migration import Flows
 
 
 class Surroundings(NamedTuple):
-    """What the covariances follow, for each island."""
+    """What the equation of the covariances needs to know of each island."""
 
     flows: Flows
     variance: State
@@ -30,86 +29,62 @@ class Surroundings(NamedTuple):
 
     @property
     def decay(self) -> State:
+        """The rate at which a fluctuation of each island's size dies away."""
         return self.flows.out - self.slope
 
 
-class Covariances(eqx.Module):
-    values: Array
+class AllPairs(eqx.Module):
+    """The covariance of every pair of islands: `values` is C with a zero diagonal."""
 
-    @classmethod
-    @abc.abstractmethod
-    def shape(cls, count: int) -> tuple[int, int]:
-        """Of `values`, for this many islands."""
-
-    @classmethod
-    @abc.abstractmethod
-    def among(cls, offsets: States, weights: Points, flows: Flows) -> "Covariances":
-        """Of weighted states, less their mean."""
-
-    @abc.abstractmethod
-    def with_inflow(self, flows: Flows) -> State:
-        """z."""
-
-    @abc.abstractmethod
-    def with_others(self) -> State:
-        """Each island's covariance with the sum of the others."""
-
-    @abc.abstractmethod
-    def matrix(self, variance: State) -> Float[Array, "k k"]:
-        """C, or the best guess at it."""
-
-    @abc.abstractmethod
-    def velocity(self, now: Surroundings) -> Array:
-        """Of `values`."""
-
-    @abc.abstractmethod
-    def decay(self, now: Surroundings) -> Array:
-        """The rate at which each of `values` would die away by itself."""
-
-    @abc.abstractmethod
-    def units(self, now: Surroundings) -> Array:
-        """The size beside which an error in each of `values` is judged."""
-
-
-class AllPairs(Covariances):
-    """C with a zero diagonal."""
+    values: Float[Array, "k k"]
 
     @classmethod
     def shape(cls, count: int) -> tuple[int, int]:
+        """The shape of `values` for this many islands."""
         return count, count
 
     @classmethod
     def among(cls, offsets: States, weights: Points, flows: Flows) -> "AllPairs":
+        """The covariances among weighted states, given as `offsets` from their mean."""
         return cls(off_diagonal((weights[:, None] * offsets).T @ offsets))
 
     def with_inflow(self, flows: Flows) -> State:
+        """z, the covariance of each island with its immigration."""
         return jnp.diag(flows.inflow(self.values))
 
     def with_others(self) -> State:
+        """The covariance of each island with the sum of the others."""
         return jnp.sum(self.values, axis=1)
 
     def matrix(self, variance: State) -> Float[Array, "k k"]:
+        """The whole of C, given the islands' own variances."""
         return self.values + jnp.diag(variance)
 
     def velocity(self, now: Surroundings) -> Array:
+        """The derivative of `values` in time."""
         gain = now.flows.inflow(self.matrix(now.variance))
         return off_diagonal(gain + gain.T) - self.decay(now) * self.values
 
     def decay(self, now: Surroundings) -> Array:
+        """The rate at which each of `values` would die away by itself."""
         return now.decay[:, None] + now.decay[None, :]
 
     def units(self, now: Surroundings) -> Array:
+        """The size against which a solver's error in each of `values` is judged."""
         sd = jnp.sqrt(now.variance)
         return jnp.outer(sd, sd)
 
 
-class Sums(Covariances):
-    """`with_others`, and z, at a cost linear in links.
+class Sums(eqx.Module):
+    """Two sums of each island's covariances, at a cost that is linear in the links.
 
-    The total's variance is the linear response's if all islands have the same slope a.
-    Otherwise the slopes are averaged as if all shared one factor. z counts only what two
+    The rows of `values` are `with_others` and `with_inflow`. The total's variance is
+    exactly the linear response's if all islands have the same slope a. Otherwise the
+    slopes are averaged as if all islands shared one factor. z counts only what two
     islands exchange directly.
     """
+
+    values: Float[Array, "2 k"]
 
     @classmethod
     def shape(cls, count: int) -> tuple[int, int]:
@@ -128,41 +103,41 @@ class Sums(Covariances):
         return self.values[0]
 
     def loadings(self) -> State:
-        """On one common factor, which adds as much to the total's variance."""
+        """Each island's loading on one common factor that would explain `with_others`."""
         shared = self.with_others()
         return safe_divide(shared, safe_sqrt(jnp.sum(shared)))
 
     def matrix(self, variance: State) -> Float[Array, "k k"]:
-        return off_diagonal(jnp.outer(self.loadings(), self.loadings())) + jnp.diag(
-            variance
-        )
+        """A guess at C, in which islands covary only through the common factor."""
+        loadings = self.loadings()
+        return off_diagonal(jnp.outer(loadings, loadings)) + jnp.diag(variance)
 
     def velocity(self, now: Surroundings) -> Array:
-        flows = now.flows
-        variance = now.variance
+        flows, variance, _, feedback = now
         of_others = flows.inflow(self.with_others() + variance) + flows.out * variance
         of_inflow = flows.inflow(variance, 2) + flows.returning() * variance
-        gains = jnp.stack([of_others - 2 * now.feedback, of_inflow])
+        gains = jnp.stack([of_others - 2 * feedback, of_inflow])
         return gains - self.decay(now) * self.values
 
     def decay(self, now: Surroundings) -> Array:
-        flows = now.flows
-        weighted, total = flows.inflow(
-            jnp.stack([now.decay, 1 + 0 * now.decay], axis=1)
-        ).T
-        of_sources = safe_divide(weighted, total, now.decay)
-        return now.decay[None] + jnp.stack(
-            [-self._mean_slope(now) + 0 * total, of_sources]
-        )
-
-    def _mean_slope(self, now: Surroundings) -> Scalar:
-        # The variances keep it defined, and smooth, while nothing is shared.
+        # A covariance decays at the island's own rate plus its partner's. For the total that
+        # is a mean slope, weighted by what each island shares. The variances in the weights
+        # keep it defined, and smooth, while nothing is shared.
         weights = jnp.abs(self.with_others()) + 1e-6 * now.variance
-        return jnp.sum(weights * now.slope) / jnp.sum(weights)
+        of_total = -jnp.sum(weights * now.slope) / jnp.sum(weights)
+        # For the immigration it is the mean rate of the islands that migrants come from.
+        both = jnp.stack([now.decay, jnp.ones_like(now.decay)], axis=1)
+        weighted, total = now.flows.inflow(both).T
+        of_sources = safe_divide(weighted, total, now.decay)
+        return jnp.stack([now.decay + of_total, now.decay + of_sources])
 
     def units(self, now: Surroundings) -> Array:
         size = now.variance + jnp.abs(self.with_others())
         return jnp.stack([size, size * (jnp.abs(now.slope) + now.flows.out)])
+
+
+# The two forms have the same methods, which `AllPairs` describes.
+Covariances = AllPairs | Sums
 
 
 def off_diagonal(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:

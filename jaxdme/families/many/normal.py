@@ -49,7 +49,13 @@ _MOST_FOR_STATIONARY = 40
 
 
 class Motion(NamedTuple):
-    """How a normal law starts to move."""
+    """How a normal law starts to move.
+
+    Attributes:
+        velocity: The derivative of the packed moments in time.
+        slopes: A, the mean Jacobian of the drift.
+        is_defined: Whether the process has coefficients at every node.
+    """
 
     velocity: Packed
     slopes: Covariance  # A
@@ -57,20 +63,21 @@ class Motion(NamedTuple):
 
 
 def pack(centre: State, covariance: Covariance) -> Packed:
+    """The moments μ and P as one vector, which is the state of DME's equation."""
     entries = [covariance[i, : i + 1] for i in range(len(centre))]
     return jnp.concatenate([centre, *entries])
 
 
 def unpack(packed: Packed, count: int) -> tuple[State, Covariance]:
+    """The moments μ and P of `count` variables, from their packed vector."""
     rows, columns = np.indices((count, count))
     later = np.maximum(rows, columns)
     places = count + later * (later + 1) // 2 + np.minimum(rows, columns)
     if count > 4:
         return packed[:count], packed[places]
-    # The derivative of a gather is a scatter, which one kernel cannot hold.
-    return packed[:count], jnp.stack([packed[i] for i in places.flat]).reshape(
-        count, -1
-    )
+    # Indexing by an array has a scatter as its derivative, which XLA cannot fuse.
+    entries = jnp.stack([packed[i] for i in places.flat])
+    return packed[:count], entries.reshape(count, count)
 
 
 def law_of_moments(model: Process, packed: Packed) -> Normal:
@@ -78,7 +85,7 @@ def law_of_moments(model: Process, packed: Packed) -> Normal:
 
 
 def moments_of_law(model: Process, law: Law) -> Packed:
-    """They are not finite if the law has mass on an end."""
+    """The packed moments of y under any law. They are not finite if it has mass on an end."""
     ranges = ranges_of(model.domain)
     if isinstance(law, Normal) and law.ranges == ranges:
         return pack(law.centre, law.covariance)
@@ -91,6 +98,7 @@ def moments_of_law(model: Process, law: Law) -> Packed:
 
 
 def motion(model: Process, alpha: Vector, packed: Packed, nodes: int | None) -> Motion:
+    """The right-hand side of the equations above, by a cubature rule of about `nodes` nodes."""
     ranges = ranges_of(model.domain)
     count = len(ranges)
     centre, covariance = unpack(packed, count)
@@ -98,6 +106,7 @@ def motion(model: Process, alpha: Vector, packed: Packed, nodes: int | None) -> 
     y = centre[None] + small.inner(points, lower_root(covariance))
 
     def coefficients(y: State) -> tuple[State, tuple]:
+        """The drift b of y, by Itô's rule. It comes again with Q and x, for `jacfwd`."""
         x = by_variable(Coordinate.from_line, ranges, y)
         stretch = by_variable(_stretch, ranges, y)
         bend = by_variable(_bend, ranges, y)
@@ -106,19 +115,18 @@ def motion(model: Process, alpha: Vector, packed: Packed, nodes: int | None) -> 
         drift = coefficients_of(model, alpha, x)[0] / stretch - own * bend / 2
         return drift, (drift, noise, x)
 
+    def average(values: Array) -> Array:
+        return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
+
     slopes, (drift, noise, x) = jax.vmap(jax.jacfwd(coefficients, has_aux=True))(y)
-    slopes, drift, noise = (
-        jnp.sum(
-            jnp.moveaxis(a, 0, -1) * jnp.expand_dims(weights, range(a.ndim - 1)), -1
-        )
-        for a in (slopes, drift, noise)
-    )
+    slopes, drift, noise = map(average, (slopes, drift, noise))
     growth = small.inner(slopes, covariance)
     is_defined = ~jnp.any(undefined_among(model, alpha, x))
     return Motion(pack(drift, growth + growth.T + noise), slopes, is_defined)
 
 
 def _stretch(coordinate: Coordinate, y: Array) -> Array:
+    """dx/dy."""
     return jnp.exp(coordinate.log_stretch(y))
 
 
@@ -127,17 +135,12 @@ def _bend(coordinate: Coordinate, y: Array) -> Array:
     return jax.jvp(coordinate.log_stretch, (y,), (jnp.ones_like(y),))[1]
 
 
-class _Search(NamedTuple):
-    steps: Any
-    packed: Packed
-    length: Scalar  # of the next step in time
-    has_arrived: Any
-
-
 def stationary_law(model: Process, alpha: Vector) -> tuple[Normal, Code]:
-    """Where the equations come to rest, and whether that is stable.
+    """The normal law at which the equations rest, and a `Status` code.
 
-    Implicit Euler steps of growing length lead there from y = 0, and end as Newton's.
+    It is found by pseudo-transient continuation. Implicit Euler steps follow the flow,
+    and grow longer until they are the steps of Newton's method. A rest that is not stable
+    is a failure.
     """
     count = len(model.domain)
     if count > _MOST_FOR_STATIONARY:
@@ -148,72 +151,79 @@ def stationary_law(model: Process, alpha: Vector) -> tuple[Normal, Code]:
     packed, has_arrived = _come_to_rest(*stop_gradients((model, alpha)))
 
     def newton(packed: Packed, _: None) -> tuple[Packed, None]:
-        return packed + _implicit_step(model, alpha, packed, jnp.inf), None
+        found, jacobian = _linearised(model, alpha, packed)
+        return packed + _implicit_step(jacobian, found.velocity, jnp.inf), None
 
-    # Each step gives one more order of derivatives.
+    # The search carries no derivatives. Each of these Newton steps from its result supplies
+    # one more order of them.
     packed, _ = lax.scan(newton, packed, length=2)
     slopes = lax.stop_gradient(motion(model, alpha, packed, None).slopes)
     exists = has_arrived & _is_stable(slopes) & jnp.all(jnp.isfinite(packed))
     return law_of_moments(model, packed), fail_unless(exists, Status.NO_NORMAL_REST)
 
 
-def _implicit_step(
-    model: Process, alpha: Vector, packed: Packed, length: Any
-) -> Packed:
-    def velocity(packed: Packed) -> tuple[Packed, Packed]:
-        value = motion(model, alpha, packed, None).velocity
-        return value, value
+def _linearised(model: Process, alpha: Vector, packed: Packed) -> tuple[Motion, Array]:
+    """The motion of a law, and the Jacobian of its velocity."""
 
-    jacobian, now = jax.jacfwd(velocity, has_aux=True)(packed)
-    return jnp.linalg.solve(jnp.eye(len(packed)) / length - jacobian, now)
+    def velocity(packed: Packed) -> tuple[Packed, Motion]:
+        found = motion(model, alpha, packed, None)
+        return found.velocity, found
+
+    return jax.jacfwd(velocity, has_aux=True)(packed)[::-1]
+
+
+def _implicit_step(jacobian: Array, velocity: Array, length: Any) -> Array:
+    """The change in a linearly implicit Euler step. An infinite `length` gives Newton's."""
+    return jnp.linalg.solve(jnp.eye(len(velocity)) / length - jacobian, velocity)
+
+
+def _is_short(model: Process, moves: State) -> Flag:
+    """Whether a step is finite, and changes no logarithm or logit by much."""
+    limits = [np.inf if a.is_line else _LONGEST_MOVE for a in ranges_of(model.domain)]
+    return jnp.all(jnp.abs(moves) < as_float(limits))
 
 
 def _come_to_rest(model: Process, alpha: Vector) -> tuple[Packed, Flag]:
+    """The moments at which the search ends, and whether it arrived at a rest."""
     count = len(model.domain)
-    is_mapped = np.array([not a.is_line for a in ranges_of(model.domain)])
 
-    def step(search: _Search) -> _Search:
-        found = motion(model, alpha, search.packed, None)
+    def go_on(search: tuple) -> Flag:
+        steps, arrived, *_ = search
+        return (steps < _MOST_STEPS) & ~arrived
+
+    def step(search: tuple) -> tuple:
+        steps, _, packed, length = search
+        found, jacobian = _linearised(model, alpha, packed)
         rate = fastest_rate(found.slopes)
-        # A longer step would go against the flow, towards a rest that is unstable.
-        growth = jnp.max(jnp.diag(found.slopes))
-        is_stable = _is_stable(found.slopes)
-        longest = jnp.where(
-            is_stable, jnp.inf, safe_divide(0.25, jnp.fmax(rate, growth), jnp.inf)
-        )
-        length = jnp.minimum(search.length, longest)
-        change = _implicit_step(model, alpha, search.packed, length)
-        after = search.packed + change
-        centre, covariance = unpack(after, count)
+        # Where disturbances grow, a long step would go against the flow to an unstable rest.
+        growth = jnp.fmax(rate, jnp.max(jnp.diag(found.slopes)))
+        longest = safe_divide(0.25, growth, jnp.inf)
+        length = jnp.where(_is_stable(found.slopes), length, jnp.fmin(length, longest))
+        change = _implicit_step(jacobian, found.velocity, length)
+        centre, covariance = unpack(packed + change, count)
         moves, spreads = unpack(change, count)
-        largest = jnp.maximum(jnp.abs(moves), jnp.abs(jnp.diag(spreads)))
-        is_sound = jnp.all(jnp.where(is_mapped, largest, 0) < _LONGEST_MOVE)
-        is_sound &= jnp.all(jnp.isfinite(after)) & jnp.all(
-            jnp.diag(covariance) > -1e-30
-        )
+        is_sound = _is_short(model, moves) & _is_short(model, jnp.diag(spreads))
+        is_sound &= jnp.isfinite(change).all() & (jnp.diag(covariance) > -1e-30).all()
         unit = safe_sqrt(jnp.diag(covariance)) + 1e-3 * jnp.abs(centre) + 1e-15
-        is_small = jnp.abs(change) < by_precision(*_ARRIVED) * pack(
-            unit, jnp.outer(unit, unit)
-        )
-        has_arrived = is_sound & jnp.all(is_small) & (length * rate > 1e4)
-        packed = select(is_sound, after, search.packed)
-        return _Search(
-            search.steps + 1, packed, length * jnp.where(is_sound, 3, 0.2), has_arrived
-        )
+        allowed = by_precision(*_ARRIVED) * pack(unit, jnp.outer(unit, unit))
+        # A small change means a rest only if the step was long enough to be Newton's.
+        arrived = is_sound & jnp.all(jnp.abs(change) < allowed) & (length * rate > 1e4)
+        packed = select(is_sound, packed + change, packed)
+        return steps + 1, arrived, packed, length * jnp.where(is_sound, 3, 0.2)
 
-    start = _deterministic_rest(model, alpha)
-    last = lax.while_loop(
-        lambda search: ~search.has_arrived & (search.steps < _MOST_STEPS),
-        step,
-        _Search(0, pack(start, jnp.zeros((count, count))), as_float(1.0), False),
-    )
-    return last.packed, last.has_arrived
+    point = pack(_deterministic_rest(model, alpha), jnp.zeros((count, count)))
+    start = 0, False, point, as_float(1.0)
+    _, arrived, packed, _ = lax.while_loop(go_on, step, start)
+    return packed, arrived
 
 
 def _deterministic_rest(model: Process, alpha: Vector) -> State:
-    """In y, near where the drift alone leads. A small population's noise would mislead."""
+    """The y near which the drift alone comes to rest, starting from y = 0.
+
+    The search for the stationary law starts there. From y = 0 itself, which is a
+    population of one, the noise could carry it towards extinction.
+    """
     ranges = ranges_of(model.domain)
-    is_mapped = np.array([not a.is_line for a in ranges])
 
     def drift(y: State) -> tuple[State, State]:
         x = by_variable(Coordinate.from_line, ranges, y)
@@ -225,9 +235,8 @@ def _deterministic_rest(model: Process, alpha: Vector) -> State:
         slopes, now = jax.jacfwd(drift, has_aux=True)(y)
         growth = jnp.max(jnp.diag(slopes))
         length = jnp.where(growth * length > 0.5, 0.5 / growth, length)
-        change = jnp.linalg.solve(jnp.eye(len(y)) / length - slopes, now)
-        is_sound = jnp.all(jnp.where(is_mapped, jnp.abs(change), 0) < _LONGEST_MOVE)
-        is_sound &= jnp.all(jnp.isfinite(change))
+        change = _implicit_step(slopes, now, length)
+        is_sound = _is_short(model, change)
         longer = jnp.minimum(length * jnp.where(is_sound, 2, 0.4), 1e12)
         return select(is_sound, y + change, y), longer
 
@@ -236,7 +245,12 @@ def _deterministic_rest(model: Process, alpha: Vector) -> State:
 
 
 def _is_stable(slopes: Covariance) -> Flag:
-    """Whether every disturbance dies away: Cayley's transform then has powers that vanish."""
+    """Whether every eigenvalue of `slopes` has a negative real part.
+
+    Cayley's transform maps those to the inside of the unit circle, so its powers then
+    vanish. That avoids an eigenvalue routine for general matrices, which not every device
+    has.
+    """
     shift = (fastest_rate(slopes) + 1e-30) * jnp.eye(len(slopes))
     transform = jnp.linalg.solve(shift - slopes, shift + slopes)
     squarings = int(by_precision(36, 18))
