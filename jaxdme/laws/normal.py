@@ -86,6 +86,7 @@ class Normal(Law):
         return mean.reshape(self.centre.shape), variance.reshape(self.centre.shape)
 
     def marginal_moments(self) -> tuple[State, State]:
+        """The mean and the variance of each x, from its expansion in Hermite polynomials."""
         if all(a.is_line for a in self.ranges):
             centre, covariance = self._as_vector()
             return centre, jnp.diag(covariance)

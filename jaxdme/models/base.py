@@ -189,6 +189,7 @@ def _covariance(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
 
 
 def _mobility(model: Model, alpha: Vector) -> tuple[Matrix, Code]:
+    """B. Its integrand g² A′² may diverge at an end, which is the paper's closure failing."""
     family = model.stationary_family()
     exists = family.constraints("observables").hold(model.scale * alpha)
     code = _log_partition(model, alpha)[1]

@@ -35,6 +35,7 @@ class GeneralProcess(Process):
         return at_forces(type(self).stationary_law, self, alpha)
 
     def stationary_law(self, alpha: Vector) -> tuple[Law, Code]:
+        """The stationary law, and a `Status` code for whether it exists and is resolved."""
         if not has_one_variable(self):
             law, found = normal.stationary_law(self, alpha)
             return law, first_failure(parameter_status(self, alpha), found)

@@ -98,6 +98,9 @@ class NormalFamily(ScalarFamily):
         )
 
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
+        """The nodes are even about the mean, and reach to the depth that `coverage` asks
+        for.
+        """
         sd = jnp.sqrt(-0.5 / eta[1])
         reach = sd * (2 * coverage.depth + 4 * coverage.power) ** 0.5
         return around(eta[0] * sd**2, reach, -reach, reach)
@@ -133,6 +136,7 @@ class NormalFamily(ScalarFamily):
     def nearest(
         self, law: Law, reference: Vector, closure: Closure, nodes: int | None
     ) -> tuple[Vector, Code]:
+        """The normal law with the mean and the variance of `law`."""
         eta, distance = self.with_moments(*law.moments(), reference, closure)
         return eta, fail_unless(distance == 0, Status.INITIAL_NOT_MATCHED)
 

@@ -136,6 +136,9 @@ class Polygenic(ManyLoci):
             return jnp.minimum(x * (1 + gain) / (1 + x * gain), 1)
 
         def rate(x: States) -> Scalar:
+            """How fast selection on the trait changes, and how fast it moves the largest
+            locus.
+            """
             strongest = self._selection(alpha, x) * jnp.max(jnp.abs(self.effects))
             return jnp.mean(jnp.abs(weakening(x)) + jnp.abs(strongest))
 

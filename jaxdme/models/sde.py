@@ -110,6 +110,7 @@ class SDE(GeneralProcess):
         self.nonnegative = _among(nonnegative, self.force_names, "nonnegative")
         self.stratonovich = bool(stratonovich)
         self._time = Clock() if _TIME in names else None
+        # The list of values has the state's variables, then the time, then the parameters.
         order = (_TIME, *self.force_names)
         shape = np.shape(self.domain)[:-1]
         first = math.prod(shape)
@@ -136,6 +137,8 @@ class SDE(GeneralProcess):
 
     def drift_at(self, alpha: Vector, x: Values) -> Values:
         drift = self._drift(self._values(alpha, x))
+        # Stratonovich's equation is Itô's with ½ Σ gⱼₗ ∂ⱼgᵢₗ added to the drift. For
+        # independent noises that is ¼ ∂g²/∂x.
         if self.stratonovich and self._is_matrix:
             slopes = jax.jacfwd(self._volatility, 1)(alpha, x)
             drift += jnp.sum(slopes * self._volatility(alpha, x).T[None], (1, 2)) / 2

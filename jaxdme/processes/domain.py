@@ -143,6 +143,7 @@ class Interval(Coordinate):
         return (self.low, self.high)[side]
 
     def is_said_to_absorb(self, side: int) -> bool:
+        """Whether the end on this `side`, 0 or 1, is finite and was declared to absorb."""
         return self.bounded[side] and self.ends[side] == "absorb"
 
     def __str__(self) -> str:
@@ -180,6 +181,7 @@ class Interval(Coordinate):
             unit = lax.stop_gradient(noise)
             return (top / unit) / (noise / unit)
 
+        # Comparing a term at the distances d and 2d gives the power with which it vanishes.
         push, noise, slope = terms(step)
         far_push, far_noise, far_slope = terms(2 * step)
         near = over(2 * push - slope, noise)

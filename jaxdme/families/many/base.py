@@ -110,6 +110,7 @@ class JointFamily(Family):
         x = off_the_ends(self.model, x)
 
         def equations(eta: Vector) -> tuple[Matrix, Vector]:
+            """The Jacobian and the residual of ⟨T⟩, for orthonormal test functions."""
             found = self.statistics(eta, closure, nodes)
             tests = jax.vmap(lambda x: self.tests(x, found.centre, closure))(x)
             residual = _whitened(found, (weights @ tests - found.tests)[:, None])

@@ -48,6 +48,7 @@ class CoupledFamily(JointFamily):
         return jnp.stack([a.from_line(jnp.clip(y[k], *a.trusted())) for k, a in pairs])
 
     def tests(self, x: State, centre: None, closure: Closure) -> Vector:
+        """The model's test functions or its observables, with their number checked."""
         model = self.model
         own = model.test_functions if closure == "moments" else model.observables
         values = as_float(own(x))
@@ -115,6 +116,7 @@ class CoupledFamily(JointFamily):
         weights = jnp.exp(logs - log_partition)
 
         def local_mobility(x: State) -> Matrix:
+            """½ Σₖ gₖ² ∂ₖT ∂ₖAᵀ at one state."""
             tests = jax.jacfwd(lambda x: self.tests(x, None, closure))(x)
             pushes = jax.jacfwd(lambda x: self.tests(x, None, "observables"))(x)
             variance = self.model.variance_at(eta / self.model.scale, x)
@@ -155,6 +157,9 @@ class CoupledFamily(JointFamily):
         unit = as_float(np.random.default_rng(0).normal(size=shape))
 
         def fitted(width: Scalar) -> Vector:
+            """The η whose log density is nearest, by least squares, to a normal one of
+            this width.
+            """
             terms = jax.vmap(self.log_terms)(width * unit)
             wanted = -jnp.sum(unit**2, axis=1) / 2 - terms[:, -1]
             return jnp.linalg.lstsq(terms.at[:, -1].set(1), wanted)[0][:-1]

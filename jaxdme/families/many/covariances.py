@@ -114,6 +114,8 @@ class Sums(eqx.Module):
 
     def velocity(self, now: Surroundings) -> Array:
         flows, variance, _, feedback = now
+        # Summing dC/dt over the other islands gives the first row. The second keeps only
+        # the terms in which two islands exchange migrants directly.
         of_others = flows.inflow(self.with_others() + variance) + flows.out * variance
         of_inflow = flows.inflow(variance, 2) + flows.returning() * variance
         gains = jnp.stack([of_others - 2 * feedback, of_inflow])

@@ -109,6 +109,7 @@ class EcoFamily(LociFamily):
         """
 
         def one(n: Scalar, effect: Scalar, logit: Scalar) -> Given:
+            """What one locus adds to the sums, given the size `n`."""
             nodes = _locus(eta, n, effect, logit, count)
             mainland = jax.nn.sigmoid(logit)
             weights = nodes.weights
@@ -118,7 +119,8 @@ class EcoFamily(LociFamily):
             means = f @ weights
             f -= means[:, None]
             covariance = jnp.sum(f[:, None] * f[None] * weights[None, None], axis=2)
-            # ⟨q/p⟩ and ⟨p/q⟩ follow from stationarity, with no singular integral.
+            # `odds` are ⟨q/p⟩ and ⟨p/q⟩. Integration by parts gives them from ⟨q⟩, with no
+            # singular integral: (a − 1)⟨q/p⟩ = b − σ⟨q⟩, and (b − 1)⟨p/q⟩ = a + σ⟨p⟩.
             mean_q = weights @ q
             selection = eta[3] * n * effect
             shares = jnp.stack([mainland, 1 - mainland])
@@ -166,6 +168,7 @@ class EcoFamily(LociFamily):
         limits = island(start)
         low = jnp.min(limits.origin + limits.low) - origin
         high = jnp.max(limits.origin + limits.high) - origin
+        # Centres that nearly coincide are merged, so that their nodes form one finer grid.
         distinct = jnp.abs(own.origin - origin) > own.widths[:, 0] / 4
         centres = jnp.where(distinct, own.origin - origin, 0)
         widths = jnp.where(distinct, own.widths[:, 0], own.widths[1, 0])
@@ -188,6 +191,7 @@ class EcoFamily(LociFamily):
             own = nodes.origin + jnp.where(nodes.found, nodes.offsets, jnp.nan)
             y = jnp.append(own, as_float(also))
             n = jnp.exp(y)
+            # The log density in y that the size would have with no loci.
             alone = n * (eta[0] - eta[1] * n / 2) + eta[2] * y
             log_steps = jnp.log(jnp.pad(nodes.weights, (0, len(also))))
 

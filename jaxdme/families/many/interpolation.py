@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.polynomial.chebyshev import chebvander
 
 from ..._core.precision import by_precision, float_type
 from ..._core.settings import batch_size
@@ -30,7 +31,7 @@ Columns = tuple[Float[Array, " L"], ...]
 # Up to this many loci, interpolation saves too little to pay for compiling it.
 FEW_LOCI = 64
 # This many loci are interpolated at a time, so that their polynomials stay in cache.
-_CHUNK = 512
+_CHUNK = 2048
 # An axis needs some length even if all loci are alike, or it would give no derivative.
 # The effects' axis spans at least the first share of their size. If they are all zero,
 # their size is taken to be the second share of the largest effect that was set aside.
@@ -83,16 +84,18 @@ class Axis(NamedTuple):
         u = jnp.arcsinh(x / self.unit)
         return u**2 if self.is_even else u
 
-    def polynomials(self, x: Scalar) -> Points:
-        """T₀, T₁, ... at `x`, by the recurrence Tₖ₊₁ = 2t Tₖ − Tₖ₋₁."""
+    def bases(self, x: Scalar) -> tuple[Points, Points]:
+        """Two lists of polynomials at `x`, whose products are the basis of the interpolant.
+
+        With t for `x` mapped to [−1, 1], and n near √count, they are Tₐ(Tₙ(t)) and 2 T_b(t) for
+        b < n, or 1 for b = 0. That takes 2√count recurrences for a locus, and not count. A
+        product is T_(an+b) plus a lower degree, so the last coefficients are Chebyshev's own.
+        """
         low = self.mapped(self.low)
         t = (self.mapped(x) - low) * (2 / (self.mapped(self.high) - low)) - 1
-
-        def advance(pair: tuple, _: None) -> tuple:
-            now, before = pair
-            return (2 * t * now - before, now), now
-
-        return lax.scan(advance, (jnp.ones_like(t), t), length=self.count, unroll=2)[1]
+        n = _inner_count(self.count)
+        inner = _polynomials(t, n + 1)
+        return _polynomials(inner[n], self.count // n), inner[:n].at[1:].multiply(2)
 
     def points(self) -> Points:
         """The values of x at the Chebyshev points, starting with the middle one."""
@@ -103,11 +106,27 @@ class Axis(NamedTuple):
         return self.unit * jnp.sinh(jnp.sqrt(u) if self.is_even else u)
 
     def to_coefficients(self) -> Float[np.ndarray, "degree point"]:
-        """The matrix that takes values at the points to the coefficients of T₀, T₁, ..."""
-        table = np.polynomial.chebyshev.chebvander(
-            _positions(self.count), self.count - 1
-        )
-        return np.linalg.inv(table).astype(float_type())
+        """The matrix that takes values at the points to coefficients of products of `bases`."""
+        table = chebvander(_positions(self.count), self.count - 1)
+        n = _inner_count(self.count)
+        inner = table[:, None, :n] * np.where(np.arange(n) > 0, 2, 1)
+        products = (table[:, ::n, None] * inner).reshape(table.shape)
+        return np.linalg.inv(products).astype(float_type())
+
+
+def _inner_count(count: int) -> int:
+    """The largest divisor of `count` that is not above its square root."""
+    return max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+
+
+def _polynomials(t: Scalar, count: int) -> Points:
+    """T₀(t), T₁(t), ..., by the recurrence Tₖ₊₁ = 2t Tₖ − Tₖ₋₁."""
+
+    def advance(pair: tuple, _: None) -> tuple:
+        now, before = pair
+        return (2 * t * now - before, now), now
+
+    return lax.scan(advance, (jnp.ones_like(t), t), length=count, unroll=2)[1]
 
 
 def _positions(count: int) -> np.ndarray:
@@ -176,9 +195,11 @@ def interpolate(
     coefficients = _coefficients(axes, values)
 
     def at(locus: tuple) -> Points:
+        first, *others = (axis.bases(x) for axis, x in zip(axes, locus, strict=True))
         result = coefficients
-        for axis, x in zip(axes[::-1], locus[::-1], strict=True):
-            result = jnp.tensordot(axis.polynomials(x), result, 1)
+        # A second axis goes whole, which makes most of the work one matrix product.
+        for basis in (*(jnp.outer(*pair).ravel() for pair in others), *first):
+            result = basis @ result.reshape(len(basis), -1)
         return result
 
     return lax.map(jax.checkpoint(at), columns, batch_size=batch_size(_CHUNK))

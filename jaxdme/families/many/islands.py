@@ -64,6 +64,7 @@ class Own(NamedTuple):
 
 
 def own_moments(nodes: Nodes) -> Own:
+    """The moments of one island's law, from its quadrature nodes."""
     mean, variance = nodes.moments()
     offsets = nodes.table.dx - nodes.average(nodes.table.dx)
     return Own(mean, variance, nodes.average(offsets**3))
@@ -132,6 +133,7 @@ def stationary_law(
     island = family.model
 
     def forces_at(guess: _Guess) -> tuple[Forces, State]:
+        """The natural forces that each island feels under `guess`, and β."""
         regression = guess.shared.with_inflow(flows) / guess.variance
         felt, beta = felt_forces(alpha, flows, guess.mean, regression)
         return off_the_constraints(island.scale * felt, guess.mean), beta
@@ -150,6 +152,9 @@ def stationary_law(
         most_beta = (1 - _LEAST_INFLOW) * flows.inflow(guess.mean) / guess.mean
 
         def sweep(carry: tuple, _: None) -> tuple[tuple, None]:
+            """One Jacobi sweep over Newton's step in the means, the variances and the
+            covariances.
+            """
             step, variance, shared = carry
             step = own.mean - guess.mean + response * flows.inflow(step)
             feedback = jnp.minimum(shared.with_inflow(flows), most_beta * variance)
@@ -214,6 +219,7 @@ class IslandsLaw(LawOfMany):
         return self.sample(jax.random.key(0), count), jnp.full(count, 1 / count)
 
     def extent(self) -> Values:
+        """The means, which spare a check of the start from drawing a sample."""
         return self.means[None]
 
     def moments(self) -> tuple[Scalar, Scalar]:

@@ -97,6 +97,7 @@ def with_error(
     sd = jnp.sqrt(jnp.diag(found.spread))
 
     def by_column(change: Matrix, matrix: Matrix) -> Matrix:
+        """`change`, against the largest entry in each column of the standardised `matrix`."""
         size = jnp.max(jnp.abs(matrix) / sd[:, None], axis=0)
         return change / jnp.outer(sd, size)
 

@@ -68,6 +68,7 @@ def draw_polygenic(
     is_finite = jnp.all(jnp.isfinite(tables.running)) & jnp.all(jnp.isfinite(shares))
 
     def draw(state: tuple) -> tuple:
+        """One round of proposals. Those that are kept fill the next free rows of `states`."""
         rounds, filled, states = state
         which, where, accept = jax.random.split(jax.random.fold_in(key, rounds), 3)
         j = jax.random.choice(which, len(shares), (batch,), p=chances / chances.sum())
@@ -94,7 +95,8 @@ def _tabulated(effects: Points) -> tuple[Points, Points]:
     if len(effects) <= _TABLES:
         return effects, rows
     unit = _SMALL_EFFECT * jnp.max(jnp.abs(effects))
-    spaced = unit * jnp.sinh(jnp.linspace(*_ends(jnp.arcsinh(effects / unit)), _TABLES))
+    low, high = _ends(jnp.arcsinh(effects / unit))
+    spaced = unit * jnp.sinh(jnp.linspace(low, high, _TABLES))
     return spaced, jnp.interp(effects, spaced, rows)
 
 
@@ -162,6 +164,7 @@ def draw_given_sizes(eta: Vector, sizes: Points, columns: Columns, q: States) ->
     effects, logits = columns
 
     def logit_at(sigma: Scalar, mainland: Scalar, q: Values, n: int = 128) -> Values:
+        """The logit of p at the quantiles `q`, from a quadrature of `n` nodes."""
         nodes = locus_nodes(sigma, 0 * sigma, *inflows(eta[2], mainland), n)
         return LinearCdf.of(nodes.y, jnp.exp(nodes.log_density)).quantile(q)
 
@@ -173,7 +176,7 @@ def draw_given_sizes(eta: Vector, sizes: Points, columns: Columns, q: States) ->
     furthest = by_precision(*_FURTHEST) * jnp.array([-1.0, 1.0])
     ranges = lax.stop_gradient([jnp.arcsinh(_ends(selection)), _ends(logits), furthest])
     ranges = [ends.at[1].max(ends[0] + _LEAST_RANGE) for ends in ranges]
-    axes = [jnp.linspace(*ends, n) for ends, n in zip(ranges, _SHAPE, strict=True)]
+    axes = [jnp.linspace(a, b, n) for (a, b), n in zip(ranges, _SHAPE, strict=True)]
 
     def quantiles(selection: Scalar, mainland: Scalar) -> Points:
         return logit_at(selection, mainland, jax.nn.sigmoid(axes[2]), 256)
@@ -182,6 +185,7 @@ def draw_given_sizes(eta: Vector, sizes: Points, columns: Columns, q: States) ->
     table = in_batches(quantiles, _SHAPE[1], *map(jnp.ravel, mesh)).reshape(_SHAPE)
 
     def state(entry: tuple) -> Points:
+        """The frequencies of one state, by trilinear interpolation in the table."""
         n, q = entry
         values = jnp.arcsinh(eta[3] * n * effects), logits, jax.scipy.special.logit(q)
         places = [

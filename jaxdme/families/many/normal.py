@@ -81,6 +81,7 @@ def unpack(packed: Packed, count: int) -> tuple[State, Covariance]:
 
 
 def law_of_moments(model: Process, packed: Packed) -> Normal:
+    """The normal law with these packed moments, on the model's domain."""
     return Normal(*unpack(packed, len(model.domain)), model.domain)
 
 
@@ -192,6 +193,9 @@ def _come_to_rest(model: Process, alpha: Vector) -> tuple[Packed, Flag]:
         return (steps < _MOST_STEPS) & ~arrived
 
     def step(search: tuple) -> tuple:
+        """One implicit step. The next is longer if this one is sound, and else it is
+        retried shorter.
+        """
         steps, _, packed, length = search
         found, jacobian = _linearised(model, alpha, packed)
         rate = fastest_rate(found.slopes)
@@ -212,7 +216,7 @@ def _come_to_rest(model: Process, alpha: Vector) -> tuple[Packed, Flag]:
         return steps + 1, arrived, packed, length * jnp.where(is_sound, 3, 0.2)
 
     point = pack(_deterministic_rest(model, alpha), jnp.zeros((count, count)))
-    start = 0, False, point, as_float(1.0)
+    start = 0, jnp.array(False), point, as_float(1.0)
     _, arrived, packed, _ = lax.while_loop(go_on, step, start)
     return packed, arrived
 

@@ -66,6 +66,7 @@ class PolygenicFamily(LociFamily):
         return bounds_on_forces(4, (3, 1, 0.5 * (closure == "observables")))
 
     def guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n 4"]:
+        """Starts for a match: any admissible forces, at three strengths."""
         return admissible[None, :] * as_float([0.1, 1, 10])[:, None]
 
     def new_rules(self) -> LociRules:
@@ -162,6 +163,7 @@ class PolygenicFamily(LociFamily):
     def project(
         self, eta: Vector, excess: Vector, closure: Closure, nodes: int | None
     ) -> Projection:
+        """As for any family. One locus is refused, since its observables are collinear."""
         if len(self.model.effects) == 1:
             raise ValueError(
                 "With one locus z² and v are the same observable. Use WrightFisher."
@@ -195,6 +197,9 @@ class PolygenicLaw(JointLaw):
 
     @compiled
     def average(self, name: str) -> Values:
+        """The genetic variance or each locus's mean frequency, by quadrature and with no
+        sample.
+        """
         named_average(self.model, name)
         if name == "genetic_variance":
             return -self.family.summary(self.eta, None).observables[2]
@@ -250,6 +255,7 @@ class PolygenicLaw(JointLaw):
                 return (own @ tilts(path, effect * (2 * p - 1))).real
 
             nodes = locus(self.eta, effect, path.centre, 192, fields=path.fields)
+            # Dividing each share by this locus's own mass under w leaves the others' part.
             phases = tilts(path, effect * jnp.tanh(nodes.y / 2))
             own = shares / (phases @ nodes.weights.astype(phases.dtype))
             return answer(nodes, factor, effect, path.centre)

@@ -124,6 +124,7 @@ class LociRules(eqx.Module):
         # With two columns, the first rule is only for a second number that all loci share.
         is_varied = (self.last_range[0] != self.last_range[1]) & (len(columns) > 1)
         self.cheapest = is_varied.astype(jnp.int32)
+        # The loci themselves have weights of 1, and no error.
         exact = columns, jnp.ones(loci), jnp.zeros(loci)
         if loci <= FEW_LOCI:
             width = math.ceil(loci / math.ceil(loci / _BATCH_OF_FEW))
@@ -261,4 +262,5 @@ def _weighted_sums(terms: Callable[..., T], batch: Float[Array, "row n"]) -> T:
 
 
 def _zeros_like_result(function: Callable[[], T]) -> T:
+    """Zeros with the shapes of what `function()` returns, without running it."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function))

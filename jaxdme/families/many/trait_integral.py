@@ -116,7 +116,7 @@ def contour(eta: Vector, rule: Rule, extent: Scalar, count: int) -> Contour:
     # A real w must cover a normal that ζ shifts by up to `largest`, or else widens.
     reach = largest + 7
     width = 1 / jnp.sqrt(jnp.maximum(1 - spread * unit**2, 1e-6))
-    if count < 32:
+    if count < 32:  # So few values can cover only one peak.
         reach = jnp.minimum(reach, (deviations - 1) * width)
     elif rule.is_of_many:
         # With many loci the whole range of z is so wide that its nodes would step over

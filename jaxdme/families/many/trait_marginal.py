@@ -77,6 +77,7 @@ def trait_marginal(
     is_used = shares > by_precision(*_LEAST_SHARE)
 
     def series(entry: tuple) -> tuple[Scalar, Scalar, Array]:
+        """The `_series` for one tilt, or a blank one if the tilt is not used."""
         field, share, is_used = entry
 
         def attempt(rule: Rule) -> tuple[tuple, Scalar]:
@@ -101,6 +102,7 @@ def trait_marginal(
 
     @jax.checkpoint
     def add(total: Points, entry: tuple) -> tuple[Points, None]:
+        """Adds one tilt's share of the density."""
         share, is_used, *series = entry
 
         def added() -> Points:
@@ -134,6 +136,7 @@ def _series(
         return effect * jnp.tanh(nodes.y / 2), nodes.weights
 
     def cumulants(effect: Scalar) -> Array:
+        """The mean, the variance and the fourth cumulant of a locus, which set the period."""
         z, weights = nodes_of(lax.stop_gradient(eta), effect)
         mean = weights @ z
         second = weights @ (z - mean) ** 2
@@ -146,6 +149,7 @@ def _series(
     path = Contour(centre, frequencies, frequencies[0], 0 * frequencies.real)
 
     def log_characteristic(effect: Scalar) -> tuple[Array, Scalar]:
+        """A locus's log characteristic function about its own mean, and that mean."""
         z, weights = nodes_of(eta, effect)
         own = weights @ z  # taken out, so that the phase stays small
         phases = tilts(path, z - own)
