@@ -12,9 +12,9 @@ from .._core.arrays import as_float, concrete_value
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Scalar, State, States, Values, Vector
 from ..families import Family
-from ..families.many.ladder import Ladder
+from ..families.many.loci import LociFamily
 from ..families.many.polygenic import PolygenicFamily
-from ..families.many.reduced import LociFamily
+from ..families.many.rules import LociRules
 from ..processes import Interval, Splitting, as_field
 from ..processes.splitting import Part
 from ..schedules import Schedule
@@ -24,6 +24,7 @@ MAX_LOCI = 10_000_000
 
 
 def as_loci(values: ArrayLike, name: str) -> Float[Array, " L"]:
+    """A user's array with a number for each locus, checked. `name` is for the messages."""
     array = as_float(values, name)
     if array.ndim != 1 or not 1 <= len(array) <= MAX_LOCI:
         raise ValueError(
@@ -36,21 +37,22 @@ def as_loci(values: ArrayLike, name: str) -> Float[Array, " L"]:
 
 
 class ManyLoci(ManyVariables):
-    """A model whose family reduces its loci to a few, once for a solve."""
+    """A model of many loci. Before a solve, it makes the rules for sums over them once."""
 
-    # None in a user's model, where it would go stale when an effect is replaced.
-    _ladder: Ladder | None = eqx.field(default=None, kw_only=True, repr=False)
+    # None in a user's model, where the rules would go stale when an effect is replaced.
+    _rules: LociRules | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def prepared(self) -> Self:
         family = self.stationary_family()
-        return self.holding(family.reduce()) if isinstance(family, LociFamily) else self
+        is_of_loci = isinstance(family, LociFamily)  # A subclass may bring another.
+        return self.holding(family.new_rules()) if is_of_loci else self
 
-    def holding(self, ladder: Ladder | None) -> Self:
+    def holding(self, ladder: LociRules | None) -> Self:
         """The same model, with these rules for sums over its loci."""
-        return replaced(self, _ladder=ladder)
+        return replaced(self, _rules=ladder)
 
-    def held_ladder(self) -> Ladder | None:
-        return self._ladder
+    def held_rules(self) -> LociRules | None:
+        return self._rules
 
 
 class Polygenic(ManyLoci):
@@ -124,22 +126,31 @@ class Polygenic(ManyLoci):
             return 2 * alpha[1] * self._genetic_variance(x)
 
         def couple(x: States, h: Scalar) -> States:
-            # Exact for each logit, with the selection at the middle of the step.
+            """The states after selection on the trait has acted for a time `h`.
+
+            Selection moves each logit at a constant rate, so this is exact but for the
+            change in selection itself, which is taken at the middle of the step.
+            """
             shift = h * self._selection(alpha, x) / (1 + h * weakening(x) / 2)
             gain = jnp.expm1(shift[:, None] * self.effects[None, :])
             return jnp.minimum(x * (1 + gain) / (1 + x * gain), 1)
 
         def rate(x: States) -> Scalar:
+            """How fast selection on the trait changes, and how fast it moves the largest
+            locus.
+            """
             strongest = self._selection(alpha, x) * jnp.max(jnp.abs(self.effects))
             return jnp.mean(jnp.abs(weakening(x)) + jnp.abs(strongest))
 
         return Splitting([Part(coefficients, Interval(0.0, 1.0))], couple, rate)
 
     def _selection(self, alpha: Vector, x: Values) -> Array:
-        """The slope of log fitness in the trait."""
+        """The slope of log fitness in the trait, at each of the states `x`."""
         return alpha[0] - 2 * alpha[1] * ((2 * x - 1) @ self.effects)
 
     def _own_drift(self, alpha: Vector, p: States) -> States:
-        """From mutation and from selection on the genetic variance."""
+        """The drift that needs no other locus: mutation, and selection on the genetic
+        variance.
+        """
         against_variance = alpha[2] * self.effects[None, :] ** 2 * p * (1 - p)
         return (alpha[3] - against_variance) * (1 - 2 * p)
