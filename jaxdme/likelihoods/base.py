@@ -1,13 +1,16 @@
 """The contract of a likelihood."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from .._core.devices import Devices
 from .._core.precision import at_full_precision
 from .._core.status import Status, fail_unless, first_failure
+from ..data.rows import with_members
 from .setup import Outcome, Setup, combined
 
 
@@ -26,3 +29,15 @@ class Likelihood(eqx.Module):
         status = first_failure(status, is_finite)
         value = jnp.where(status == 0, value, -jnp.inf)
         return Outcome(value, status, lax.stop_gradient(reached))
+
+    def shares(self, devices: Devices) -> list | None:
+        """Parts of the work, all of one shape, for the cores or devices to take.
+
+        The list is empty if the work is best done whole. None means that the caller may
+        divide the groups as it likes, and a share is then some rows of their `members_of`.
+        """
+        return None
+
+    def with_share(self, setup: Setup, share: Any) -> tuple["Likelihood", Setup]:
+        """The likelihood and the setup of one share. Their totals add up to the whole."""
+        return self, setup._replace(data=with_members(setup.data, share))

@@ -23,7 +23,7 @@ from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
 from ..parameters.owners import owners_of
 from ..parameters.unknowns import Unknowns, follow
 from .scales import Objective, Scales
-from .shares import for_compiling, shares_of, with_share
+from .shares import for_compiling, shares_of
 
 # A search compares a few points and then goes on from one, so the latest are kept.
 _REMEMBERED = 64
@@ -148,7 +148,7 @@ class _Sampled:
 
 def _of_share(shared: tuple, share: Any) -> jax.Array:
     raw, unknowns, likelihood, setup, roughness = shared
-    return _packed(raw, unknowns, *with_share(likelihood, setup, share), roughness)
+    return _packed(raw, unknowns, *likelihood.with_share(setup, share), roughness)
 
 
 def _packed(raw: Any, *arguments: Any) -> jax.Array:

@@ -6,14 +6,12 @@ import numpy as np
 
 from ..._core.arrays import rounded_up
 from ..._core.devices import Devices, bytes_at_once, worker_count
-from ..._core.trees import replaced
 from ...data import TimeSeries
 from ...data.rows import is_exact_series, members_of, padded, with_members
 from ...likelihoods.base import Likelihood
 from ...likelihoods.evaluate import Prepared, prepared
 from ...likelihoods.setup import Setup
-from ...likelihoods.shared.layout import Blocks, Plan
-from ...likelihoods.shared.likelihood import SharedMatrices
+from ...methods.matrices import is_shared
 
 # Groups at a time, to stay in a CPU's cache.
 _GROUPS_ON_A_CPU = 8
@@ -21,14 +19,13 @@ _GROUPS_ON_A_CPU = 8
 _BYTES_FOR_A_ROW = 120_000
 # A padded row still costs a filter time, so there are many sizes.
 _SIZES_PER_DOUBLING = 4
-# Less work than this, in multiplications, is not worth a second core.
-_LITTLE_WORK = 1e8
 
 
 def for_compiling(setup: Setup, may_pad: bool) -> Prepared:
     """Without labels, and at a round length, so that similar data compile only once."""
+    is_padded = is_shared(setup.method)
     likelihood, setup = prepared(setup, may_pad)
-    if isinstance(likelihood, SharedMatrices) or not isinstance(setup.data, TimeSeries):
+    if is_padded or not isinstance(setup.data, TimeSeries):
         return likelihood, setup
     members = members_of(setup.data)
     if not may_pad:
@@ -44,8 +41,8 @@ def shares_of(likelihood: Likelihood, setup: Setup, devices: Devices) -> list:
     data = setup.data
     if not isinstance(data, TimeSeries):
         return []
-    if isinstance(likelihood, SharedMatrices):
-        return _of_blocks(likelihood.plan, devices)
+    if (shares := likelihood.shares(devices)) is not None:
+        return shares
     members = members_of(data)
     if is_exact_series(data):
         # An exact series is vectorised already, and every part needs a transition.
@@ -56,52 +53,11 @@ def shares_of(likelihood: Likelihood, setup: Setup, devices: Devices) -> list:
     at_once = groups_at_once(members.shape[1], devices[0])
     workers = worker_count(devices)
     count = min(workers * -(-len(members) // (workers * at_once)), len(members))
-    return _dealt(members, count, 0, -1)
+    members = np.pad(members, ((0, -len(members) % count), (0, 0)), constant_values=-1)
+    return [members[i::count] for i in range(count)]
 
 
 def groups_at_once(rows: int, device: Any) -> int:
     """How many groups of this length a filter takes together."""
     most = max(bytes_at_once(device) // (rows * _BYTES_FOR_A_ROW), 1)
     return min(most, _GROUPS_ON_A_CPU) if device.platform == "cpu" else most
-
-
-def _of_blocks(plan: Plan, devices: Devices) -> list[Blocks]:
-    blocks = plan.layout.blocks
-    count, _, width = blocks.seen.shape
-    workers = worker_count(devices)
-    is_small = len(devices) == 1 and plan.layout.work(len(plan.nodes.x)) < _LITTLE_WORK
-    if workers == 1 or is_small:
-        return []
-    if count >= workers:
-        # Shares that fit in memory need not be computed again for their derivative.
-        shares = -(-count // plan.blocks_at_once())
-        workers = min(workers * -(-shares // workers), count)
-        parts = [_dealt(a, workers, 0) for a in blocks[:2]]
-        parts += [_dealt(a, workers, 0, -1) for a in blocks[2:4]]
-        matrix = blocks.matrix
-        parts.append([None] * workers if matrix is None else _dealt(matrix, workers, 0))
-        return [Blocks(*share) for share in zip(*parts, strict=True)]
-    if len(devices) == 1 or width < workers:
-        return []
-    lanes = [_dealt(a, workers, 2, -1) for a in (blocks.seen, blocks.begins)]
-    return [blocks._replace(seen=a, begins=b) for a, b in zip(*lanes, strict=True)]
-
-
-def _dealt(array: np.ndarray, count: int, axis: int, fill: int | None = None) -> list:
-    """Equal parts along an axis, padded with `fill` or else with copies."""
-    extra = [(0, 0)] * array.ndim
-    extra[axis] = 0, -array.shape[axis] % count
-    if fill is None:
-        array = np.pad(array, extra, "edge")
-    else:
-        array = np.pad(array, extra, constant_values=fill)
-    places = np.arange(array.shape[axis])
-    return [np.take(array, places[i::count], axis) for i in range(count)]
-
-
-def with_share(likelihood: Likelihood, setup: Setup, share: Any) -> Prepared:
-    if not isinstance(likelihood, SharedMatrices):
-        return likelihood, setup._replace(data=with_members(setup.data, share))
-    plan = likelihood.plan
-    plan = plan._replace(layout=plan.layout._replace(blocks=share))
-    return replaced(likelihood, plan=plan), setup

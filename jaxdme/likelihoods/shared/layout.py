@@ -52,6 +52,19 @@ class Blocks(NamedTuple):
     # What leads to a time: with constant forces a matrix, and with stepwise ones a length.
     matrix: Int[HostArray, "C T"] | None
 
+    def chosen(self, indices: np.ndarray) -> "Blocks":
+        """Only these blocks. An index of −1 gives one that observes nothing."""
+        own = jax.tree.map(lambda a: a[indices], self)
+        is_real = indices[:, None, None] >= 0
+        seen, begins = (np.where(is_real, a, -1) for a in (own.seen, own.begins))
+        return own._replace(seen=seen, begins=begins)
+
+    def with_columns(self, columns: np.ndarray) -> "Blocks":
+        """Only these columns of each block. An index of −1 gives an empty one."""
+        tables = self.seen, self.begins
+        seen, begins = (np.where(columns >= 0, a[..., columns], -1) for a in tables)
+        return self._replace(seen=seen, begins=begins)
+
 
 class Sources(NamedTuple):
     """The distinct starts, or steps: a time or a length, and a row for each."""

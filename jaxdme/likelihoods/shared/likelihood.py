@@ -10,7 +10,9 @@ from jax import lax
 from jaxtyping import Int
 
 from ..._core.arrays import is_traced, rounded_up
+from ..._core.devices import Devices, worker_count
 from ..._core.precision import float_type
+from ..._core.trees import replaced
 from ...data import Moments, TimeSeries
 from ...data.rows import is_exact_series, padded, runs_of, states_of, with_members
 from ...data.series import group_numbers
@@ -35,6 +37,8 @@ _LARGEST_TABLE = 5e7
 # Inside a user's `jit` the layout is a constant, and XLA would take seconds to fold one of
 # more entries than this.
 _LARGE_LAYOUT = 50_000
+# Less work than this, in multiplications, is not worth a second core.
+_WORK_FOR_ONE_CORE = 1e8
 
 
 class SharedMatrices(Likelihood):
@@ -58,6 +62,33 @@ class SharedMatrices(Likelihood):
         status = jnp.where(first < len(rows), lanes.status[first], 0)
         value = jax.ops.segment_sum(lanes.value, group, self.groups)
         return Outcome(value, status, lanes.reached[first])
+
+    def shares(self, devices: Devices) -> list:
+        """Whole blocks if there are enough of them, and otherwise some columns of each."""
+        plan = self.plan
+        blocks = plan.layout.blocks
+        count, _, width = blocks.seen.shape
+        workers = worker_count(devices)
+        is_small = plan.layout.work(len(plan.nodes.x)) < _WORK_FOR_ONE_CORE
+        if workers == 1 or (is_small and len(devices) == 1):
+            return []
+        if count >= workers:
+            # Shares that fit in memory need not be computed again for their derivative.
+            rounds = -(-count // (plan.blocks_at_once() * workers))
+            return list(map(blocks.chosen, _dealt(count, min(workers * rounds, count))))
+        if len(devices) == 1 or width < workers:
+            return []
+        return list(map(blocks.with_columns, _dealt(width, workers)))
+
+    def with_share(self, setup: Setup, share: Any) -> tuple[Likelihood, Setup]:
+        plan = self.plan._replace(layout=self.plan.layout._replace(blocks=share))
+        return replaced(self, plan=plan), setup
+
+
+def _dealt(count: int, hands: int) -> np.ndarray:
+    """The numbers below `count`, dealt in turn into `hands` rows that are padded with −1."""
+    numbers = np.pad(np.arange(count), (0, -count % hands), constant_values=-1)
+    return numbers.reshape(-1, hands).T
 
 
 def shared_matrices(setup: Setup, may_pad: bool = True) -> tuple[SharedMatrices, Setup]:
