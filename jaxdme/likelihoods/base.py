@@ -19,11 +19,11 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def of_groups(self, setup: Setup) -> Outcome:
-        """An entry for each group of the data, which any padding follows as zeros."""
+        """An outcome for each group of the data, in order. Any padding follows, as zeros."""
 
     @at_full_precision
     def total(self, setup: Setup) -> Outcome:
-        """Of all the groups. A failure gives −inf, and its derivatives may be NaN."""
+        """The sum over the groups. A failure gives −inf, and its derivatives may be NaN."""
         value, status, reached = combined(self.of_groups(setup))
         is_finite = fail_unless(jnp.isfinite(value), Status.BAD_DATA)
         status = first_failure(status, is_finite)

@@ -39,16 +39,21 @@ def bridge_log_density(
 ) -> tuple[Scalar, Scalar]:
     """log p(x1 after a time h | x0), and how far that may be off.
 
-    `drift(s, x)` is a(x) at the share s of that time, and `variance(x)` is g².
+    `drift(s, x)` is a(x) at the share s of that time, and `variance(x)` is g². Beyond the
+    straight line's own terms, `wandering` is the mean effect of V's curvature on a bridge,
+    and `bending` is half the variance that V's slope gives to ∫V dt.
     """
 
     def g(x: Scalar) -> Scalar:
         return jnp.sqrt(variance(x))
 
     def along_z(f: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
+        """df/dz = g df/dx."""
         return lambda x: jax.jvp(f, (x,), (g(x),))[1]
 
     def terms(x: Scalar, s: Scalar) -> tuple:
+        """b, V, V′ and V″ at a point of the line."""
+
         def b(x: Scalar) -> Scalar:
             return (drift(s, x) - along_z(g)(x) / 2) / g(x)
 
@@ -60,6 +65,7 @@ def bridge_log_density(
         _, change = jax.jvp(lambda s: drift(s, x), (s,), (1 / h,))
         return b(x), potential(x), force(x) + change / g(x), along_z(force)(x)
 
+    # The quadrature is even in y, the domain's map to the whole line. `speed` is dz/dy.
     nodes, weights = gauss_legendre(_POINTS)
     y0 = interval.to_line(x0)
     dy = interval.to_line(x1) - y0
@@ -88,13 +94,16 @@ def bridge_log_density(
 
 
 def _flatness(variance: Callable[[Scalar], Scalar], x: Scalar, end: float) -> Scalar:
-    """The square of the distance to `end` in z, over its first guess (x − end)/g(x)."""
+    """The square of the distance to `end` in z, over that of its first guess (x − end)/g(x).
+
+    If g² goes as the power k of the distance, that ratio is 1/(1 − k/2)².
+    """
     halved = jnp.log2(variance(x) / variance((x + end) / 2))
     return 1 / (1 - jnp.clip(halved, 0, 1.5) / 2) ** 2
 
 
 def _running_integral() -> jax.Array:
-    """From values at the nodes, to their interpolant's integral from 0 to each node."""
+    """The matrix from values at the nodes to their interpolant's integral up to each node."""
     nodes = (np.polynomial.legendre.leggauss(_POINTS)[0] + 1) / 2
     powers = np.arange(1, _POINTS + 1)
     integrals = nodes[:, None] ** powers / powers

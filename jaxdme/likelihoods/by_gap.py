@@ -9,10 +9,10 @@ from ..processes import Process
 
 
 class ByGap(Method):
-    """Each gap takes its cheapest accurate route.
+    """A method for an exact series, in which each gap takes its cheapest accurate route.
 
-    That is a closed form, the short-time expansion, or a solve by `for_gaps`, which is
-    None if the closed form always holds.
+    That is a closed form, the short-time expansion, or else a solve by `for_gaps`, which is
+    None if the closed form always holds. To check or refine this is to do so to `for_gaps`.
     """
 
     for_gaps: Method | None
@@ -48,5 +48,5 @@ class ByGap(Method):
 
 
 def method_for_gaps(method: Method) -> Method:
-    """For the gaps of an exact series that neither a closed form nor an expansion scores."""
+    """The method that solves the gaps which no formula scores: often `method` itself."""
     return (isinstance(method, ByGap) and method.for_gaps) or method

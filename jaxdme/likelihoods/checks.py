@@ -24,12 +24,12 @@ from ..processes.parameters import numeric_fields, require_signs
 from ..schedules.base import schedules_in
 from ..schedules.grouped import classes_of, for_any_group
 
-# So that an error does not take long to explain.
+# Only so many groups are searched for a bad parameter, so that an error is quick to explain.
 _MOST_LOOKED_AT = 1000
 
 
 def require_columns(model: Process, data: TimeSeries | Snapshots, initial: Any) -> None:
-    """That the data have a column for each variable, and a start if they need one."""
+    """Raise unless the data have a column for each variable, and a start if they need one."""
     name = type(model).__name__
     if has_one_variable(model):
         if data.x.ndim > 1:
@@ -64,6 +64,7 @@ def require_columns(model: Process, data: TimeSeries | Snapshots, initial: Any) 
 
 
 def require_inside(model: Any, data: TimeSeries | Snapshots) -> None:
+    """Raise if an exact value lies outside the model's domain."""
     if data.noise is not None or is_traced((data.t, data.x)):
         return
     x = np.asarray(data.x)
@@ -77,7 +78,10 @@ def require_inside(model: Any, data: TimeSeries | Snapshots) -> None:
 
 
 def require_density(setup: Any) -> None:
-    """That no exact value is on an end that does not absorb, or follows one that does."""
+    """Raise if an exact value has probability zero because of an end of the domain.
+
+    A value may lie on an end only if that end absorbs, and then the series may not leave.
+    """
     model, forces, data, initial, method = setup
     if isinstance(data, Moments) or data.noise is not None:
         return
@@ -104,7 +108,7 @@ def require_density(setup: Any) -> None:
 
 
 def out_of_range(setup: Any, t: float) -> tuple[Any, str] | None:
-    """Which group has a parameter outside its range at the time `t`, if one has, and how."""
+    """The label of a group that has a parameter out of range at `t`, and the message."""
     model, forces, data, *_ = setup
     if not isinstance(forces, Mapping):
         return None
@@ -119,6 +123,7 @@ def out_of_range(setup: Any, t: float) -> tuple[Any, str] | None:
 
 
 def _refuse(data: TimeSeries | Snapshots, rows: np.ndarray, fault: str) -> None:
+    """Raise if there are any `rows`, naming the first and its `fault`."""
     if len(rows):
         more = f" So it is with {len(rows) - 1:,} more." if len(rows) > 1 else ""
         raise SolveError(
@@ -128,13 +133,10 @@ def _refuse(data: TimeSeries | Snapshots, rows: np.ndarray, fault: str) -> None:
         )
 
 
-def _scored_rows(
-    data: TimeSeries | Snapshots, initial: Any
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """The rows that have a term in the likelihood, after the rows they follow, if any."""
+def _scored_rows(data: TimeSeries | Snapshots, initial: Any) -> tuple:
+    """The row before each row that has a term, or None for snapshots; and those rows."""
     if isinstance(data, TimeSeries):
-        earlier, later = runs_of(data, 2).T
-        return earlier, later
+        return tuple(runs_of(data, 2).T)
     used = np.asarray(data.weights) > 0
     if isinstance(initial, Point):
         used &= np.asarray(distinct_times(data)[1]) > 0
@@ -156,8 +158,7 @@ def _ends_absorb(
 
     def at(row: Any, t: Any) -> Bool[Array, " 2"]:
         forcing = forcing_for_row(model, forces, row)
-        return forcing.ends_absorb(jnp.stack([t, jnp.nextafter(t, -jnp.inf)])).any(
-            axis=0
-        )
+        sides = jnp.stack([t, jnp.nextafter(t, -jnp.inf)])
+        return forcing.ends_absorb(sides).any(axis=0)
 
     return jax.vmap(at)(jnp.arange(len(times)), times)

@@ -12,9 +12,10 @@ from ..methods.matrices import is_shared
 from .base import Likelihood
 from .exact import ExactSeries
 from .filtered import FilteredSeries
-from .populations import OfMoments, OfSnapshots
+from .moments import OfMoments
 from .setup import Outcome, Setup
 from .shared.likelihood import shared_matrices
+from .snapshots import OfSnapshots
 
 # A log-likelihood may have this many times the error that the method allows a mean.
 _LOOSER = 10
@@ -23,7 +24,10 @@ Prepared = tuple[Likelihood, Setup]
 
 
 def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
-    """The likelihood for this kind of data and this method, and the setup that it takes."""
+    """The likelihood for this kind of data and this method, and the setup that it takes.
+
+    With `may_pad`, the data may gain unused rows, so that similar data share a program.
+    """
     if is_shared(setup.method):
         return shared_matrices(setup, may_pad)
     if isinstance(setup.data, Moments):

@@ -36,13 +36,13 @@ from .bridge import bridge_log_density
 from .by_gap import ByGap, method_for_gaps
 from .setup import Outcome, Setup, combined, of_group
 
-# The spacing of the floats may be this share of a gap's standard deviation.
+# In float32, the spacing of the floats may be this share of a gap's standard deviation.
 _COARSEST_SPACING = 0.02
 # The expansion takes the forces as a parabola in time. The square of its bulge, in standard
 # deviations of the gap, counts towards the error with this weight.
 _BULGE_WEIGHT = 0.02
-# In a tail of less probability a grid has no digits. The expansion is the better guess
-# there, but its log density may be no higher than the second number.
+# In a tail of less probability than this, a grid's density is only its error. The expansion
+# is the better guess there, but its log density may be no higher than the second number.
 _LOST_TAIL = 1e-12
 _HIGHEST_WHEN_LOST = -25
 
@@ -59,6 +59,7 @@ class Gap(NamedTuple):
 
 
 def gaps_of(data: TimeSeries) -> Gap:
+    """Every gap of every group, in one flat list with the same number for each group."""
     rows = rows_of(data)
     if rows.t.shape[1] < 2:
         raise ValueError(
@@ -81,7 +82,7 @@ class Quick(NamedTuple):
 
 
 class ExactSeries(Likelihood):
-    """Gap by gap."""
+    """Each gap is scored by itself, since an exact value leaves nothing to carry over."""
 
     def of_groups(self, setup: Setup) -> Outcome:
         is_grouped = grouped_in((setup.model, setup.forces))
@@ -89,6 +90,8 @@ class ExactSeries(Likelihood):
 
 
 def _with_own_forces(setup: Setup) -> Outcome:
+    """Take the groups in turn, each with its own model and forces."""
+
     def one(members: Any) -> Outcome:
         own = of_group(setup, jnp.maximum(members[0], 0))
         data = with_members(setup.data, members[None])
@@ -103,19 +106,17 @@ def _with_own_forces(setup: Setup) -> Outcome:
 
 
 def _with_shared_forces(setup: Setup) -> Outcome:
+    """Score all the gaps of all the groups together, and then sum them by group."""
     gaps = gaps_of(setup.data)
     interval = interval_of(setup.model)
-    valid = (
-        interval.contains(gaps.x0) & interval.contains(gaps.x1) & (gaps.t1 > gaps.t0)
-    )
+    is_inside = interval.contains(gaps.x0) & interval.contains(gaps.x1)
     if isinstance(setup.method, AcceptsExpansion):
         values, statuses = _by_cheapest_route(setup, gaps)
     else:
-        values, statuses = lax.map(
-            jax.checkpoint(lambda gap: _solved(setup, gap)), gaps
-        )
+        solved = jax.checkpoint(functools.partial(_solved, setup))
+        values, statuses = lax.map(solved, gaps)
     statuses = first_failure(
-        fail_unless(valid, Status.BAD_DATA),
+        fail_unless(is_inside & (gaps.t1 > gaps.t0), Status.BAD_DATA),
         statuses,
         fail_unless(_resolved(setup, gaps), Status.PRECISION),
         fail_unless(jnp.isfinite(values), Status.NO_DENSITY),
@@ -127,22 +128,24 @@ def _with_shared_forces(setup: Setup) -> Outcome:
 
 
 def density_status(setup: Setup, method: Method, x: Scalar, value: Scalar) -> Code:
-    """Nodes have no density in a far tail, where another method may."""
-    interval = interval_of(setup.model)
-    is_lost = (x > interval.low) & (x < interval.high) & ~jnp.isfinite(value)
-    return first_failure(
-        fail_unless(
-            ~is_lost | (not isinstance(method, NodeMethod)),
-            Status.GRID_TOO_COARSE,
-        ),
-        fail_unless(jnp.isfinite(value), Status.NO_DENSITY),
-    )
+    """A failure unless `value`, the log density at `x`, is finite.
+
+    Inside the domain, nodes may only have lost a far tail. That is reported as their own
+    fault and not the data's, so that another method gets a turn.
+    """
+    low, high = interval_of(setup.model)
+    is_lost = (x > low) & (x < high) & isinstance(method, NodeMethod)
+    coarse = fail_unless(jnp.isfinite(value) | ~is_lost, Status.GRID_TOO_COARSE)
+    return first_failure(coarse, fail_unless(jnp.isfinite(value), Status.NO_DENSITY))
 
 
 def state_after(
     setup: Setup, method: Method, t0: Scalar, x0: Scalar, t1: Scalar, cover: Any = None
 ) -> tuple[Filter, FilterState]:
-    """What a filter knows at `t1` of a state that was `x0` at `t0`."""
+    """The method's filter, and its state at `t1`, if the process was at `x0` at `t0`.
+
+    `cover` is a range of states that its nodes must include.
+    """
     ts = jnp.stack([t0, t1])
     problem = make_problem(setup.model, setup.forces, ts, Point(x0), cover)
     filter, start = method.filter(problem)
@@ -164,6 +167,7 @@ def _resolved(setup: Setup, gaps: Gap) -> Flag:
 
 
 def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
+    """Each gap's log density and status: by a formula if that is accurate, or by a solve."""
     forcing = Forcing(setup.model, setup.forces, as_float(0.0))
     forcing = forcing.searched(jnp.min(gaps.t0), jnp.max(gaps.t1))
     model, alpha = forcing.at(gaps.t0[0])
@@ -175,7 +179,7 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     formula = _between_jumps if closed and forcing.tree.is_stepwise else _expanded
     quick = jax.vmap(lambda gap: formula(forcing, gap))(gaps)
     good = quick.error < cast(AcceptsExpansion, setup.method).expansion_tolerance
-    # Inside the branch, so that a gap that needs no solve keeps no room for one.
+    # The checkpoint is inside the branch, so a gap that needs no solve keeps no room for one.
     solved = jax.checkpoint(functools.partial(_solved, setup))
 
     def refine(entry: tuple) -> tuple[Scalar, Code]:
@@ -193,12 +197,16 @@ def _between_jumps(forcing: Forcing, gap: Gap) -> Quick:
     closed = cast(Callable, exact_transitions_of(model))
     value = closed(alpha, gap.x0, gap.x1, gap.t1 - gap.t0)
     constant = forcing.end(forcing.start(gap.t0)) >= gap.t1
-    return Quick(
-        value, jnp.where(constant, 0.0, jnp.inf), _status(forcing, model, alpha)
-    )
+    error = jnp.where(constant, 0.0, jnp.inf)
+    return Quick(value, error, _status(forcing, model, alpha))
 
 
 def _expanded(forcing: Forcing, gap: Gap) -> Quick:
+    """The expansion around a Brownian bridge, with the noise of the gap's middle.
+
+    Its error also counts a drift that bends in time, and a noise that changes. It does not
+    apply to a value on an end of the domain, or across a break of a schedule.
+    """
     h = gap.t1 - gap.t0
     cursor = forcing.start(gap.t0)
     (first, early), (model, alpha), (last, late) = (
@@ -228,24 +236,27 @@ def _expanded(forcing: Forcing, gap: Gap) -> Quick:
     error += jnp.abs(variance(x0, first, early) / variance(x0) - 1)
     smooth = (forcing.end(cursor) >= gap.t1) & (h < forcing.tree.longest_step(100 * h))
     error = lax.stop_gradient(jnp.where(smooth & interior, error, jnp.inf))
-    return Quick(
-        jnp.where(interior, value, -jnp.inf), error, _status(forcing, model, alpha)
-    )
+    value = jnp.where(interior, value, -jnp.inf)
+    return Quick(value, error, _status(forcing, model, alpha))
 
 
 def _parabola(s: Any, first: Any, middle: Any, last: Any) -> Any:
-    """Through these values at s = 0, ½ and 1."""
+    """The value at `s` of the parabola that has these values at s = 0, ½ and 1."""
     slope = last - first + 2 * (s - 0.5) * (first - 2 * middle + last)
     return middle + (s - 0.5) * slope
 
 
 def _status(forcing: Forcing, model: Process, alpha: Vector) -> Code:
+    """A failure if a parameter is out of range, or a schedule's times are out of order."""
     ordered = fail_unless(forcing.is_ordered(), Status.BAD_PARAMETERS)
     return first_failure(parameter_status(model, alpha), ordered)
 
 
 def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
-    """By a filter. `quick` is the expansion's value, for a method that accepts one."""
+    """A gap's log density and status, from the method's filter.
+
+    `quick` is the expansion's value, which replaces one that is lost in a far tail.
+    """
     method = method_for_gaps(setup.method)
     cover = jnp.stack([gap.x1, gap.x1])
     filter, end = state_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
@@ -254,6 +265,5 @@ def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
         below = lax.stop_gradient(filter.law(end).cdf(gap.x1))
         lost = (jnp.minimum(below, 1 - below) < _LOST_TAIL) & jnp.isfinite(quick)
         value = jnp.where(lost, jnp.minimum(quick, _HIGHEST_WHEN_LOST), value)
-    return value, first_failure(
-        end.status, density_status(setup, method, gap.x1, value)
-    )
+    status = density_status(setup, method, gap.x1, value)
+    return value, first_failure(end.status, status)

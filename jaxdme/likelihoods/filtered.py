@@ -1,4 +1,9 @@
-"""The likelihood of a series with a hidden state: a filter predicts and updates for each row."""
+"""The likelihood of a series with a hidden state, by any method's filter.
+
+    log L = Σ log p(yᵢ | y₁ … yᵢ₋₁)
+
+For each row the filter predicts the law, and then updates it by the observation y.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,10 +21,9 @@ from ..data.noise import observation_of
 from ..data.rows import Rows, rows_of
 from ..data.variables import joint_observation
 from ..laws import Law, Point
-from ..methods import Filter, FilterState, Observation, TransitionMatrices
+from ..methods import Filter, FilterState, Observation
 from ..methods.matrices import NodeMethod
 from ..methods.problem import make_problem
-from ..processes import interval_of
 from .base import Likelihood
 from .setup import Outcome, Setup, data_cover, of_group
 
@@ -40,24 +44,22 @@ class Filtered(NamedTuple):
 
 
 class FilteredSeries(Likelihood):
-    """By the filter of the setup's method."""
+    """Each group is filtered by itself, by the setup's method."""
 
     def of_groups(self, setup: Setup) -> Outcome:
         rows = rows_of(setup.data)
         recompute = rows.t.size > _MOST_ROWS_KEPT
-        return for_each_group(
-            lambda group: run_filter(setup, group, recompute=recompute).outcome,
-            setup,
-            rows,
-        )
+        run = functools.partial(run_filter, setup, recompute=recompute)
+        return for_each_group(lambda group: run(group).outcome, setup, rows)
 
 
 def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T:
+    """`function` of each group's rows, stacked, in the way that suits the method."""
     if len(rows.t) == 1:
         found = function(jax.tree.map(lambda a: a[0], rows))
         return jax.tree.map(lambda a: a[None], found)
     if isinstance(setup.method, NodeMethod):
-        # Each group has matrices of its own, which fill the cache.
+        # Each group has dense matrices of its own, which fill the cache, so they take turns.
         return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
     return jax.vmap(function)(rows)
 
@@ -68,10 +70,13 @@ def run_filter(
     tilts: Float[Array, "L 2"] | None = None,
     recompute: bool = False,
 ) -> Filtered:
-    """Take one group's rows in order.
+    """Filter one group's rows in order.
 
-    `tilts` multiply each row's law by exp(a·dx + b·dx²), with dx the distance from its
-    mean, to first order. The gradient in them gives moments of the smoothed state.
+    Args:
+        tilts: A pair (a, b) for each row, which multiplies that row's law by
+            exp(a·dx + b·dx²), with dx the distance from its mean. They must be zero. The
+            log-likelihood's gradient in them gives the moments of the smoothed state.
+        recompute: Whether a derivative redoes each row, to save memory.
     """
     model, forces, data, initial, method = of_group(setup, rows.place[0])
     is_exact = data.noise is None
@@ -92,26 +97,16 @@ def run_filter(
         else:
             observation = observation_of(row.noise, row.x)
         posterior, term = filter.update(prior, observation)
-        is_possible = is_exact or jnp.all(
-            row.noise.is_possible(row.x) | jnp.isnan(row.x)
-        )
-        possible = fail_unless(is_possible, Status.BAD_DATA)
-        if isinstance(method, TransitionMatrices) and isinstance(initial, Point):
-            # A known state needs no nodes, and an observation does not change it.
-            known = observation.log_likelihood(
-                interval_of(model).inside(initial.x)[None]
-            )
-            at_start = (prior, known[0]), (posterior, term)
-            posterior, term = select(row.t == first, *at_start)
+        can_be = is_exact or jnp.all(row.noise.is_possible(row.x) | jnp.isnan(row.x))
+        possible = fail_unless(can_be, Status.BAD_DATA)
         if is_exact:  # The series is conditional on its first row.
             term = jnp.where(row.t == first, 0, term)
         status = first_failure(prior.status, possible, posterior.status)
         posterior = posterior._replace(status=status)
         posterior, term = select(row.seen, (posterior, term), (prior, 0.0))
         if tilt is not None:
-            posterior, gain = filter.update(
-                posterior, _tilt(filter.law(posterior), tilt)
-            )
+            tilted = _tilt(filter.law(posterior), tilt)
+            posterior, gain = filter.update(posterior, tilted)
             term += gain
         return posterior, (term, prior, posterior)
 
@@ -124,6 +119,7 @@ def run_filter(
 
 
 def _tilt(law: Law, tilt: Array) -> Observation:
+    """One row's tilt, as an observation that the filter can take."""
     centre = lax.stop_gradient(law.mean)
     return Observation(
         lambda x: (x - centre) * (tilt[0] + tilt[1] * (x - centre)), infinitesimal=True

@@ -55,12 +55,14 @@ def combined(parts: Outcome) -> Outcome:
 
 
 def as_one_group(outcome: Outcome) -> Outcome:
+    """`outcome` with a first axis of length 1, as for data that have no groups."""
     return jax.tree.map(lambda a: a[None], outcome)
 
 
 def setup_without_method(
     model: Process, forces: Forces, data: Data, initial: Initial
 ) -> Setup:
+    """A user's arguments, checked and in standard form. The method is still None."""
     model = standard_model(model)
     if not isinstance(data, Data):
         raise TypeError(
@@ -78,7 +80,7 @@ def setup_without_method(
 
 
 def _by_name(model: Process, value: Any) -> Any:
-    """A `ByGroup` of dicts of forces, as a dict with a `ByGroup` for each force."""
+    """`value`, but a `ByGroup` of dicts of forces becomes a dict of `ByGroup`s."""
     if not isinstance(value, ByGroup):
         return value
     if not any(isinstance(entry, dict) for entry in value.entries):
@@ -94,6 +96,7 @@ def _by_name(model: Process, value: Any) -> Any:
 
 
 def _standard_start(model: Process, initial: Any) -> Any:
+    """`standard_initial`, which is applied to each entry if the start is a `ByGroup`."""
     initial = as_given(initial)
     if not isinstance(initial, ByGroup):
         return standard_initial(model, initial)
@@ -117,17 +120,18 @@ def for_groups_of(data: Data, tree: Any) -> Any:
 
 
 def of_group(setup: Setup, row: Any) -> Setup:
-    """With the model, the forces and the start of the group that has this row."""
+    """`setup` with the model, the forces and the start of the group that has this row."""
     model, forces, initial = for_row((setup.model, setup.forces, setup.initial), row)
     return setup._replace(model=model, forces=forces, initial=initial)
 
 
 def differs_by_group(setup: Setup) -> bool:
+    """Whether the model, the forces or the start has a `ByGroup` in it."""
     return bool(grouped_in((setup.model, setup.forces, setup.initial)))
 
 
 def stays_normal(setup: Setup) -> bool:
-    """Whether neither the start nor an observation can take a law out of its family."""
+    """Whether the start and the observations would keep a linear model's law normal."""
     noise = getattr(setup.data, "noise", None)
     initial = for_any_group(setup.initial)
     is_normal = noise is None or isinstance(noise, GaussianNoise)
@@ -135,7 +139,10 @@ def stays_normal(setup: Setup) -> bool:
 
 
 def require_compatible(model: Process, noise: Noise | None, x: Any = None) -> None:
-    """A variable that the observations `x` never show need not suit the noise."""
+    """Raise unless the noise is defined for every state that the model can have.
+
+    A variable that the observations `x` never show need not suit the noise.
+    """
     name = type(model).__name__
     if isinstance(model, Model) and not has_one_variable(model):
         raise TypeError(f"{name} has many variables, so its data must be Moments.")
@@ -149,26 +156,19 @@ def require_compatible(model: Process, noise: Noise | None, x: Any = None) -> No
     for i, part in enumerate(parts):
         low, high = part.states
         is_own = (np.arange(len(ends)) == i) | (len(parts) == 1)
-        faults = np.flatnonzero(
-            is_own & is_seen & ((ends[:, 0] < low) | (ends[:, 1] > high))
-        )
-        if len(faults):
-            which = (
-                name if has_one_variable(model) else f"{name}'s variable {faults[0]}"
-            )
+        is_beyond = (ends[:, 0] < low) | (ends[:, 1] > high)
+        for k in np.flatnonzero(is_own & is_seen & is_beyond):
+            which = name if has_one_variable(model) else f"{name}'s variable {k}"
             raise ValueError(
                 f"{type(part).__name__} needs states in [{low:g}, {high:g}], but "
-                f"{which} lives on {Interval(*ends[faults[0]])}. Choose another noise."
+                f"{which} lives on {Interval(*ends[k])}. Choose another noise."
             )
         if is_users(part):
-            one = jnp.ones(())
-            notice_changes(
-                for_any_group(part), lambda own, one=one: own.log_prob(one, one)
-            )
+            notice_changes(for_any_group(part), lambda own: own.log_prob(*jnp.ones(2)))
 
 
 def data_cover(model: Any, data: TimeSeries | Snapshots) -> jax.Array:
-    """The range of states that the observations suggest, for a grid to include."""
+    """The range of states that the observations suggest, which nodes or a grid must cover."""
     x = states_of(data)
     ends = jnp.stack([jnp.nanmin(x, axis=0), jnp.nanmax(x, axis=0)])
     low, high = as_float(model.domain).T[:, None]

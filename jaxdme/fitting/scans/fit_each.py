@@ -1,4 +1,4 @@
-"""`fit_each`, and the checks of its arguments."""
+"""`fit_each`: the checks of its arguments, and the tests of its results against a null."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -10,19 +10,24 @@ from ..._core.devices import standard_devices
 from ..._core.labels import by_label
 from ..._core.progress import progress_bar
 from ..._core.types import ArrayLike
-from ...data import TimeSeries
-from ...data.series import Numbered, Replicate, number_labels
-from ...likelihoods.setup import setup_without_method
+from ...data import BinomialNoise, TimeSeries
+from ...data.rows import noise_at
+from ...data.series import Numbered, Replicate, group_numbers, number_labels
+from ...laws import Point
+from ...likelihoods.setup import Setup, setup_without_method
 from ...methods import Method
 from ...methods.forcing import Forces
 from ...methods.problem import Initial
 from ...processes import Process
 from ...schedules import ByGroup
+from ...schedules.grouped import for_any_group
 from ..fit import with_named_forces
 from ..parameters.naming import find_unknowns
 from ..parameters.unknowns import Bounds, Unknowns, with_array_values
 from .result import Scan
 from .work import Work
+
+_NEVER_SEEN = "Only one allele was ever read, so a p-value would test only the start."
 
 
 def fit_each(
@@ -91,22 +96,51 @@ def fit_each(
     unknowns.encode(setup)  # It checks the starts.
     labels, unit_of_group = _units(data, by)
     nulls = _null_values(unknowns, by_label(null, "null"))
+    setup = setup._replace(method=method)
+    task = setup, unknowns, bounds or {}, nulls, unit_of_group
     with progress_bar("Fitting", len(labels), progress, delay=3) as bar:
-        work = Work(
-            setup,
-            unknowns,
-            method,
-            bounds,
-            nulls,
-            unit_of_group,
-            standard_devices(devices),
-            bar.update,
-        )
-        work.run()
-    return work.result(np.fromiter(labels, object, len(labels)))
+        found = Work(*task, standard_devices(devices), bar.update).run()
+    places = unknowns.by_name(np.arange(len(unknowns.labels())))
+    places = {name: np.asarray(own, int) for name, own in places.items()}
+    p_value = None if nulls is None else _tested(found, nulls, setup, unit_of_group)
+    return Scan(
+        np.fromiter(labels, object, len(labels)),
+        {name: found["estimate"][:, own] for name, own in places.items()},
+        {name: found["standard_error"][:, own] for name, own in places.items()},
+        found["value"],
+        found["converged"],
+        None if nulls is None else found["null_value"],
+        p_value,
+        found["note"],
+    )
+
+
+def _tested(found: dict, nulls: Any, setup: Setup, unit_of_group: Any) -> np.ndarray:
+    """The p-value of each unit's likelihood ratio.
+
+    A unit whose reads all show one allele gets none, unless its start is known, since its
+    data say only that the allele was absent from the start. Its note in `found` says so.
+    """
+    from scipy import special
+
+    data = setup.data
+    gain = np.maximum(found["value"] - found["null_value"], 0)
+    freedom = int(np.sum(~np.isnan(nulls)))
+    p_value = np.where(found["converged"], special.chdtrc(freedom, 2 * gain), np.nan)
+    is_known = isinstance(for_any_group(setup.initial), Point)
+    if isinstance(data.noise, BinomialNoise) and not is_known:
+        units, x = unit_of_group[group_numbers(data)], np.asarray(data.x)
+        trials = np.asarray(noise_at(data, np.arange(len(x))).trials)
+        has_both = np.bincount(units, x > 0) * np.bincount(units, x < trials) > 0
+        unseen = found["converged"] & ~has_both
+        p_value[unseen] = np.nan
+        notes = found["note"]
+        notes[unseen] = [f"{_NEVER_SEEN} {note}".strip() for note in notes[unseen]]
+    return p_value
 
 
 def _units(data: TimeSeries, by: Any) -> Numbered:
+    """The label of each unit, and the unit of each group."""
     by = by_label(by, "by")
     if by is None and not isinstance(data.labels[0], Replicate):
         return Numbered(data.labels, np.arange(len(data.labels)))
@@ -118,7 +152,7 @@ def _units(data: TimeSeries, by: Any) -> Numbered:
 
 
 def _null_values(unknowns: Unknowns, null: Any) -> np.ndarray | None:
-    """For each entry of the unknowns; NaN where it stays free."""
+    """The null's value for each entry of the unknowns, or NaN where that stays free."""
     if null is None:
         return None
     if not isinstance(null, dict) or not null:
@@ -127,15 +161,13 @@ def _null_values(unknowns: Unknowns, null: Any) -> np.ndarray | None:
     places = unknowns.by_name(np.arange(len(values)))
     for name, value in null.items():
         if name not in places:
-            raise ValueError(
-                f"null names {name!r}, which is not free. {suggest(name, places)}"
-            )
+            hint = suggest(name, places)
+            raise ValueError(f"null names {name!r}, which is not free. {hint}")
         if not np.isfinite(np.asarray(value, float)).all():
             raise ValueError(f"null gives {name} = {value}. Give a finite number.")
         values[np.asarray(places[name], int)] = value
-    for value, label, own in zip(
-        values, unknowns.labels(), unknowns.ranges(), strict=True
-    ):
+    entries = zip(values, unknowns.labels(), unknowns.ranges(), strict=True)
+    for value, label, own in entries:
         if value < own.low or value > own.high:
             raise ValueError(
                 f"null gives {label} = {value:g}, outside its range from {own.low:g} to "

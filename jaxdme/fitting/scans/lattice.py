@@ -15,24 +15,25 @@ Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 WINDOW = 13
 _OFFSETS = np.arange(WINDOW) - WINDOW // 2
-# A window's centre is a multiple of this many spacings.
+# A window's centre is a multiple of this many spacings, so that functions share windows.
 _CENTRES = 4
 _MOST_ROUNDS = 60
 # A search ends once its best point has been next to a failure this many times.
 _MOST_BLOCKED = 5
-# The two polynomials must agree to this: in standard errors, in the value, and relatively
-# in the standard error.
+# The two polynomials must agree to these: in the place of the maximum, in standard errors;
+# in its value; and in the standard error, relatively.
 _AGREEMENT = 0.02, 0.003, 0.05
-# A function is level at a side if its last few values are this close to its highest.
+# A function is level at a side of a window if its last few values are this near its highest.
 _LEVEL = 0.01
 _LAST_FEW = 4
-# That is believed if it falls by this much to the other side.
+# That may only mean that the window is too narrow. So it is believed if the function also
+# falls by this much within the window.
 _FALL = 1.0
 _NEWTON_STEPS = 8
 
 
 class Maxima(NamedTuple):
-    """With no maximum found, `value` is NaN."""
+    """An entry for each function, all NaN where no maximum was found."""
 
     place: np.ndarray
     value: np.ndarray
@@ -44,13 +45,17 @@ class Maxima(NamedTuple):
 def maximise(
     evaluate: Evaluate, count: int, origin: float, spacing: float, widest: int
 ) -> Maxima:
-    """A function that is still level after `widest` doublings of the spacing is constant."""
+    """Search for the maxima of `count` functions, from one window around `origin`.
+
+    `evaluate` returns −inf or NaN where a function fails. A function that is still level
+    after `widest` doublings of the `spacing` is taken to be constant.
+    """
     found = Maxima(*np.full((5, count), np.nan))
     active = np.arange(count)
     centres = np.zeros(count)  # in units of `spacing`
     doublings = np.zeros(count, int)
     blocked = np.zeros(count, int)
-    windows = []
+    windows = []  # each round's, as centre + i·doublings
     for _ in range(_MOST_ROUNDS):
         if not len(active):
             break
@@ -68,6 +73,7 @@ def maximise(
         rows = point + gap * verdict.shift, verdict.value, gap * verdict.error, point
         for whole, part in zip(found, (*rows, values[each, verdict.best]), strict=True):
             whole[active[verdict.is_done]] = part[verdict.is_done]
+        # The next window is centred near the best point.
         beside = np.clip(verdict.best[:, None] + [-1, 1], 0, WINDOW - 1)
         blocked[active] += np.isinf(values[each[:, None], beside]).any(axis=1)
         doublings = doublings + verdict.doublings
@@ -75,15 +81,15 @@ def maximise(
         centres = unit * np.round(positions[each, verdict.best] / unit)
         goes_on = ~verdict.is_done & np.isfinite(values).any(axis=1)
         goes_on &= blocked[active] < _MOST_BLOCKED
-        for window in windows:  # It would only go round again.
+        for window in windows:  # A search that returns to a window would never end.
             goes_on &= window[active] != centres + 1j * doublings
-        doublings = doublings[goes_on]
-        centres = centres[goes_on]
-        active = active[goes_on]
+        active, centres, doublings = (a[goes_on] for a in (active, centres, doublings))
     return found
 
 
 class _Verdict(NamedTuple):
+    """What one window says about each function."""
+
     is_done: np.ndarray
     best: np.ndarray  # a place in the window
     shift: np.ndarray  # from there to the maximum, in spacings
@@ -93,6 +99,11 @@ class _Verdict(NamedTuple):
 
 
 def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
+    """Judge a line of `values` for each function, by the two polynomials.
+
+    If the search must go on, the window grows fourfold if it is level at a side, and twofold
+    if its best point is at an edge. It halves around a peak that it does not resolve.
+    """
     best = np.argmax(values, axis=1)
     top = values.max(axis=1)
     falls = top[:, None] - values
@@ -110,7 +121,7 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
     is_inside = best == middle
     is_peak = is_inside & agrees & ~sides.any(axis=0)
 
-    # Of the points on a level stretch, the one nearest the rest stands for it.
+    # Where a function is level at a side, the estimate is the point where that begins.
     first = np.argmax(is_near, axis=1)
     last = WINDOW - 1 - np.argmax(is_near[:, ::-1], axis=1)
     on_level = np.select([sides.all(axis=0), sides[0]], [WINDOW // 2, last], first)
@@ -127,7 +138,7 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
 
 
 def _peak(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The place, height and standard error of the interpolant's maximum near its middle."""
+    """The place, height and standard error of each line's interpolant's peak near its middle."""
     polynomial = np.polynomial.polynomial
     offsets = np.arange(values.shape[1]) - values.shape[1] // 2
     coefficients = np.linalg.inv(np.vander(offsets, increasing=True)) @ values.T

@@ -1,141 +1,122 @@
-"""One unknown for each of many units, found on matrices that they share."""
+"""The estimates of one unknown in many units, found together on one set of nodes.
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A pilot search on a sample of the units sets the lattice for the search on them all. Each
+maximum is then checked by a coarse run. The searches work on the unknown's unconstrained
+scale, such as the logarithm of a positive one.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.devices import Devices
 from ..._core.status import Status
 from ...likelihoods.evaluate import allowed_difference
 from ...likelihoods.setup import Setup
-from ...methods import TransitionMatrices
-from ..parameters.unknowns import Unknowns
-from .lanes import Lanes
-from .lattice import Maxima, maximise
+from .lattice import WINDOW, maximise
+from .windows import Evaluator
 
-# A pilot on this many units finds where the estimates lie, and their usual error.
+# A pilot on this many units finds where the estimates lie, and their usual standard error.
 _PILOT = 200
 # If more than this share of them have no maximum, the nodes are too few.
 _MOST_LOST = 0.5
-# The lattice's spacing, in those errors. That of the pilot is in the unknown's own unit.
+# The lattice's spacing, in those standard errors. That of the pilot is a share of the change
+# in the unknown that counts as large.
 _SPACING = 0.9
 _PILOT_SPACING = 0.2
 # How often the spacing may double over a level likelihood, and the same for the pilot.
 _WIDEST = 8
 _PILOT_WIDEST = 30
-# The null's log-likelihood may also have this share of the gain over it as its error.
+# The *gain* is the highest log-likelihood less that of the null. Beyond the usual allowance,
+# the null's may be off by this share of the gain.
 _NULL_SHARE = 0.02
-# Beyond this gain the null is in a tail that no nodes resolve, and is rejected anyway.
+# With a larger gain than this, the data lie so far in the null's tails that no nodes resolve
+# them. The null is rejected whatever its exact value, so that value is not checked.
 _DECISIVE = 30
 
 
 class Found(NamedTuple):
-    """For each unit. Where `status` is a failure, the rest means nothing."""
+    """An entry for each unit. Where `status` is a failure, the rest means nothing."""
 
     estimate: np.ndarray
     standard_error: np.ndarray
-    value: np.ndarray
+    value: np.ndarray  # of the log-likelihood
     null_value: np.ndarray
     status: np.ndarray
 
 
 def fit_together(
-    setup: Setup,
-    unknowns: Unknowns,
-    unit_of_row: np.ndarray,
-    null: float | None,
-    devices: Devices,
-    report: Callable[[int], Any],
-    may_give_up: bool,
+    setup: Setup, evaluator: Evaluator, null: list[float], may_give_up: bool
 ) -> Found:
-    """`setup` has `TransitionMatrices`. `report` is told how many more units are evaluated.
+    """Maximise each unit's log-likelihood, and check it.
 
-    With `may_give_up`, nodes that fail for most of a sample are tried on no others.
+    Args:
+        null: A list with the unknown's value under the null, or an empty one.
+        may_give_up: Whether to fail every unit at once if the nodes are too few for most
+            of the pilot's. The caller then has finer nodes to try.
     """
-    assert isinstance(setup.method, TransitionMatrices)
-    lanes = Lanes(setup, unknowns, unit_of_row, devices)
-    count = int(unit_of_row.max()) + 1
-    units = np.arange(count)
-    to_values = functools.partial(_on_host, unknowns.to_values)
-    worst = np.zeros(count, np.int32)
+    unknowns = evaluator.unknowns
+    count = int(evaluator.unit.max()) + 1
+    null_values = np.full(count, np.nan)
+    statuses = np.zeros(count, np.int32)  # at the middle of each unit's last window
 
-    null_value = np.full(count, np.nan)
-
-    def with_null(values: np.ndarray) -> np.ndarray:
-        if null is None:
-            return values
-        return np.pad(values, ((0, 0), (0, 1)), constant_values=null)
-
-    def evaluate(chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
-        size = points.shape[1]
-        values = to_values(points)
-        # Much of a pass is the same for every value, so the null joins the first.
-        is_first = np.isnan(null_value[chosen]).any()
-        values, statuses = lanes.at(chosen, with_null(values) if is_first else values)
+    def evaluate(units: np.ndarray, points: np.ndarray) -> np.ndarray:
+        # Much of the work is the same for every value, so the null joins the first window.
+        is_first = np.isnan(null_values[units]).any()
+        values, codes = evaluator.at(units, points, null if is_first else [])
         if is_first:
-            null_value[chosen] = values[:, -1]
-        worst[chosen] = statuses[:, size // 2]
-        return np.where(statuses == 0, values, -np.inf)[:, :size]
+            null_values[units] = values[:, -1]
+        statuses[units] = codes[:, WINDOW // 2]
+        return np.where(codes == 0, values, -np.inf)[:, :WINDOW]
 
     sample = np.unique(np.linspace(0, count - 1, _PILOT).round().astype(int))
-    origin, spacing, is_lost = _pilot(setup, unknowns, evaluate, sample)
-    is_coarse = np.isin(worst[sample], (0, Status.GRID_TOO_COARSE))
-    if may_give_up and np.mean(is_lost & is_coarse) > _MOST_LOST:
+    raw = unknowns.encode(setup)
+    origin = raw[0]
+    spacing = _PILOT_SPACING * unknowns.units(raw, float(np.ptp(setup.data.t)))[0]
+    pilot = maximise(
+        lambda i, x: evaluate(sample[i], x), len(sample), origin, spacing, _PILOT_WIDEST
+    )
+    is_coarse = np.isin(statuses[sample], (0, Status.GRID_TOO_COARSE))
+    if may_give_up and np.mean(np.isnan(pilot.value) & is_coarse) > _MOST_LOST:
         unknown = np.full((4, count), np.nan)
         return Found._make((*unknown, np.full(count, Status.GRID_TOO_COARSE)))
+    if (is_peak := np.isfinite(pilot.error)).any():
+        origin = np.median(pilot.place[is_peak])
+        spacing = _SPACING * np.median(pilot.error[is_peak])
     best = maximise(evaluate, count, origin, spacing, _WIDEST)
-    has_maximum = np.isfinite(best.value)
-    status = np.where(worst == 0, Status.GRID_TOO_COARSE, worst)
-    chosen = units[has_maximum]
+
+    # A unit has failed unless it has a maximum, with which a coarse run agrees.
+    statuses[statuses == 0] = Status.GRID_TOO_COARSE
+    units = np.flatnonzero(np.isfinite(best.value))
     allowed = allowed_difference(setup.method)
-    values = with_null(to_values(best.point[chosen, None]))
-    coarse, codes = lanes.at(chosen, values, is_coarse=True)
-    is_sound = np.abs(coarse[:, 0] - best.at_point[chosen]) < allowed
+    coarse, codes = evaluator.at(units, best.point[units, None], null, is_coarse=True)
+    is_sound = np.abs(coarse[:, 0] - best.at_point[units]) < allowed
     is_sound &= codes[:, 0] == 0
-    if null is not None:
-        own = null_value[chosen]
-        other = coarse[:, 1]
-        gain = best.value[chosen] - np.maximum(own, other)
-        with np.errstate(invalid="ignore"):
-            is_close = np.abs(own - other) < allowed + _NULL_SHARE * gain
-        # A higher null would mean that the search has missed the maximum.
-        is_sound &= (is_close & (gain > -2 * allowed)) | (gain > _DECISIVE)
-        null_value[chosen] = np.where(is_close, own, np.maximum(own, other))
-    status[chosen[is_sound]] = 0
-    report(int(is_sound.sum()))
-    place: Any = np.where(has_maximum, best.place, origin)
-    stretch = np.exp(np.asarray(unknowns.items[0].range.log_stretch(place), float))
-    error = np.where(np.isfinite(best.error), stretch, 1) * best.error
-    estimate = np.asarray(unknowns.items[0].range.from_line(place), float)
-    return Found(estimate, error, best.value, null_value, status)
+    if null:
+        nulls = null_values[units], coarse[:, 1]
+        null_values[units], passes = _checked_null(best.value[units], *nulls, allowed)
+        is_sound &= passes
+    statuses[units[is_sound]] = 0
+
+    scale = unknowns.items[0].range
+    place = np.where(np.isfinite(best.value), best.place, origin)
+    slope = np.exp(np.asarray(scale.log_stretch(place), float))
+    error = np.where(np.isfinite(best.error), slope, 1) * best.error
+    estimate = np.asarray(scale.from_line(place), float)
+    return Found(estimate, error, best.value, null_values, statuses)
 
 
-def _on_host(convert: Callable, points: np.ndarray) -> np.ndarray:
-    """`convert` takes one number. Few rows differ, and their ends tell which."""
-    keys = points[:, 0] + 1j * points[:, -1]
-    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    converted = [[convert(a[None])[0] for a in row] for row in points[firsts]]
-    return np.reshape(converted, (-1, points.shape[1]))[inverse]
+def _checked_null(
+    highest: np.ndarray, null: np.ndarray, coarse: np.ndarray, allowed: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The null's log-likelihood to report, and whether it passes the check.
 
-
-def _pilot(
-    setup: Setup, unknowns: Unknowns, evaluate: Callable, sample: np.ndarray
-) -> tuple[float, float, np.ndarray]:
-    """The origin and the spacing of a lattice that suits most; and who has no maximum."""
-    raw = unknowns.encode(setup)
-    spacing = _PILOT_SPACING * unknowns.units(raw, float(np.ptp(setup.data.t)))[0]
-    found: Maxima = maximise(
-        lambda chosen, points: evaluate(sample[chosen], points),
-        len(sample),
-        raw[0],
-        spacing,
-        _PILOT_WIDEST,
-    )
-    is_peak = np.isfinite(found.error)
-    is_lost = np.isnan(found.value)
-    if not is_peak.any():
-        return raw[0], spacing, is_lost
-    spacing = _SPACING * np.median(found.error[is_peak])
-    return np.median(found.place[is_peak]), spacing, is_lost
+    Where it differs from that of the `coarse` run, the higher of the two is reported, which
+    gives the more cautious p-value.
+    """
+    higher = np.maximum(null, coarse)
+    gain = highest - higher
+    with np.errstate(invalid="ignore"):
+        is_close = np.abs(null - coarse) < allowed + _NULL_SHARE * gain
+    # A null that is above the maximum means that the search has missed the true maximum.
+    passes = (is_close & (gain > -2 * allowed)) | (gain > _DECISIVE)
+    return np.where(is_close, null, higher), passes

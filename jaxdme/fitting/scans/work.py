@@ -1,4 +1,4 @@
-"""Dividing the groups of a scan into parts, and choosing how each part is fitted."""
+"""Dividing the units of a scan into parts, and choosing how each part is fitted."""
 
 import dataclasses
 import itertools
@@ -14,25 +14,22 @@ from ..._core.devices import Devices, from_every_host, is_local, worker_count
 from ..._core.faults import GRID, MATRICES, PATHS, Attempt
 from ..._core.settings import as_on_this_thread
 from ..._core.status import SolveError, Status, explained, is_fault_of_the_input
-from ...data import BinomialNoise
-from ...data.rows import members_of, noise_at, subset, with_labels
+from ...data.rows import subset, with_labels
 from ...data.series import group_numbers
-from ...laws import Point
 from ...likelihoods.setup import Setup
 from ...likelihoods.shared.likelihood import require_within
 from ...likelihoods.shared.sizing import sized
-from ...methods import Method, TransitionMatrices
-from ...methods.matrices import is_shared
-from ...schedules.grouped import as_given, for_any_group, of_rows
+from ...methods.matrices import TransitionMatrices, is_shared
+from ...schedules.grouped import as_given, of_rows
 from ..fit import fit
 from ..likelihood import log_likelihood
 from ..parameters.unknowns import Bounds, Unknowns
-from .result import Scan
-from .together import fit_together
+from .together import Found, fit_together
+from .windows import Evaluator
 
-# Rows that are arranged at a time, for noisy data and for exact data.
+# A part has about this many rows, for noisy data and for exact data.
 _ROWS_AT_ONCE = 2**20, 2**16
-# Units that would need more nodes together are divided by their states.
+# A part that would need more nodes than this is halved, into its lower and higher units.
 _MOST_NODES = 256
 # Units that fail the check are tried again with more nodes, this many times.
 _REFINEMENTS = 3
@@ -41,7 +38,6 @@ _MOST_ALONE = 100
 _LEVEL = "The likelihood stays level beyond this estimate, which the data do not limit."
 _UNRESOLVED = "No maximum passed the check of the nodes. Use `fit` on this group alone."
 _NO_NULL = "The fit under the null did not converge, so there is no p-value."
-_NEVER_SEEN = "Only one allele was ever read, so a p-value would test only the start."
 _NO_START = (
     "These forces have no stationary law for a series to start from. Give an `initial`: "
     "a Point, or other forces that have one."
@@ -51,251 +47,207 @@ _NO_DATA = "There is no observation to fit."
 
 @dataclasses.dataclass
 class Work:
-    """A scan, and its results so far. A *unit* is the groups that share an estimate."""
+    """A scan in progress. `run` fills in `results`, which has a line for each unit.
+
+    Attributes:
+        setup: Its method is the one that the user gave, which may be None.
+        nulls: For each entry of the unknowns, its value under the null, or NaN if it stays
+            free. None if there is no null.
+        report: It is told how many more units are finished.
+    """
 
     setup: Setup
     unknowns: Unknowns
-    method: Method | None
-    bounds: Bounds | None
+    bounds: Bounds
     nulls: np.ndarray | None
     unit_of_group: np.ndarray
     devices: Devices
     report: Callable[[int], Any]
+    may_be_alone: int = _MOST_ALONE
 
-    def __post_init__(self) -> None:
-        count = int(self.unit_of_group.max()) + 1
-        self.size = len(self.unknowns.labels())
-        self.estimates, self.errors = np.full((2, count, self.size), np.nan)
-        self.values, self.null_values = np.full((2, count), np.nan)
-        self.converged = np.zeros(count, bool)
-        self.notes = np.full(count, _NO_DATA, object)
-        self.with_data = count
-        self.may_be_alone = _MOST_ALONE
-        self.order = np.argsort(self.unit_of_group, kind="stable")
-        self.firsts = np.searchsorted(
-            self.unit_of_group[self.order], np.arange(count + 1)
-        )
-
-    def run(self) -> None:
-        data = self.setup.data
-        members = members_of(data)
-        seen = ((members >= 0) & ~np.isnan(np.asarray(data.x))[members]).sum(axis=1)
+    def run(self) -> dict[str, np.ndarray]:
+        """Fit every unit that has data, and return the `results`."""
+        data, method = self.setup.data, self.setup.method
+        count, size = self.unit_of_group.max() + 1, len(self.unknowns.labels())
+        self.results = {
+            "estimate": np.full((count, size), np.nan),
+            "standard_error": np.full((count, size), np.nan),
+            "value": np.full(count, np.nan),
+            "null_value": np.full(count, np.nan),
+            "converged": np.zeros(count, bool),
+            "note": np.full(count, _NO_DATA, object),
+        }
+        groups = group_numbers(data)
+        seen = np.bincount(groups, ~np.isnan(np.asarray(data.x)))
+        # The first value of an exact series has no term in its likelihood.
         terms = np.maximum(seen - (data.noise is None), 0)
         units = np.flatnonzero(np.bincount(self.unit_of_group, terms))
         self.with_data = len(units)
-        self.report(len(self.values) - len(units))
-        if isinstance(self.method, TransitionMatrices):
-            require_within(self.setup, self.method.domain)
-        may_share = self.method is None or is_shared(self.method)
-        if self.size > 1 or not may_share or self.unknowns.items[0].is_time:
+        self.report(count - len(units))
+        if isinstance(method, TransitionMatrices):
+            require_within(self.setup, method.domain)
+        may_share = method is None or is_shared(method)
+        if size > 1 or not may_share or self.unknowns.items[0].is_time:
             self._one_by_one(units)
-            return
-        rows = np.bincount(self.unit_of_group, (members >= 0).sum(axis=1))[units]
+            return self.results
+        rows = np.bincount(self.unit_of_group[groups])[units]
         parts = np.cumsum(rows) // _ROWS_AT_ONCE[data.noise is None]
         for part in np.split(units, np.flatnonzero(np.diff(parts)) + 1):
             self._together(part)
+        return self.results
+
+    def _record(self, units: Any, results: dict[str, Any]) -> None:
+        for name, values in results.items():
+            self.results[name][units] = values
 
     def _part(self, units: np.ndarray) -> tuple[Setup, np.ndarray]:
-        """The setup for these units alone, and the place among them of each row's."""
-        sizes = self.firsts[units + 1] - self.firsts[units]
-        owner = np.repeat(np.arange(len(units)), sizes)
-        within = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-        data, rows = subset(
-            self.setup.data, self.order[self.firsts[units][owner] + within]
-        )
-        model, forces, initial = of_rows(self.setup[:2] + self.setup[3:4], rows)
-        return Setup(model, forces, data, initial, self.setup.method), owner[
-            group_numbers(data)
-        ]
+        """The setup for these sorted `units` alone, and the place among them of each row's."""
+        model, forces, data, initial, method = self.setup
+        groups = np.flatnonzero(np.isin(self.unit_of_group, units))
+        data, rows = subset(data, groups)
+        model, forces, initial = of_rows((model, forces, initial), rows)
+        places = np.searchsorted(units, self.unit_of_group[groups])
+        return Setup(model, forces, data, initial, method), places[group_numbers(data)]
 
     def _together(self, units: np.ndarray) -> None:
+        """Fit these units on shared nodes, and those that fail the check again on more."""
         if not len(units):
             return
         setup, unit_of_row = self._part(units)
-        given: Any = self.method or TransitionMatrices()
-        method = sized(setup, given)
-        if method is None or (
-            given.nodes is None and (method.nodes or 0) > _MOST_NODES
-        ):
-            self._divided(units, setup, unit_of_row)
-            return
-        null = None if self.nulls is None else float(self.nulls[0])
+        given: Any = setup.method or TransitionMatrices()
+        method: Any = sized(setup, given)
+        if method is None or (given.nodes is None and method.nodes > _MOST_NODES):
+            return self._in_halves(units, setup, unit_of_row)
+        null = [] if self.nulls is None else self.nulls.tolist()
         for left in reversed(range(1 + _REFINEMENTS * given.may_refine)):
-            # Compiling is most of the cost of a refinement, so it doubles the nodes.
+            # Compiling is most of the cost of a refinement, so it goes two sizes up.
             finer = method.finer(setup.model, 1)
             finer = finer and (finer.finer(setup.model, 1) or finer)
             logging.getLogger("jaxdme").info("%d fits by %r", len(units), method)
-            problem = setup._replace(method=method), self.unknowns, unit_of_row, null
-            may_give_up = left > 0 and finer is not None
-            found = fit_together(*problem, self.devices, self.report, may_give_up)
+            setup = setup._replace(method=method)
+            evaluator = Evaluator(setup, self.unknowns, unit_of_row, self.devices)
+            found = fit_together(setup, evaluator, null, left > 0 and finer is not None)
             units = self._keep(units, found)
             if not len(units) or finer is None:
                 break
             method = finer
             setup, unit_of_row = self._part(units)
-        self._last_resort(units)
-
-    def _last_resort(self, units: np.ndarray) -> None:
-        """A unit far from the others needs a start and nodes of its own."""
-        unresolved = units[self.notes[units] == _UNRESOLVED]
-        alone = unresolved[: self.may_be_alone * (self.method is None)]
+        # A unit that is far from the others needs a search and nodes of its own.
+        unresolved = units[self.results["note"][units] == _UNRESOLVED]
+        alone = unresolved[: self.may_be_alone * (self.setup.method is None)]
         self.may_be_alone -= len(alone)
         self._one_by_one(alone)
         self.report(len(units) - len(alone))
 
-    def _divided(
-        self, units: np.ndarray, setup: Setup, unit_of_row: np.ndarray
-    ) -> None:
+    def _in_halves(self, units: np.ndarray, setup: Setup, unit_of_row: Any) -> None:
+        """Fit the lower units and the higher ones apart, so that each needs fewer nodes."""
         if len(units) == 1:
-            self._one_by_one(units)
-            return
+            return self._one_by_one(units)
         highest = np.full(len(units), -np.inf)
         np.fmax.at(highest, unit_of_row, setup.data.x)
         for half in np.array_split(units[np.argsort(highest)], 2):
             self._together(np.sort(half))
 
-    def _keep(self, units: np.ndarray, found: Any) -> np.ndarray:
+    def _keep(self, units: np.ndarray, found: Found) -> np.ndarray:
+        """Record what was `found` for `units`, and return those that failed.
+
+        If every unit of the scan fails through one fault of the arguments, that is raised.
+        """
         first = Status(int(found.status[0]))
-        is_everywhere = len(units) == self.with_data and (found.status == first).all()
-        is_of_the_call = first is Status.NOT_NORMALISABLE or (
-            first is not Status.BAD_DATA and is_fault_of_the_input(np.int32(first))
-        )
-        if is_everywhere and is_of_the_call:
-            lacks_start = (
-                first is Status.NOT_NORMALISABLE and self.setup.initial is None
+        if len(units) == self.with_data and (found.status == first).all():
+            if first is Status.NOT_NORMALISABLE and self.setup.initial is None:
+                raise SolveError(_NO_START, first)
+            is_input = first is not Status.BAD_DATA and is_fault_of_the_input(first)
+            if is_input or first is Status.NOT_NORMALISABLE:
+                raise SolveError(_note(first), first)
+        for code in np.unique(found.status):
+            self._record(
+                units[found.status == code], {"note": _note(Status(int(code)))}
             )
-            raise SolveError(_NO_START if lacks_start else _explained(first), first)
         is_good = found.status == 0
+        estimate, error, value, null_value, _ = (a[is_good] for a in found)
         good = units[is_good]
-        self.estimates[good, 0] = found.estimate[is_good]
-        self.errors[good, 0] = found.standard_error[is_good]
-        self.values[good] = found.value[is_good]
-        self.null_values[good] = found.null_value[is_good]
-        self.converged[good] = True
-        self.notes[good] = ""
-        self.notes[good[np.isinf(found.standard_error[is_good])]] = _LEVEL
-        for code in np.unique(found.status[~is_good]):
-            is_coarse = code == Status.GRID_TOO_COARSE
-            note = _UNRESOLVED if is_coarse else _explained(Status(int(code)))
-            self.notes[units[found.status == code]] = note
+        self._record(good, {"estimate": estimate[:, None], "value": value})
+        self._record(good, {"standard_error": error[:, None], "null_value": null_value})
+        self._record(good, {"converged": True})
+        self._record(good[np.isinf(error)], {"note": _LEVEL})
+        self.report(len(good))
         return units[~is_good]
 
     def _one_by_one(self, units: np.ndarray) -> None:
-        """The devices take turns, and each host fits the units of its own."""
+        """Give each unit a whole fit. The devices take turns, and each host does its own."""
         turns = zip(units.tolist(), itertools.cycle(self.devices))
         own = [(unit, device) for unit, device in turns if is_local(device)]
 
-        def one(turn: tuple) -> None:
+        @as_on_this_thread
+        def one(turn: tuple) -> tuple[int, dict]:
             with jax.default_device(turn[1]):
-                self._fit_alone(*turn)
+                found = self._fit_alone(*turn)
             self.report(1)
+            return turn[0], found
 
-        # The first compiles, which several threads must not do at once.
-        for turn in own[:1]:
-            one(turn)
-        workers = worker_count(self.devices)
-        with ThreadPoolExecutor(workers) as pool:
-            for first in range(1, len(own), 64 * workers):
-                list(
-                    pool.map(as_on_this_thread(one), own[first : first + 64 * workers])
-                )
+        # The first fit compiles, which several threads must not do at once.
+        done = list(map(one, own[:1]))
+        with ThreadPoolExecutor(worker_count(self.devices)) as pool:
+            done += pool.map(one, own[1:])
         if len(units) and not all(map(is_local, self.devices)):
-            self._exchange([unit for unit, _ in own])
+            done = from_every_host(done)
             self.report(len(units) - len(own))
+        for unit, found in done:
+            self._record(unit, found)
 
-    def _exchange(self, units: list[int]) -> None:
-        """Give the other hosts the results of these units, and take theirs."""
-        columns = self.estimates, self.errors, self.values, self.null_values
-        columns += self.converged, self.notes
-        rows = list(zip(units, *(a[units].tolist() for a in columns), strict=True))
-        for unit, *results in from_every_host(rows):
-            for column, result in zip(columns, results, strict=True):
-                column[unit] = result
-
-    def _fit_alone(self, unit: int, device: Any) -> None:
+    def _fit_alone(self, unit: int, device: Any) -> dict[str, Any]:
+        """One unit's line of the results, in plain values that can go between hosts."""
         setup, _ = self._part(np.array([unit]))
         groups = tuple(self.setup.data.labels[i] for i in setup.data.labels)
         setup = setup._replace(data=with_labels(setup.data, groups))
         names = list(dict.fromkeys(item.name for item in self.unknowns.items))
         try:
             result = self._fit(setup, names, device)
-            if self.nulls is not None:
-                self.null_values[unit] = self._under_the_null(setup, device)
+            null_value = self._under_the_null(setup, device)
         except (SolveError, ValueError) as error:
-            self.notes[unit] = str(error)
-            return
+            return {"note": str(error)}
+        lacks_null = self.nulls is not None and np.isnan(null_value)
         table = result.to_dict()
-        self.estimates[unit] = table["estimate"]
-        self.errors[unit] = table["standard_error"]
-        self.values[unit] = result.log_likelihood
-        self.converged[unit] = result.converged
-        has_no_null = self.nulls is not None and np.isnan(self.null_values[unit])
-        self.notes[unit] = " ".join([*result.warnings, *[_NO_NULL] * int(has_no_null)])
+        return {
+            "estimate": list(map(float, table["estimate"])),
+            "standard_error": list(map(float, table["standard_error"])),
+            "value": float(result.log_likelihood),
+            "null_value": null_value,
+            "converged": bool(result.converged),
+            "note": " ".join([*result.warnings, *[_NO_NULL] * int(lacks_null)]),
+        }
 
-    def _fit(self, setup: Setup, names: list[str], device: Any) -> Any:
-        model, forces, initial = as_given((setup.model, setup.forces, setup.initial))
-        known = {
-            a.label for a in self.unknowns.items if a.name in names or a.label in names
-        }
-        bounds = {
-            k: v for k, v in (self.bounds or {}).items() if k in known | set(names)
-        }
-        problem = model, forces, setup.data, names, initial, self.method
+    def _fit(self, setup: Setup, free: list[str], device: Any) -> Any:
+        """`fit`, with those of the scan's bounds that are on the `free` names."""
+        model, forces, data, initial, method = _as_given(setup)
+        labels = [a.label for a in self.unknowns.items if a.name in free]
+        bounds = {k: v for k, v in self.bounds.items() if k in free + labels}
+        problem = model, forces, data, free, initial, method
         return fit(*problem, bounds=bounds, progress=False, devices=[device])
 
     def _under_the_null(self, setup: Setup, device: Any) -> float:
-        assert self.nulls is not None
+        """The highest log-likelihood under the null, or NaN if none was found or asked for."""
+        if self.nulls is None:
+            return np.nan
+        is_free = np.isnan(self.nulls)
         start = self.unknowns.to_values(self.unknowns.encode(setup))
-        setup = self.unknowns.place(
-            setup, np.where(np.isnan(self.nulls), start, self.nulls)
-        )
+        setup = self.unknowns.place(setup, np.where(is_free, start, self.nulls))
         pairs = zip(self.unknowns.items, self.unknowns.slices(), strict=True)
-        rest = [item.label for item, part in pairs if np.isnan(self.nulls[part]).all()]
-        if rest:
-            result = self._fit(setup, rest, device)
-            return result.log_likelihood if result.converged else np.nan
-        model, forces, initial = as_given((setup.model, setup.forces, setup.initial))
-        return float(log_likelihood(model, forces, setup.data, initial, self.method))
-
-    def _never_seen(self) -> np.ndarray:
-        """The units whose reads all show one allele, though its start is not known."""
-        data = self.setup.data
-        is_known = isinstance(for_any_group(self.setup.initial), Point)
-        if is_known or not isinstance(data.noise, BinomialNoise):
-            return np.zeros(len(self.values), bool)
-        units = self.unit_of_group[group_numbers(data)]
-        x = np.asarray(data.x)
-        trials = np.asarray(noise_at(data, np.arange(len(x))).trials)
-        return (np.bincount(units, x > 0) == 0) | (np.bincount(units, x < trials) == 0)
-
-    def result(self, labels: np.ndarray) -> Scan:
-        from scipy import special
-
-        places = self.unknowns.by_name(np.arange(self.size))
-        places = {name: np.asarray(own, int) for name, own in places.items()}
-        null_values = p_value = None
-        if self.nulls is not None:
-            is_unseen = self._never_seen() & self.converged
-            notes = self.notes[is_unseen]
-            self.notes[is_unseen] = [f"{_NEVER_SEEN} {a}".strip() for a in notes]
-            null_values = self.null_values
-            gain = np.maximum(self.values - null_values, 0)
-            freedom = int(np.sum(~np.isnan(self.nulls)))
-            p_value = np.where(
-                self.converged & ~is_unseen, special.chdtrc(freedom, 2 * gain), np.nan
-            )
-        return Scan(
-            labels,
-            {name: self.estimates[:, own] for name, own in places.items()},
-            {name: self.errors[:, own] for name, own in places.items()},
-            self.values,
-            self.converged,
-            null_values,
-            p_value,
-            self.notes,
-        )
+        if free := [item.label for item, part in pairs if is_free[part].all()]:
+            result = self._fit(setup, free, device)
+            return float(result.log_likelihood) if result.converged else np.nan
+        return float(log_likelihood(*_as_given(setup)))
 
 
-def _explained(status: Status) -> str:
-    """A scan has no `method` to change."""
+def _as_given(setup: Setup) -> Setup:
+    """`setup` in the form that a user passes to `fit`, with each `ByGroup` unmatched."""
+    model, forces, initial = as_given((setup.model, setup.forces, setup.initial))
+    return setup._replace(model=model, forces=forces, initial=initial)
+
+
+def _note(status: Status) -> str:
+    """What to say of a unit with this status. It advises no method, which few scans name."""
+    if status in (Status.OK, Status.GRID_TOO_COARSE):
+        return _UNRESOLVED if status else ""
     return explained(status, "", Attempt((MATRICES,), (GRID, PATHS)))

@@ -1,1 +1,6 @@
-"""Likelihoods by transition matrices, which groups with the same dynamics share."""
+"""Likelihoods by transition matrices, which series with the same dynamics share.
+
+Before anything is compiled, `sizing` chooses the nodes from the data and `layout` arranges
+the series in blocks. In compiled code, `moves` makes a block's matrices from the parameters
+and `filtering` applies them to its observations. `likelihood` joins these up.
+"""

@@ -1,7 +1,9 @@
 """Choosing the nodes from the data alone, so that they serve any parameters near a fit's.
 
-They must be closer than a law is wide just after an observation, and reach beyond the data
-by more than the state wanders between two observations.
+The gap between nodes must be no wider than the law is just after an observation. The nodes
+must reach beyond the data by more than the state wanders between two observations. A *step*
+here is the change of the state from one observation to the next. Widths are measured in the
+coordinate z of each spacing in turn, and the spacing that needs the fewest nodes is taken.
 """
 
 from typing import Any, NamedTuple
@@ -15,15 +17,15 @@ from ..._core.arrays import is_traced
 from ..._core.precision import float_type
 from ..._core.trees import replaced
 from ...data import Snapshots, TimeSeries
-from ...data.rows import noise_at, runs_of, states_of
+from ...data.rows import is_exact_series, noise_at, runs_of, states_of
 from ...laws import Point, Samples
 from ...methods.matrices import TransitionMatrices
-from ...methods.matrices.method import NODE_COUNTS, domain_of
+from ...methods.matrices.method import NODE_COUNTS
 from ...methods.matrices.spacing import SPACINGS, Spacing
 from ...processes import Interval, interval_of
 from ...schedules.grouped import Grouped
 
-# The gap between nodes, in standard deviations: of a posterior; of an exact series' step.
+# The gap between nodes, in standard deviations of a posterior, or of an exact series' step.
 _GAP_IF_NOISY = 1.05
 _GAP_IF_EXACT = 0.4
 # The margin beyond the data, in standard deviations of the noise and of a step.
@@ -41,38 +43,87 @@ _BANDS = 4
 _LEAST_IN_A_BAND = 30
 
 
-class Observed(NamedTuple):
-    """What the data say about where the state is."""
+class _Observed(NamedTuple):
+    """What the data say about where the state is, whatever the spacing.
 
-    states: np.ndarray  # for each row; NaN if it is missing
-    reach: (
-        np.ndarray | None
-    )  # (2, k): two standard deviations to each side of some rows
-    starts: np.ndarray  # the states that a start is known to hold
-    pairs: np.ndarray | None  # (k, 2): the rows of successive observations in a series
+    Attributes:
+        reach: For some noisy rows, the states two standard deviations below and above the
+            likeliest, as an array of shape (2, k). None if the data are exact.
+        pairs: In a series, the rows of each two successive observations, of shape (k, 2).
+    """
 
-
-def observed(setup: Any) -> Observed:
-    interval = interval_of(setup.model)
-    data = setup.data
-    on_host = replaced(data, x=np.asarray(data.x), noise=jax.device_get(data.noise))
-    states = np.clip(np.asarray(states_of(data), float), interval.low, interval.high)
-    is_exact = data.noise is None
-    reach = None if is_exact else _reach(on_host, states, interval)
-    uses_start = not (is_exact and isinstance(data, TimeSeries))
-    starts = _starting_states(setup.initial) if uses_start else np.zeros(0)
-    pairs = runs_of(on_host, 2) if isinstance(data, TimeSeries) else None
-    return Observed(states, reach, starts[interval.contains(starts)], pairs)
+    data: Any
+    states: np.ndarray
+    starts: np.ndarray
+    reach: np.ndarray | None
+    pairs: Any
 
 
-def _starting_states(initial: Any) -> np.ndarray:
+def suggested_states(setup: Any) -> np.ndarray:
+    """The state in the domain that each row suggests, or NaN if the row is missing."""
+    return np.clip(np.asarray(states_of(setup.data), float), *interval_of(setup.model))
+
+
+def starting_states(setup: Any) -> np.ndarray:
+    """The states that the start is known to hold, if it is a `Point` or `Samples`."""
+    initial = setup.initial
     law = initial.kinds[0] if isinstance(initial, Grouped) else initial
-    if not isinstance(law, Point | Samples) or is_traced(law):
+    is_known = isinstance(law, Point | Samples) and not is_traced(law)
+    if not is_known or is_exact_series(setup.data):
         return np.zeros(0)
-    return np.asarray(law.x if isinstance(law, Point) else law.xs, float).ravel()
+    x = np.asarray(law.x if isinstance(law, Point) else law.xs, float).ravel()
+    return x[interval_of(setup.model).contains(x)]
+
+
+def sized(setup: Any, method: TransitionMatrices) -> TransitionMatrices | None:
+    """`method` with every setting chosen, or None if no nodes would suit the data."""
+    if not (method.nodes is None or method.domain is None or method.spacing is None):
+        return method
+    interval = interval_of(setup.model)
+    seen = _observed(setup)
+    kinds = SPACINGS[:1] if interval.is_line else SPACINGS
+    options = []
+    for kind in [method.spacing] if method.spacing else kinds:
+        if found := _wanted(Spacing(kind, interval), seen, method.domain):
+            options.append((*found, kind))
+    if not options:
+        return None
+    count, domain, kind = min(options, key=lambda option: option[0])
+    nodes = method.nodes or next((a for a in NODE_COUNTS if a >= count), None)
+    if nodes is None:
+        return None
+    # Half of the nodes that rounding up adds go to the margins, and half to the gap.
+    spare = max(nodes - count, 0) / 2
+    wider = _wanted(Spacing(kind, interval), seen, method.domain, spare)
+    domain = domain if wider is None else wider[1]
+    return replaced(method, nodes=nodes, domain=domain, spacing=kind)
+
+
+def nodes_wanted(setup: Any) -> float:
+    """The fewest nodes that resolve the data, whatever the ends do, or 0 if that is unknown."""
+    plain = Interval(*interval_of(setup.model))
+    seen = _observed(setup)
+    kinds = SPACINGS[:1] if plain.is_line else SPACINGS[1:]
+    found = [_wanted(Spacing(kind, plain), seen, None) for kind in kinds]
+    return min((a[0] for a in found if a is not None), default=0)
+
+
+def _observed(setup: Any) -> _Observed:
+    data = setup.data
+    data = replaced(data, x=np.asarray(data.x), noise=jax.device_get(data.noise))
+    states = suggested_states(setup)
+    interval = interval_of(setup.model)
+    reach = None if data.noise is None else _reach(data, states, interval)
+    pairs = runs_of(data, 2) if isinstance(data, TimeSeries) else None
+    return _Observed(data, states, starting_states(setup), reach, pairs)
 
 
 def _reach(data: Any, states: np.ndarray, interval: Interval) -> np.ndarray:
+    """The `reach` of rows that are spread evenly through the order of their `states`.
+
+    A noise may be the user's own. So its width is measured, by evaluating its log
+    probability at states to each side.
+    """
     known = np.flatnonzero(np.isfinite(states))
     if not len(known):
         return np.zeros((2, 0))
@@ -95,73 +146,40 @@ def _log_probs(interval: Interval, noise: Any, y: Any, x: Any) -> jax.Array:
     return jax.vmap(lambda own, y, x: own.log_prob(y, interval.inside(x)))(noise, y, x)
 
 
-def sized(setup: Any, method: TransitionMatrices) -> TransitionMatrices | None:
-    """`method` with every setting chosen, or None if no nodes would suit the data."""
-    if not (method.nodes is None or method.domain is None or method.spacing is None):
-        return method
-    interval = interval_of(setup.model)
-    seen = observed(setup)
-    kinds = SPACINGS[:1] if interval.is_line else SPACINGS
-    options = []
-    for kind in [method.spacing] if method.spacing else kinds:
-        with np.errstate(all="ignore"):
-            found = _wanted(Spacing(kind, interval), setup.data, seen, method.domain)
-        if found is not None:
-            options.append((*found, kind))
-    if not options:
-        return None
-    count, domain, kind = min(options, key=lambda option: option[0])
-    nodes = method.nodes or next((a for a in NODE_COUNTS if a >= count), None)
-    if nodes is None:
-        return None
-    # Half of the nodes that rounding up adds go to the margins, and half to the gap.
-    spare = max(nodes - count, 0) / 2
-    with np.errstate(all="ignore"):
-        wider = _wanted(Spacing(kind, interval), setup.data, seen, method.domain, spare)
-    domain = domain if wider is None else wider[1]
-    return replaced(method, nodes=nodes, domain=domain, spacing=kind)
-
-
-def nodes_wanted(setup: Any) -> float:
-    """The fewest that would resolve the data, whatever the ends do. Zero if they do not say."""
-    interval = interval_of(setup.model)
-    plain = Interval(*interval)
-    seen = observed(setup)
-    with np.errstate(all="ignore"):
-        kinds = SPACINGS[:1] if interval.is_line else SPACINGS[1:]
-        found = [_wanted(Spacing(a, plain), setup.data, seen, None) for a in kinds]
-    return min((a[0] for a in found if a is not None), default=0)
-
-
+@np.errstate(all="ignore")
 def _wanted(
-    spacing: Spacing, data: Any, seen: Observed, domain: Any, spare: float = 0
+    spacing: Spacing, seen: _Observed, domain: Any, spare: float = 0
 ) -> tuple[float, np.ndarray] | None:
-    """How many nodes this spacing needs, and their range with `spare` ones more."""
+    """How many nodes this spacing needs, and the range of x that they cover.
+
+    That range is `domain` if the user gave one. Otherwise its margins get room for `spare`
+    more nodes. The result is None if the spacing cannot hold the data.
+    """
     z = spacing.to_z(seen.states)
-    step, least_step = _steps(data, z, seen.pairs)
-    limits = spacing.limits()
+    step, least_step = _steps(seen.data, z, seen.pairs)
     if seen.reach is None:
         gap = _GAP_IF_EXACT * least_step
         margin = _MARGIN_IN_STEPS * step
     else:
+        # The reach spans four standard deviations, or two if an end cuts it off.
         reach = spacing.to_z(seen.reach)
-        is_cut = (reach == limits[:, None]).any(axis=0)
+        is_cut = (reach == spacing.limits()[:, None]).any(axis=0)
         noise = np.diff(reach, axis=0)[0] / np.where(is_cut, 2, 4)
         if not len(noise):
             return None
         usual = np.median(noise)
-        gap = _GAP_IF_NOISY * _posterior_sd(data, noise.min(), usual, step)
+        gap = _GAP_IF_NOISY * _posterior_sd(seen.data, noise.min(), usual, step)
         margin = np.hypot(_MARGIN_IN_NOISE * usual, _MARGIN_IN_STEPS * step)
         z = np.append(z, reach[:, noise < 3 * usual])
     z = np.append(z[~np.isnan(z)], spacing.to_z(seen.starts))
     if not (len(z) and np.isfinite(z).all() and gap > 0 and np.isfinite(margin)):
         return None
     margin += min(spare * gap / 2, margin)
-    span = np.array([z.min() - margin, z.max() + margin])
     if domain is None:
-        domain = domain_of(spacing, span)
-    domain = np.clip(domain, spacing.interval.low, spacing.interval.high)
+        domain = spacing.domain_of(np.array([z.min() - margin, z.max() + margin]))
     interval = spacing.interval
+    domain = np.clip(domain, *interval)
+    # Only "root" can have a node on an end, and shared matrices cannot make that absorb.
     for side in np.flatnonzero(domain == [*interval]).tolist():
         if spacing.kind != "root" or interval.is_said_to_absorb(side):
             return None
@@ -171,7 +189,12 @@ def _wanted(
 
 
 def _posterior_sd(data: Any, sharpest: float, usual: float, step: float) -> float:
-    """As in a Kalman filter that has settled."""
+    """The standard deviation of the law just after the sharpest observation.
+
+    `sharpest` and `usual` are standard deviations of the noise. For a series, the variance
+    before an observation is that of a Kalman filter that has settled. The process adds to
+    it the part of a step's variance that the noise at its two ends does not explain.
+    """
     if isinstance(data, Snapshots):
         prior = max(step**2 - usual**2, usual**2)
     else:
@@ -181,7 +204,11 @@ def _posterior_sd(data: Any, sharpest: float, usual: float, step: float) -> floa
 
 
 def _steps(data: Any, z: np.ndarray, pairs: Any) -> tuple[float, float]:
-    """The usual size of a change between observations, and about the least such size."""
+    """The root mean square of a step in z, and about the least that it is anywhere.
+
+    The least is for the shortest time, in the range of the state that moves most slowly.
+    Snapshots have no steps, so their largest and least spreads at one time stand in.
+    """
     t = np.asarray(data.t, float)
     if isinstance(data, Snapshots):
         weights = np.where(np.isfinite(z), np.asarray(data.weights, float), 0)

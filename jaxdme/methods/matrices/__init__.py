@@ -1,7 +1,11 @@
-"""The whole law of one variable on nodes, moved by matrices."""
+"""The whole law of one variable as masses on nodes, which matrices move through time.
 
-from .base import NodeMethod
-from .method import TransitionMatrices, is_shared
+`spacing`, `basis` and `nodes` make the nodes, and `placement` says where they go. `generator`
+is the Fokker-Planck equation on them. `fixed` and `stepped` are the two filters that solve
+it, and `law` turns masses back into a density. `method` chooses among all these.
+"""
+
+from .method import NodeMethod, TransitionMatrices, is_shared
 from .path_integral import PathIntegral
 
 __all__ = ["NodeMethod", "PathIntegral", "TransitionMatrices", "is_shared"]

@@ -1,4 +1,4 @@
-"""The error of an answer on nodes, which is taken as its difference from a coarser one.
+"""The error of a solve on nodes, which is taken as its difference from a coarse run.
 
 The error falls so fast with the gap between nodes that this usually overstates it.
 """
@@ -15,12 +15,13 @@ from ..._core.types import Flag, Scalar, Series
 from .basis import basis_of
 from .exponential import product
 from .law import NodeLaw
-from .nodes import states_at
 
-# A small probability may be off by this many tolerances of itself, down to the second number.
+# A small probability may have a relative error of this many tolerances.
 _IN_A_TAIL = 50
+# One that is smaller than this, in float64 and in float32, is judged as if it were this.
 _FAINTEST = 1e-5, 1e-4
-# When less than this is off the likeliest end, the spread is judged as if this were.
+# If nearly all the mass is on one end, the variance is too small to judge errors by. It is
+# then scaled up, as if this much of the mass were elsewhere.
 _LEAST_MINORITY = 1e-9, 1e-4
 # With more times than this, the cdf is compared only where it is most in doubt.
 _ALL_TIMES = 8
@@ -36,13 +37,20 @@ class Errors(NamedTuple):
 
 
 def probability_error(value: Array, other: Array) -> Array:
-    """Their difference, in the units of the tolerance."""
+    """The difference of two probabilities, scaled to be compared with the tolerance.
+
+    It is absolute for a `value` between 0.02 and 0.98, and relative in the tails.
+    """
     smaller = jnp.maximum(jnp.minimum(value, 1 - value), by_precision(*_FAINTEST))
     return jnp.abs(other - value) / jnp.minimum(_IN_A_TAIL * smaller, 1)
 
 
 def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
-    """Both have an axis for the times, of which only the `counted` ones matter."""
+    """The errors of `laws`, given those of a coarse run.
+
+    Both have a first axis for the times, of which only the `counted` ones matter. The
+    relative error of a mean is in standard deviations, and that of a variance is a share.
+    """
 
     def summary(law: NodeLaw) -> tuple:
         return *law.moments(), law.atoms()
@@ -64,16 +72,15 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     in_cdf = jax.vmap(_cdf_error)(*jax.tree.map(lambda a: a[chosen], (laws, coarser)))
     parts = in_moments, in_atoms, jnp.where(counted[chosen], in_cdf, 0)
     relative = jnp.max(jnp.concatenate(parts))
-    return Errors(
-        errors[0],
-        errors[1],
-        errors[2],
-        jnp.where(jnp.isnan(relative), jnp.inf, relative),
-    )
+    return Errors(*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative))
 
 
 def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
-    """The first and the last time, and those that each cheap sign of trouble picks."""
+    """The indices of six times at which to compare the cdf, which is costly.
+
+    They are the first and the last, and those with the largest error in the moments, the
+    largest change in the ends' powers, and the largest ripples by each of two measures.
+    """
     count, size = laws.masses.shape
     smoothing = basis_of(size, float_type()).smoothing
     # The density's own power leaves ripples beside an end, so those nodes are left out.
@@ -88,6 +95,7 @@ def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
 
 
 def _cdf_error(law: NodeLaw, coarser: NodeLaw) -> Scalar:
+    """The largest `probability_error` of the cdf, over every second sample."""
     samples = basis_of(len(law.masses), float_type()).samples
-    x = states_at(law.spacing, law.span, samples[::2])[0]
+    x = law.spacing.states(law.span, samples[::2])[0]
     return jnp.max(probability_error(law.cdf(x), coarser.cdf(x)))

@@ -1,16 +1,17 @@
 """Collocation with a windowed sinc, on evenly spaced nodes from u = 0 to u = 1.
 
-A function is the sum of its values at the nodes, each times K(d) = sinc(d) exp(−d²/2r²) at a
-distance of d gaps. The error falls faster than any power of the gap, once that is below
-the function's own width. The window keeps errors local, so a far tail has digits of its own.
+A *gap* is the distance between two neighbouring nodes. A function is the sum of its values
+at the nodes, each times the kernel K(d) = sinc(d) exp(−d²/2r²) at a distance of d gaps.
+The error falls faster than any power of the gap, once that is below the function's own
+width. The Gaussian window keeps errors local, so a far tail has a small relative error.
 The function is mirrored at both edges.
 
 Integrals are by the trapezoid rule in a variable v, with
 
     u (n − 1) = log(1 + eᵛ) − log(1 + eᵛ⁻ⁿ⁺¹).
 
-Its *samples* are even between the edges and geometric beside them, so an integrand may go
-as any power of the distance from an edge.
+The points of that rule are called *samples*. They are even between the edges and geometric
+beside them, so an integrand may go as any power of the distance from an edge.
 """
 
 import functools
@@ -20,7 +21,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-# r. A wider window suits functions closer to the gap, and a narrower one further tails.
+# The window's width r, in gaps. A wider one resolves functions that are nearly as narrow
+# as the gap, and a narrower one resolves further into the tails.
 _WINDOW = 3.0
 # A product of two kernels needs over two samples in a gap.
 _SAMPLES_IN_A_GAP = 2.5
@@ -29,7 +31,7 @@ DEPTH = 8.0
 
 
 class Basis(NamedTuple):
-    """The tables that depend only on the number of nodes."""
+    """The tables that depend only on the number n of nodes. There are q samples."""
 
     numbers: Float[np.ndarray, " n"]  # in gaps from the first node
     places: Float[np.ndarray, " n"]  # u
@@ -48,19 +50,16 @@ class Basis(NamedTuple):
 
     @property
     def step(self) -> float:
-        """In v, from one sample to the next."""
+        """The distance in v from one sample to the next."""
         return (len(self.places) - 1 + 2 * DEPTH) / (len(self.samples) - 1)
-
-
-def sample_count(nodes: int) -> int:
-    return int(_SAMPLES_IN_A_GAP * (nodes + 2 * DEPTH))
 
 
 @functools.lru_cache(16)
 def basis_of(count: int, dtype: Any = np.float64) -> Basis:
+    """The tables for `count` nodes. They are computed in float64, and then rounded."""
     last = count - 1
     index = np.arange(count, dtype=float)
-    v, step = np.linspace(-DEPTH, last + DEPTH, sample_count(count), retstep=True)
+    v, step = np.linspace(-DEPTH, last + DEPTH, _sample_count(count), retstep=True)
     samples = (np.logaddexp(0, v) - np.logaddexp(0, v - last)) / last
     widths = step * (np.tanh(v / 2) - np.tanh((v - last) / 2)) / (2 * last)
     at_samples = interpolation(last * samples, index, last)
@@ -87,13 +86,15 @@ def basis_of(count: int, dtype: Any = np.float64) -> Basis:
 
 
 def padded_basis(count: int, size: int, dtype: Any) -> Basis:
-    """For `count` nodes in arrays of the length `size`, so that one program serves both.
+    """The tables for `count` nodes, in arrays that are long enough for `size` nodes.
 
-    The entries that are not in use lie in the middle, and never hold any mass.
+    A coarse run has fewer nodes than the answer that it checks. With this padding both have
+    the same shapes, and so run one compiled program. The unused entries lie in the middle,
+    so that the edges stay first and last. They never hold any mass.
     """
     own = basis_of(count, dtype)
     spare = np.full(size - count, count // 2)
-    more_samples = 0, sample_count(size) - sample_count(count)
+    more_samples = 0, _sample_count(size) - _sample_count(count)
 
     def wider(table: np.ndarray, value: float = 0) -> np.ndarray:
         return np.insert(table, spare, value, axis=-1)
@@ -117,13 +118,17 @@ def padded_basis(count: int, size: int, dtype: Any) -> Basis:
 
 
 def without_padding(masses: Any, count: int) -> Any:
-    """The `count` entries that are in use, along the last axis."""
+    """The `count` entries of a padded basis that are in use, along the last axis."""
     size = masses.shape[-1]
     return masses[..., np.r_[: count // 2, size - count + count // 2 : size]]
 
 
 def interpolation(places: Any, index: Any, last: Any, xp: Any = np) -> Any:
-    """For each place, in gaps from the first node, the weights of the nodes' values."""
+    """The matrix that takes a function's values at the nodes to its values at `places`.
+
+    `places` and the nodes' own `index` are in gaps from the first node, and `last` is the
+    index of the last node. A node with a higher index is padding, and gets no weight.
+    """
     # sin(πd) is the same at every node but for its sign, so a place needs only one.
     nearest = xp.round(places)
     rest = (places - nearest)[None, :, None]
@@ -137,14 +142,17 @@ def interpolation(places: Any, index: Any, last: Any, xp: Any = np) -> Any:
     return sines[:, None] * signs[None, :] * _mirrored(kernel, nearest, index, last, xp)
 
 
+def _sample_count(nodes: int) -> int:
+    return int(_SAMPLES_IN_A_GAP * (nodes + 2 * DEPTH))
+
+
 def _mirrored(kernel: Callable, places: Any, index: Any, last: Any, xp: Any) -> Any:
     """For each place, the sum of a kernel over each node and its two mirror images."""
     images = xp.stack([index, -index, 2 * last - index])
     total = xp.sum(kernel(places[None, :, None] - images[:, None, :]), axis=0)
     # A node on an edge is its own image.
-    share = xp.where((index == 0) | (index == last), 0.5, 1) * xp.where(
-        index > last, 0, 1
-    )
+    is_edge = (index == 0) | (index == last)
+    share = xp.where(index > last, 0, xp.where(is_edge, 0.5, 1))
     return total * share[None, :]
 
 
@@ -153,7 +161,7 @@ def _window(d: Any, xp: Any = np) -> Any:
 
 
 def _derivatives(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first two, for a gap of 1."""
+    """The matrices of the first and the second derivative, for a gap of 1."""
 
     def first(d: np.ndarray) -> np.ndarray:
         return np.where(d == 0, 0, (-1.0) ** d * _window(d) / d)
@@ -172,7 +180,12 @@ def _derivatives(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _to_atom(at_samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The atom on the first node is the one that leaves the density no ripple beside it."""
+    """The row that takes a law's masses to its atom on the first node.
+
+    An atom and a smooth density both put mass on that node. Taking away the wrong amount
+    would leave a density that alternates from node to node beside it. The row gives the
+    amount that leaves no such ripple. `weights` are the samples' weights for that density.
+    """
     index = np.arange(at_samples.shape[1])
     ripple = (-1.0) ** index * _window(index) * np.where(index == 0, 0.5, 1)
     row = np.linalg.solve(at_samples.T @ (weights[:, None] * at_samples), ripple)

@@ -32,11 +32,12 @@ _derivative_p = core.Primitive("expm_derivative")
 
 
 def product(left: HostArray, right: HostArray) -> Array:
-    """At full precision, which an accelerator does not use unless asked."""
+    """A matrix product at full precision, which a GPU does not use unless asked."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def _by_squaring(a: Matrices) -> Matrices:
+    """exp(A) − I, from a Taylor polynomial of degree 6 in A/2ᵏ and then k squarings."""
     norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(a), axis=-1), axis=-1))
     is_sound = (norm < 2.0**_MOST_SQUARINGS)[..., None, None]
     largest = jnp.max(jnp.where(is_sound[..., 0, 0], norm, 0))
@@ -64,11 +65,15 @@ def _expm1_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
 
 
 def _derivative(a: Matrices, direction: Matrices) -> Matrices:
+    """L(A, E): the derivative of exp(A) in the direction E."""
     return jax.jvp(_by_squaring, (a,), (direction,))[1]
 
 
 def _derivative_by_blocks(a: Matrices, direction: Matrices) -> Matrices:
-    """The same, as a corner of a larger exponential, which can be differentiated again."""
+    """L(A, E) as the upper right corner of exp([[A, E], [0, A]]).
+
+    This is slower than `_derivative`, but it can be differentiated again in reverse mode.
+    """
     size = a.shape[-1]
     unit = lax.stop_gradient(jnp.max(jnp.abs(direction)))
     unit = jnp.where(unit > 0, unit, 1)
@@ -82,15 +87,11 @@ def _transpose(cotangent: Any, a: Matrices, _: Any) -> list:
 
 
 def _batch(args: Sequence, axes: Sequence) -> tuple:
+    """The rule for `vmap`. The primitive takes a stack of matrices along leading axes."""
     pairs = list(zip(args, axes, strict=True))
-    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
-    moved = [
-        jnp.broadcast_to(a, (size, *a.shape))
-        if axis is None
-        else jnp.moveaxis(a, axis, 0)
-        for a, axis in pairs
-    ]
-    return _derivative_p.bind(*moved), 0
+    moved = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    shape = max((a.shape for a in moved), key=len)
+    return _derivative_p.bind(*(jnp.broadcast_to(a, shape) for a in moved)), 0
 
 
 _derivative_p.def_impl(_derivative)
@@ -98,6 +99,4 @@ _derivative_p.def_abstract_eval(lambda a, _: a)
 ad.primitive_jvps[_derivative_p] = lambda *both: jvp_of(_derivative_by_blocks, *both)
 ad.primitive_transposes[_derivative_p] = _transpose
 register_batching(_derivative_p, _batch)
-mlir.register_lowering(
-    _derivative_p, mlir.lower_fun(_derivative, multiple_results=False)
-)
+mlir.register_lowering(_derivative_p, mlir.lower_fun(_derivative, False))

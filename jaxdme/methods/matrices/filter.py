@@ -1,4 +1,9 @@
-"""What the filters on nodes share: the start, Bayes' rule, and the watch on the edges."""
+"""What the two filters on nodes share: the start, Bayes' rule, and the checks of the edges.
+
+A law that is nearly as narrow as the gap between nodes has *ripples*: masses that
+alternate in sign from node to node. They cancel in the average of a smooth function, but
+they must not be mistaken for a tail that has reached an edge.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -7,12 +12,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._core.arrays import as_float
 from ..._core.precision import by_precision, epsilon, float_type
 from ..._core.status import Code, Status, fail_unless, first_failure
-from ..._core.trees import stop_gradients
+from ..._core.trees import select, stop_gradients
 from ..._core.types import Pair, Scalar
 from ...schedules.base import Cursor
 from ..filter import Filter, FilterState, Observation
@@ -25,28 +30,31 @@ from .generator import (
     coefficients_at,
     ends_of,
     ends_status,
+    needs_conditions,
     reflecting_ends,
 )
 from .law import NodeLaw
-from .nodes import Masses, Nodes, Square, is_on_ends, nodes_on, states_at
+from .nodes import Flags, Masses, Nodes, Square, nodes_on
 from .spacing import Spacing
 
 # An artificial edge may hold this many times the faintest tail.
 _MOST_AT_AN_EDGE = 1000
-# Larger ripples are those of a start that is one state, and will soon be gone.
+# Ripples count as at most this large. Larger ones come from a start that is one state,
+# and will soon be gone.
 _MOST_RIPPLES = 1e-5
-# A total is not believed if its terms cancel by this factor.
+# A sum of masses times weights is not believed if its terms cancel by this factor.
 CANCELLING = 30
-# Nor is it within this many times its rounding.
+# Nor is it believed if it is under this many times its rounding error.
 _ROUNDINGS = 100
-# A start may have this share beyond the nodes, as its density measures that.
+# A start may have this share of its mass beyond the nodes.
 _MOST_OUTSIDE = 1e-3
-# With less than this still free, the shape of that part no longer matters.
+# Once less than this has yet to be absorbed, the shape of that part no longer matters.
+# Such pairs of numbers are for float64 and for float32.
 _LEAST_FREE = 1e-9, 1e-5
 
 
 class OnNodes(NamedTuple):
-    """A filter's `y`. The first three are as in `NodeLaw`."""
+    """The `y` of a filter's state. Its first three fields are as in `NodeLaw`."""
 
     span: Pair
     masses: Masses
@@ -56,12 +64,19 @@ class OnNodes(NamedTuple):
 
 
 class NodeFilter(Filter):
-    """A subclass moves the masses through time."""
+    """A filter whose law is masses on nodes. A subclass moves them through time.
+
+    Attributes:
+        faintest: The share of the free mass in the furthest tail that the nodes must hold.
+            Mass is *free* unless an end has absorbed it.
+        point: The start, if that is one known state.
+    """
 
     forcing: Forcing
     spacing: Spacing
     basis: Basis
-    faintest: Scalar  # the share of the free mass in a tail that the nodes should hold
+    faintest: Scalar
+    point: Scalar | None
     has_discrete_start: bool = eqx.field(static=True)
 
     @abc.abstractmethod
@@ -70,15 +85,20 @@ class NodeFilter(Filter):
 
     @abc.abstractmethod
     def steps_taken(self, end: FilterState, problem: Problem) -> Array:
-        """From the start to the last time."""
+        """The number of steps that led to `end`, for a solution's `stats`."""
 
     def start(self, problem: Problem, span: Pair) -> FilterState:
+        """The problem's initial law on nodes across `span`.
+
+        An atom on an end that absorbs needs no node. If the nodes stop short of that end,
+        the atom is `held` there.
+        """
         law = problem.initial
         masses, outside = self.nodes(span).masses_of(law)
         x, weights = law.nodes()
         ends = as_float([*self.spacing.interval])
         atoms = jnp.sum(jnp.where(x[None] == ends[:, None], weights[None], 0), axis=1)
-        held = jnp.where(self.absorbs(0.0) & ~is_on_ends(self.spacing, span), atoms, 0)
+        held = jnp.where(self.absorbs(0.0) & ~self.spacing.on_ends(span), atoms, 0)
         is_covered = jnp.abs(outside - jnp.sum(held)) < _MOST_OUTSIDE
         status = first_failure(
             problem.status,
@@ -92,19 +112,22 @@ class NodeFilter(Filter):
         self, state: FilterState, observation: Observation
     ) -> tuple[FilterState, Scalar]:
         y, log_total, status = self.weighed(state, observation)
-        status = first_failure(
-            state.status,
-            fail_unless(jnp.isfinite(log_total), Status.GRID_TOO_COARSE),
-            status,
-        )
-        return state._replace(y=y, status=status), log_total
+        is_finite = fail_unless(jnp.isfinite(log_total), Status.GRID_TOO_COARSE)
+        status = first_failure(state.status, is_finite, status)
+        found = state._replace(y=y, status=status), log_total
+        if self.point is None or observation.infinitesimal:
+            return found
+        # An observation of a known state needs no nodes, and does not change that state.
+        x = self.spacing.interval.inside(self.point)[None]
+        return select(state.t == 0, (state, observation.log_likelihood(x)[0]), found)
 
     def weighed(
         self, state: FilterState, observation: Observation
     ) -> tuple[OnNodes, Scalar, Code]:
-        """Bayes' rule on the nodes as they are: the posterior, and log p(y)."""
+        """Bayes' rule on the nodes as they are: the posterior, log p(y), and a status."""
         y = self.settled(state)
-        x = states_at(self.spacing, y.span, self.basis.places)[0]
+        x = self.spacing.states(y.span, self.basis.places)[0]
+        # The last two states are the ends of the domain, for the mass that is held there.
         ends = np.array([*self.spacing.interval], float_type())
         x = jnp.append(x, jnp.where(np.isfinite(ends), ends, x[0]))
         logs = observation.log_likelihood(self.spacing.interval.inside(x))
@@ -118,29 +141,27 @@ class NodeFilter(Filter):
         is_sound = jnp.sum(jnp.abs(joint)) < CANCELLING * total
         if y.before is not None:
             is_sound &= total > least_total(y.before, weights[:-2])
-        status = first_failure(
-            fail_unless(is_sound, Status.GRID_TOO_COARSE),
-            self.edge_status(y, jnp.zeros(2, bool)),
-        )
+        at_edges = self.edge_status(y, jnp.zeros(2, bool))
+        status = first_failure(fail_unless(is_sound, Status.GRID_TOO_COARSE), at_edges)
         return y, jnp.log(total) + top, status
 
     def settled(self, state: FilterState) -> OnNodes:
-        """Without the ripple that the penalty leaves beside an end that reflects.
+        """The state's masses, without the ripple that the penalty leaves at a reflecting end.
 
-        Functions with no slope there cannot see it, so it is fixed by the end having no atom.
+        Functions with no slope at that end cannot see the ripple, so the equation does not
+        fix its size. It is removed by requiring that the end have no atom.
         """
         y = state.y
-        if self.forcing.model.regular_ends or not self.spacing.reaches_ends.any():
+        if not needs_conditions(self.spacing, self.forcing.model):
             return y
         spacing, forcing, t = stop_gradients((self.spacing, self.forcing, state.t))
         reflects = reflecting_ends(spacing, *forcing.at(t, state.cursor))
-        reflects &= is_on_ends(spacing, y.span) & (t > 0)
+        reflects &= spacing.on_ends(y.span) & (t > 0)
         ripples = product(self.basis.edges, self.basis.second)
         atoms = self.basis.to_atoms
         sizes = product(atoms, y.masses) / jnp.sum(atoms * ripples, axis=1)
-        return y._replace(
-            masses=y.masses - product(jnp.where(reflects, sizes, 0), ripples)
-        )
+        sizes = jnp.where(reflects, sizes, 0)
+        return y._replace(masses=y.masses - product(sizes, ripples))
 
     def law(self, state: FilterState) -> NodeLaw:
         ends = ends_of(self.spacing, *self.forcing.at(state.t, state.cursor))
@@ -158,31 +179,35 @@ class NodeFilter(Filter):
     def generator(
         self, span: Pair, t: Scalar, cursor: Cursor, velocity: Any = 0.0
     ) -> tuple[Square, Code]:
-        """As seen from nodes that move with a `velocity` in x."""
+        """The matrix L and a status, as seen from nodes that move with a `velocity` in x."""
         nodes = self.nodes(span)
         now = self.forcing.at(t, cursor)
         drift, variance, status = coefficients_at(*now, nodes.x)
         status = first_failure(status, ends_status(*stop_gradients((nodes, *now))))
         return bounded_generator(nodes, *now, drift - velocity, variance), status
 
-    def absorbs(self, t: Any, cursor: Cursor = None) -> Bool[Array, " 2"]:
+    def absorbs(self, t: Any, cursor: Cursor = None) -> Flags:
+        """Whether each end absorbs at the time `t`. This carries no gradient."""
         spacing, forcing, t = stop_gradients((self.spacing, self.forcing, t))
-        return ends_of(spacing, *forcing.at(t, cursor)).absorbs
+        return ends_of(spacing, *forcing.at(t, cursor))[1]
 
-    def free(self, y: OnNodes, absorbs: Bool[Array, " 2"]) -> tuple[Masses, Scalar]:
-        """The masses that are not on an end that absorbs, and a floor for their total."""
-        keeps = jnp.where(absorbs & is_on_ends(self.spacing, y.span), 1.0, 0.0)
+    def free(self, y: OnNodes, absorbs: Flags) -> tuple[Masses, Scalar]:
+        """The masses that no end has absorbed, and their total, which is kept above zero."""
+        keeps = jnp.where(absorbs & self.spacing.on_ends(y.span), 1.0, 0.0)
         masses = y.masses * (1 - product(keeps, self.basis.edges))
         return masses, jnp.maximum(jnp.sum(masses), by_precision(*_LEAST_FREE))
 
     def above_ripples(self, masses: Masses, most: float = _MOST_RIPPLES) -> Masses:
-        """What each node surely holds. The negative masses show how large the errors are."""
+        """The mass that each node surely holds: the smoothed mass, less the ripples' size.
+
+        The negative masses show how large the ripples are. They count as at most `most`.
+        """
         smooth = product(masses, self.basis.smoothing)
         ripples = jnp.maximum(-2 * jnp.min(smooth), -jnp.min(masses) / 4)
         return jnp.maximum(smooth - jnp.clip(ripples, 0, most), 0)
 
-    def edge_status(self, y: OnNodes, absorbs: Bool[Array, " 2"]) -> Code:
-        """Whether mass has reached an edge that is not an end of the domain."""
+    def edge_status(self, y: OnNodes, absorbs: Flags) -> Code:
+        """A failure if mass has reached an edge that is not an end of the domain."""
         masses, total = self.free(y, absorbs)
         near = self.above_ripples(masses / total, most=jnp.inf)[np.array([0, -1])]
         is_end = y.span == self.spacing.limits().astype(float_type())
@@ -191,11 +216,14 @@ class NodeFilter(Filter):
 
 
 def least_total(before: Masses, weights: Masses) -> Array:
-    """The least Σ p w that has digits. A mass that a step takes away leaves its rounding."""
+    """The least Σ p w that can be told from rounding, where `before` is p before a step.
+
+    A mass that the step takes away from a node leaves its rounding error there.
+    """
     return _ROUNDINGS * epsilon() * jnp.sum(jnp.abs(before * weights), axis=-1)
 
 
 def normalised(y: OnNodes) -> OnNodes:
-    """Rounding changes the total a little in each step."""
+    """`y` with a total mass of 1, from which rounding moves it a little in each step."""
     total = jnp.sum(y.masses) + jnp.sum(y.held)
     return y._replace(masses=y.masses / total, held=y.held / total)

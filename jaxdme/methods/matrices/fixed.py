@@ -2,7 +2,9 @@
 
     p ← p exp(hL)
 
-Steps of the usual length share one exponential in each piece of the schedule.
+A *piece* is the time between two jumps. Most problems have evenly spaced times, so the
+exponential for the *usual* length of a step is made once for each piece. A step of any
+other length makes its own.
 """
 
 import functools
@@ -12,7 +14,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._core import cache
 from ..._core.arrays import as_float
@@ -28,9 +30,9 @@ from ..integrate import step_budget
 from ..problem import Problem
 from .exponential import expm1, product
 from .filter import NodeFilter, OnNodes, normalised
-from .nodes import Masses, Square
+from .nodes import Flags, Masses, Square
 
-# The usual step's matrix is kept for so many pieces of a schedule.
+# The usual step's matrix is kept for the first so many pieces of a schedule.
 _MOST_KEPT = 8
 # The limit on the pieces between two times, beyond those that the schedule lists.
 _PIECES = 512
@@ -41,18 +43,20 @@ class _Piece(NamedTuple):
 
     generator: Square
     change: Square  # exp(hL) − I
-    absorbs: Bool[Array, " 2"]
+    absorbs: Flags
     status: Code
 
 
 class Exponentials(NodeFilter):
-    """A state's `steps` counts the jumps that have passed."""
+    """Exact steps by matrix exponentials. A state's `steps` counts the jumps passed."""
 
     span: Pair
     usual: Scalar  # the length of the steps that share a matrix
     kept: Any = None  # a stack of the first pieces
 
     def prepared(self) -> "Exponentials":
+        """This filter with the usual step's matrices made, as `predict` needs them."""
+
         def next_piece(carry: tuple, _: None) -> tuple[tuple, _Piece]:
             t, cursor = carry
             after = self.forcing.end(cursor), self.forcing.advance(cursor)
@@ -71,6 +75,7 @@ class Exponentials(NodeFilter):
         return end.steps + jnp.sum(jnp.diff(problem.ts) > 0, dtype=jnp.int32)
 
     def predict(self, state: FilterState, until: Scalar) -> FilterState:
+        """Step to each jump before `until`, and then take one step to `until` itself."""
         if schedules_in(self.forcing.tree.parts):
             state = self._past_jumps(state, until)
         h = until - state.t
@@ -87,6 +92,7 @@ class Exponentials(NodeFilter):
         known = p, piece.absorbs, piece.status
         is_known = (is_usual | (h == 0)) & (state.steps < count)
 
+        # A derivative makes this matrix again, so a usual step keeps no room for one.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def afresh() -> tuple:
             if schedules_in(self.forcing.tree.parts):
@@ -99,25 +105,26 @@ class Exponentials(NodeFilter):
         return self._arrived(state, until, *found)
 
     def _piece(self, t: Scalar, cursor: Cursor, h: Scalar) -> _Piece:
+        """The matrices for a step of the length `h`, in the piece that `cursor` names."""
         return _piece_of(replaced(self, kept=None), t, cursor, h)
 
     def _arrived(
         self, state: FilterState, t: Scalar, p: Masses, absorbs: Flag, status: Code
     ) -> FilterState:
-        y = normalised(
-            state.y._replace(masses=p, before=lax.stop_gradient(state.y.masses))
-        )
-        is_left = jnp.any((y.held > 0) & ~absorbs)
+        """`state` moved to the time `t` and the masses `p`, unless it had already failed."""
+        before = lax.stop_gradient(state.y.masses)
+        y = normalised(state.y._replace(masses=p, before=before))
+        # Mass that is held on an end has no nodes to move onto if the end lets it go.
+        stays = fail_unless(~jnp.any((y.held > 0) & ~absorbs), Status.GRID_TOO_SMALL)
         # A start that is one state has ripples, which are no mass at an edge.
         edges = jnp.where(t > state.t, self.edge_status(y, absorbs), 0)
-        status = first_failure(
-            status, fail_unless(~is_left, Status.GRID_TOO_SMALL), edges
-        )
-        moved = state._replace(t=t, y=y, status=status)
+        moved = state._replace(t=t, y=y, status=first_failure(status, stays, edges))
         return select(state.status == 0, moved, state)
 
     def _past_jumps(self, state: FilterState, until: Scalar) -> FilterState:
-        def is_before_a_jump(state: FilterState) -> Flag:
+        """The state just after the last jump that comes before `until`."""
+
+        def has_a_jump(state: FilterState) -> Flag:
             return (state.status == 0) & (self.forcing.end(state.cursor) < until)
 
         def to_the_jump(state: FilterState, _: Any) -> Iteration:
@@ -129,21 +136,20 @@ class Exponentials(NodeFilter):
             return Iteration(after._replace(cursor=cursor, steps=state.steps + 1))
 
         most = step_budget(None, _PIECES, self.forcing)
-        state, _ = while_loop(
-            is_before_a_jump, to_the_jump, state, None, max_steps=most
-        )
-        passed = fail_unless(~is_before_a_jump(state), Status.MAX_STEPS)
+        state, _ = while_loop(has_a_jump, to_the_jump, state, None, max_steps=most)
+        passed = fail_unless(~has_a_jump(state), Status.MAX_STEPS)
         return state._replace(status=first_failure(state.status, passed))
 
 
 @cache.tiny_jit
 def _piece_of(filter: Exponentials, t: Scalar, cursor: Cursor, h: Scalar) -> _Piece:
+    """Compiled apart only so that its three callers trace it once."""
     generator, status = filter.generator(filter.span, t, cursor)
     return _Piece(generator, expm1(h * generator), filter.absorbs(t, cursor), status)
 
 
 def usual_step(times: Series) -> Scalar:
-    """The first gap that the next one repeats, or else the first of any length."""
+    """The first gap between `times` that the next repeats, or else the first that is not 0."""
     gaps = jnp.diff(times, prepend=0.0)
     repeats = jnp.abs(gaps - jnp.roll(gaps, -1)) < 1e-3 * gaps
     return gaps[jnp.argmax(jnp.where(repeats, 2, jnp.where(gaps > 0, 1, 0)))]

@@ -17,25 +17,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision, float_type
-from ..._core.trees import replaced, without_gradient
+from ..._core.trees import replaced, select, without_gradient
 from ..._core.types import Flag, Pair, Points, Scalar, Values
 from ...laws import Law, compiled
 from .basis import DEPTH, Basis, basis_of, interpolation
 from .exponential import product
-from .nodes import Masses, is_on_ends, states_at
+from .nodes import Flags, Masses
 from .spacing import Spacing
 
 # The equations for the heights are solved to this, in float64 and in float32.
 _RESIDUAL = 1e-11, 1e-7
 _MOST_ITERATIONS = 60
-# A posterior is closed in on this many times, and then gets this share more room.
+# The search for a posterior's range narrows this many times. The range is then widened by
+# this share on each side.
 _ZOOMS = 4
 _MARGIN = 0.1
-# At an artificial edge its density may be this share of the highest.
+# At an artificial edge a posterior's density may be this share of its highest.
 _MOST_CUT = 1e-4
 # A quantile is sought down to exp(−this) gaps from an edge.
 _DEEPEST = 300.0, 35.0
@@ -46,7 +47,7 @@ class NodeLaw(Law):
 
     Attributes:
         held: The mass on each end of the domain that the nodes have left behind.
-        powers: p₀ and p₁, less any whole number, which is smooth.
+        powers: p₀ and p₁, less a whole number, whose factor is smooth.
         absorbs: Whether each end may have an atom.
     """
 
@@ -55,12 +56,12 @@ class NodeLaw(Law):
     masses: Masses
     held: Pair
     powers: Pair
-    absorbs: Bool[Array, " 2"]
+    absorbs: Flags
 
     @compiled
     def moments(self) -> tuple[Scalar, Scalar]:
-        """From the masses, which need not resolve the law for this."""
-        x = states_at(self.spacing, self.span, self.basis.places)[0]
+        """The mean and the variance. They are right even for a law narrower than a gap."""
+        x = self.spacing.states(self.span, self.basis.places)[0]
         x, weights = self._with_ends(x, self.masses, self.held)
         # Measured from the heaviest node, a small spread keeps its digits.
         origin = lax.stop_gradient(x[jnp.argmax(weights)])
@@ -70,16 +71,17 @@ class NodeLaw(Law):
 
     def atoms(self) -> Pair:
         """The mass on each end of the domain."""
-        return jnp.clip(self.held + self._on_edges(), 0, 1)
+        return jnp.clip(self.held + self.on_edges(), 0, 1)
 
     def nodes(self) -> tuple[Points, Points]:
+        """A quadrature rule with no negative weights: the samples, and the two ends."""
         basis = self.basis
         weights = self._weights() * self._at_samples(self._heights())
         # An outermost sample stands for all beyond it, so it moves to their mean logarithm.
         ratio = jnp.exp(-2 * self.powers * basis.step)
         beyond = basis.samples[0] * jnp.exp(-basis.step * ratio / (1 - ratio))
         u = jnp.concatenate([beyond[:1], basis.samples[1:-1], 1 - beyond[1:]])
-        x = self.spacing.interval.inside(states_at(self.spacing, self.span, u)[0])
+        x = self.spacing.interval.inside(self.spacing.states(self.span, u)[0])
         x, weights = self._with_ends(x, weights, self.atoms())
         return x, weights / jnp.sum(weights)
 
@@ -87,7 +89,7 @@ class NodeLaw(Law):
     def density(self, x: Any) -> Values:
         u, is_inside = self._share(x.ravel())
         u = jnp.where(is_inside, u, 0.5)
-        slope = states_at(self.spacing, self.span, u)[1]
+        slope = self.spacing.states(self.span, u)[1]
         value = safe_divide(self._in_u(self._heights(), u, 1 - u), jnp.abs(slope))
         return jnp.where(is_inside, value, 0).reshape(x.shape)
 
@@ -97,9 +99,8 @@ class NodeLaw(Law):
         last = len(self.masses) - 1
         # The inverse of the samples' u(v).
         gaps = last * jnp.stack([u, 1 - u])
-        below, above = jnp.log(
-            -jnp.expm1(-jnp.maximum(gaps, by_precision(1e-300, 1e-36)))
-        )
+        least = by_precision(1e-300, 1e-36)
+        below, above = jnp.log(-jnp.expm1(-jnp.maximum(gaps, least)))
         value = self._running()(gaps[0] + below - above)
         low, high = self.spacing.interval
         value = jnp.where(x == low, self.atoms()[0], value)
@@ -107,17 +108,15 @@ class NodeLaw(Law):
 
     @compiled
     def quantile(self, q: Any) -> Values:
+        """By bisection of the cdf, in the samples' variable v."""
         running = self._running()
         last = len(self.masses) - 1
         deepest = by_precision(*_DEEPEST)
 
         def halve(_: Any, bracket: tuple) -> tuple:
-            middle = (bracket[0] + bracket[1]) / 2
-            is_below = running(middle) < q
-            return (
-                jnp.where(is_below, middle, bracket[0]),
-                jnp.where(is_below, bracket[1], middle),
-            )
+            low, high = bracket
+            middle = (low + high) / 2
+            return select(running(middle) < q, (middle, high), (low, middle))
 
         widest = jnp.full_like(q, -deepest), jnp.full_like(q, last + deepest)
         v = lax.stop_gradient(lax.fori_loop(0, 44, halve, widest)[1])
@@ -128,13 +127,14 @@ class NodeLaw(Law):
             slope = jnp.where(slope > by_precision(1e-100, 1e-15), slope, 0)
             v -= safe_divide(value - q - missed, slope)
         u = (jax.nn.softplus(v) - jax.nn.softplus(v - last)) / last
-        x = states_at(self.spacing, self.span, jnp.minimum(u, 1))[0]
+        x = self.spacing.states(self.span, jnp.minimum(u, 1))[0]
         lower, upper = self.atoms()
         low, high = self.spacing.interval
         x = jnp.where((q > 1 - upper) & (upper > 0), high, x)
         return jnp.where((q <= lower) & (lower > 0), low, x)
 
     def log_likelihood(self, x: Scalar) -> Scalar:
+        """The log of the atom if `x` is an end of the domain, and else of the density."""
         on_end = x == as_float([*self.spacing.interval])
         atom = jnp.sum(jnp.where(on_end, self.atoms(), 0))
         return jnp.log(jnp.where(on_end.any(), atom, self.density(x)))
@@ -142,45 +142,54 @@ class NodeLaw(Law):
     def given(
         self, log_likelihood: Callable[[Points], Points], faintest: Scalar
     ) -> tuple["NodeLaw", Scalar, Flag]:
-        """The posterior on nodes of its own, log p(y), and whether these nodes hold it."""
+        """Bayes' rule, with the posterior on new nodes that span only the range it fills.
+
+        That range ends where the density is the share `faintest` of its highest.
+
+        Returns:
+            The posterior, log p(y), and whether the posterior lies within the old nodes.
+        """
         heights = self._heights()
-        interval = self.spacing.interval
         window, is_held = without_gradient(
             lambda: self._window(heights, log_likelihood, faintest)
         )
         span = (1 - window) * self.span[0] + window * self.span[1]
-        new = replaced(self, span=span)
         basis = self.basis
         width = window[1] - window[0]
         u = window[0] + width * basis.samples
-        prior = width * self._in_u(
-            heights, u, 1 - window[1] + width * basis.samples[::-1]
-        )
+        rest = 1 - window[1] + width * basis.samples[::-1]
+        prior = width * self._in_u(heights, u, rest)
         # The outermost samples stand for all that lies beyond them.
         prior *= basis.widths * self._weights() / self._measure()
-        x = states_at(self.spacing, span, basis.samples)[0]
+        x = self.spacing.states(span, basis.samples)[0]
         x, prior = self._with_ends(x, prior, self.atoms())
-        logs = jnp.where(prior > 0, log_likelihood(interval.inside(x)), -jnp.inf)
+        logs = log_likelihood(self.spacing.interval.inside(x))
+        logs = jnp.where(prior > 0, logs, -jnp.inf)
         top = lax.stop_gradient(jnp.max(logs))
         joint = prior * jnp.exp(logs - top)
         total = jnp.sum(joint)
         atoms = jnp.stack([joint[0], joint[-1]]) / total
-        held = jnp.where(is_on_ends(self.spacing, span), 0, atoms)
+        held = jnp.where(self.spacing.on_ends(span), 0, atoms)
         masses = product(joint[1:-1], basis.at_samples) / total
         masses += product(atoms - held, basis.edges)
-        return replaced(new, masses=masses, held=held), jnp.log(total) + top, is_held
+        posterior = replaced(self, span=span, masses=masses, held=held)
+        return posterior, jnp.log(total) + top, is_held
 
     def _window(
         self, heights: Masses, log_likelihood: Callable, faintest: Scalar
     ) -> tuple[Pair, Flag]:
-        """The range of u that the posterior fills, found by closing in on it."""
+        """The range of u that the posterior fills, and whether no artificial edge cuts it.
+
+        A posterior may be far narrower than a gap. So it is looked for on an even grid,
+        which is then laid again over the part where it was found.
+        """
         count = len(self.masses)
         shares = (np.arange(count, dtype=float_type()) + 0.5) / count
 
         def closer(window: Pair, _: None) -> tuple[Pair, Pair]:
             gap = (window[1] - window[0]) / count
             u = window[0] + gap * count * shares
-            x = states_at(self.spacing, self.span, u)[0]
+            x = self.spacing.states(self.span, u)[0]
             logs = jnp.log(self._in_u(heights, u, 1 - u) + by_precision(1e-300, 1e-36))
             logs += log_likelihood(self.spacing.interval.inside(x))
             logs -= jnp.max(logs)
@@ -190,7 +199,7 @@ class NodeLaw(Law):
             return jnp.clip(jnp.stack([low, high]), 0, 1), logs[np.array([0, -1])]
 
         window, at_edges = lax.scan(closer, as_float([0, 1]), length=_ZOOMS)
-        on_ends = is_on_ends(self.spacing, self.span)
+        on_ends = self.spacing.on_ends(self.span)
         is_cut = (window == as_float([0, 1])) & (at_edges[-1] > np.log(_MOST_CUT))
         margin = _MARGIN * (window[1] - window[0])
         window += as_float([-1, 1]) * margin
@@ -201,19 +210,20 @@ class NodeLaw(Law):
     def _in_u(self, heights: Masses, u: Points, rest: Points) -> Points:
         """The density per unit of u. `rest` is 1 − u, with all its digits."""
         last = len(self.masses) - 1
-        smooth = product(
-            interpolation(last * u, self.basis.numbers, last, jnp), heights
-        )
+        kernels = interpolation(last * u, self.basis.numbers, last, jnp)
         distances = jnp.sin(np.pi / 2 * jnp.stack([u, rest]))
         weight = jnp.prod(distances ** (2 * self.powers[:, None] - 1), axis=0)
-        return jnp.maximum(smooth, 0) * weight
+        return jnp.maximum(product(kernels, heights), 0) * weight
 
     @property
     def basis(self) -> Basis:
         return basis_of(len(self.masses), float_type())
 
     def _with_ends(self, x: Points, weights: Points, on_ends: Pair) -> tuple:
-        """With a state for each end. An infinite one has no mass, and repeats an edge."""
+        """`x` and `weights`, with the two ends and their masses `on_ends` around them.
+
+        An infinite end has no mass, and repeats the nearest of `x`.
+        """
         ends = np.array([*self.spacing.interval], float_type())
         ends = jnp.where(np.isfinite(ends), ends, jnp.stack([x[0], x[-1]]))
         return (
@@ -221,13 +231,13 @@ class NodeLaw(Law):
             jnp.concatenate([on_ends[:1], weights, on_ends[1:]]),
         )
 
-    def _on_edges(self) -> Pair:
-        """The part of the atoms that is among the masses."""
-        has_atom = self.absorbs & is_on_ends(self.spacing, self.span)
+    def on_edges(self) -> Pair:
+        """The part of each end's atom that is among the masses, and is not `held`."""
+        has_atom = self.absorbs & self.spacing.on_ends(self.span)
         return jnp.where(has_atom, product(self.basis.to_atoms, self.masses), 0)
 
     def _share(self, x: Values) -> tuple[Values, Values]:
-        """The nearest u, and whether that is x itself."""
+        """The u of each state, clipped to [0, 1], and whether the state is within the nodes."""
         interval = self.spacing.interval
         low, high = self.span
         u = (self.spacing.to_z(interval.inside(x), jnp) - low) / (high - low)
@@ -240,12 +250,16 @@ class NodeLaw(Law):
         return jnp.exp(product(2 * self.powers - 1, basis.log_distances)) * basis.widths
 
     def _weights(self) -> Float[Array, " q"]:
-        """The same, with the geometric series of the samples that would lie beyond."""
+        """`_measure`, with each outermost sample standing for the geometric series beyond it."""
         series = -1 / jnp.expm1(-2 * self.powers * self.basis.step)
         inner = jnp.ones(len(self.basis.samples) - 2)
         return self._measure() * jnp.concatenate([series[:1], inner, series[1:]])
 
     def _heights(self) -> Masses:
+        """Solve Σⱼ (∫ Kᵢ w Kⱼ du) sⱼ = pᵢ for s, where p is the masses less the atoms.
+
+        The solver is conjugate gradients, on equations scaled to a diagonal of 1.
+        """
         basis = self.basis
         weights = self._weights()
         scale = lax.stop_gradient(product(weights, basis.at_samples**2) ** -0.5)
@@ -254,13 +268,14 @@ class NodeLaw(Law):
             at_samples = product(basis.at_samples, scale * scaled)
             return scale * product(weights * at_samples, basis.at_samples)
 
-        masses = self.masses - product(self._on_edges(), basis.edges)
+        masses = self.masses - product(self.on_edges(), basis.edges)
         # A derivative's right-hand side may be zero, which only `atol` ends safely.
         limits = {"tol": by_precision(*_RESIDUAL), "atol": by_precision(1e-100, 1e-16)}
         found, _ = cg(masses_of, scale * masses, maxiter=_MOST_ITERATIONS, **limits)
         return scale * found
 
     def _at_samples(self, heights: Masses) -> Float[Array, " q"]:
+        """The smooth factor Σⱼ sⱼ Kⱼ of the density, at each sample."""
         return jnp.maximum(product(self.basis.at_samples, heights), 0)
 
     def _running(self) -> Any:
@@ -282,6 +297,7 @@ class NodeLaw(Law):
             cell = jnp.clip(jnp.floor(place), 0, len(rises) - 2)
             s = jnp.clip(place - cell, 0, 1)
             i = cell.astype(jnp.int32)
+            # Hermite's cubic, at the share s of the way across the cell.
             rise = totals[i + 1] - totals[i]
             tilt = (1 - s) * (rises[i] - rise) - s * (rises[i + 1] - rise)
             value = totals[i] + s * rise + s * (1 - s) * tilt

@@ -1,7 +1,7 @@
 """The `TransitionMatrices` method: its settings, and how they are refined."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeGuard, cast
+from typing import Any, NamedTuple, Self, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +16,8 @@ from ..._core.precision import float_type
 from ..._core.status import or_else
 from ..._core.trees import replaced, stop_gradients
 from ..._core.types import ArrayLike, Scalar
-from ...processes import Process, interval_of
+from ...laws import Point
+from ...processes import Process, has_one_variable, interval_of
 from ...schedules.base import schedules_in
 from ..base import (
     DEFAULT_TOLERANCE,
@@ -31,45 +32,81 @@ from ..integrate import step_budget
 from ..passage import Exits
 from ..problem import Problem
 from ..solution import Solution
-from .base import NodeMethod
 from .basis import Basis, padded_basis, without_padding
 from .filter import NodeFilter
 from .fixed import Exponentials, usual_step
 from .generator import ends_of
 from .placement import first_span, fixed_span, spacing_for
-from .solution import Checked, NodeSolution, check_exits, check_laws, node_solution, run
+from .solution import NodeSolution, check_exits, check_laws, node_solution, run
 from .spacing import SPACINGS, Spacing
 from .stepped import Stepped
 
 # The numbers of nodes that are chosen among. They are few, since each is compiled.
 NODE_COUNTS = (32, 40, 48, 64, 96, 128, 192, 256, 384, 512)
 MOST_NODES = 2048
-# A refinement multiplies the nodes by at least this.
+# A refinement of shared nodes multiplies their number by at least this.
 _GROWTH = 1.3
-# It moves each artificial edge outwards by this share of the range.
+# It moves each artificial edge outwards by this share of the span.
 _WIDENING = 0.06
+# It doubles `substeps`, up to this.
 _MOST_SUBSTEPS = 64
+# In a coarse run, shared nodes are this many times as far apart.
 _COARSE_GAP = 1.2
-# Unless they are shared: the default of `nodes`, and the most that a refinement takes if
-# they are fixed and if they follow the law.
+# Nodes that are not shared are this many by default.
 _NODES = 96
+# A refinement doubles them, up to so many fixed ones, and so many that follow the law.
 _MOST_UNSHARED = 512, 192
 # Fixed nodes whose error is over this many tolerances are not worth doubling.
 _HOPELESS = 3000
 # The default of `max_steps` is this many over the number of times, or the second number.
 _STEPS = 8192
 _STEPS_IN_A_GAP = 512
-# The nodes, the faintest tail that they hold, and a step's error over the tolerance: of the
-# answer, and of the coarser one that checks it.
+# Each of these pairs is for the answer and then for its coarse run: the share of the nodes
+# that it uses, the faintest tail that they hold, and a step's error over the tolerance.
 _SHARES = 1, 0.8
 _FAINTEST = 1e-9, 1e-8
 _STEP_ERRORS = 0.015, 0.045
 
 
 class _Resolution(NamedTuple):
+    """All that differs between an answer and its coarse run, as arrays."""
+
     basis: Basis
     faintest: Any  # the share of the mass in a tail that the nodes must hold
     step_error: Any  # over the tolerance
+
+
+class NodeMethod(Method):
+    """What `TransitionMatrices` and `PathIntegral` have in common.
+
+    Each holds the law of one variable on nodes, and checks it by a coarse run on fewer.
+
+    Attributes:
+        nodes: How many, or None until they are chosen.
+        is_free: Whether the user left `nodes` out, so that a refinement may raise it.
+        is_coarse: Whether these are the settings of a coarse run.
+    """
+
+    nodes: int | None = eqx.field(static=True)
+    is_free: bool = eqx.field(static=True)
+    is_coarse: bool = eqx.field(static=True)
+    # The error falls very fast once it is small, but only as a power beside some ends.
+    error_ratio = 2.0
+
+    def why_unsupported(self, model: Process) -> str | None:
+        if has_one_variable(model):
+            return None
+        return (
+            f"{type(self).__name__} is for one variable, and {type(model).__name__} has "
+            "more. Leave `method` out."
+        )
+
+    def coarser(self, model: Process) -> Self:
+        return replaced(self, is_coarse=True)
+
+    @property
+    def may_refine(self) -> bool:
+        return self.is_free
 
 
 class TransitionMatrices(NodeMethod):
@@ -115,7 +152,7 @@ class TransitionMatrices(NodeMethod):
     substeps: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     tolerance: Scalar | None
-    coarse_gap: float = eqx.field(static=True)  # over the nodes' own gap
+    coarse_gap: float = eqx.field(static=True)  # a coarse run's, over the answer's
 
     def __init__(
         self,
@@ -132,9 +169,8 @@ class TransitionMatrices(NodeMethod):
             require_count(nodes, "nodes", 24, MOST_NODES)
         require_count(substeps, "substeps", 1, 10_000)
         if spacing not in (None, *SPACINGS):
-            raise ValueError(
-                f"Unknown spacing {spacing!r}. {suggest(spacing, SPACINGS)}"
-            )
+            hint = suggest(spacing, SPACINGS)
+            raise ValueError(f"Unknown spacing {spacing!r}. {hint}")
         if follow not in (None, True, False):
             raise TypeError(f"follow must be True or False, not {follow!r:.40}.")
         if follow and domain is not None:
@@ -164,10 +200,11 @@ class TransitionMatrices(NodeMethod):
 
     @property
     def _counts(self) -> list[int]:
+        """The number of nodes of the answer, and of its coarse run."""
         return [round(share * (self.nodes or _NODES)) for share in _SHARES]
 
     def _resolution(self, level: int, size: int) -> _Resolution:
-        """Of the answer or of its coarse run, in arrays of the length `size`."""
+        """That of the answer at `level` 0 or of its coarse run at 1, padded to `size` nodes."""
         # More nodes would gain nothing if the steps' error stayed.
         tighter = min(_NODES / self._counts[0], 1) ** 2
         return _Resolution(
@@ -179,52 +216,66 @@ class TransitionMatrices(NodeMethod):
     def _filter(
         self, problem: Problem, resolution: _Resolution
     ) -> tuple[NodeFilter, FilterState]:
+        """Place the nodes. Exponentials move the law if they can, and otherwise steps do."""
         require_support(self, problem.forcing.model)
         basis, faintest, step_error = resolution
         known = stop_gradients(problem)
         spacing = spacing_for(known, self.spacing)
-        absorbs = ends_of(spacing, *known.forcing.at(0.0)).absorbs
+        _, absorbs = ends_of(spacing, *known.forcing.at(0.0))
         if self.domain is not None:
             states = jnp.clip(as_float(self.domain), *spacing.interval)
             span = lax.stop_gradient(spacing.to_z(states, jnp))
         else:
             place = first_span if self.follow else fixed_span
             span = place(known, spacing, absorbs, -jnp.log(faintest))
-        shared = problem.forcing, spacing, basis, faintest, problem.initial.is_discrete
+        start = problem.initial
+        point = start.x if isinstance(start, Point) else None
+        common = problem.forcing, spacing, basis, faintest, point, start.is_discrete
         if self.follow or not problem.forcing.tree.is_stepwise:
             rtol = as_float(step_error * self.allowed_error())
             gaps = len(problem.ts)
             usual = max(_STEPS // gaps, _STEPS_IN_A_GAP)
             budget = step_budget(self.max_steps, usual, problem.forcing, gaps)
-            filter = Stepped(
-                *shared, problem.elapsed[-1], rtol, bool(self.follow), budget
-            )
+            follows = bool(self.follow)
+            filter = Stepped(*common, problem.elapsed[-1], rtol, follows, budget)
         else:
-            filter = Exponentials(*shared, span, usual_step(problem.elapsed)).prepared()
+            filter = Exponentials(*common, span, usual_step(problem.elapsed)).prepared()
         return filter, filter.start(problem, span)
 
     def solve(self, problem: Problem, progress: bool) -> NodeSolution:
-        def attempt(method: TransitionMatrices) -> Checked:
-            return method._checked(problem, check_laws, progress=progress)
-
-        return node_solution(problem, self._first_that_passes(problem, attempt))
+        checked = self._attempt(problem, check_laws, progress=progress)
+        return node_solution(problem, checked)
 
     def exits(self, problem: Problem) -> Exits:
         if self.domain is not None:
             raise ValueError(
                 "For a first passage the levels bound the nodes. Leave out `domain`."
             )
-
-        def attempt(method: TransitionMatrices) -> Checked:
-            return method._checked(problem, check_exits, with_rates=True)
-
         # Only steps add up the time that `mean_time` needs under a schedule.
         is_changing = bool(schedules_in(problem.forcing.tree.parts))
         own = replaced(self, follow=True) if is_changing else self
-        return own._first_that_passes(problem, attempt).answer
+        return own._attempt(problem, check_exits, with_rates=True)
 
-    def _checked(self, problem: Problem, check: Callable, **options: Any) -> Checked:
-        # The answer and its coarse run take turns in one loop, which halves what is compiled.
+    def _attempt(self, problem: Problem, check: Callable, **options: Any) -> Any:
+        """`_checked`, on the kind of nodes that the user asked for, or else on each in turn.
+
+        Fixed nodes are far quicker under forces that only jump, so then they go first.
+        """
+
+        def following() -> Any:
+            return replaced(self, follow=True)._checked(problem, check, options)
+
+        is_chosen = self.follow is not None or self.domain is not None
+        if not is_chosen and not problem.forcing.tree.is_stepwise:
+            return following()
+        found = self._checked(problem, check, options)
+        return found if is_chosen else or_else(found, following)
+
+    def _checked(self, problem: Problem, check: Callable, options: dict) -> Any:
+        """What `check` makes of an answer and its coarse run. `options` are for `run`.
+
+        The two runs take turns in one loop, which halves what is compiled.
+        """
         counts = self._counts
         both = [self._resolution(level, counts[0]) for level in range(2)]
         runs = lax.map(
@@ -236,17 +287,11 @@ class TransitionMatrices(NodeMethod):
         coarse = coarse._replace(laws=replaced(coarse.laws, masses=masses))
         return check(problem, fine, coarse, self.allowed_error())
 
-    def _first_that_passes(self, problem: Problem, attempt: Callable) -> Checked:
-        """Fixed nodes are far quicker under forces that only jump, so they go first."""
-        if self.follow is not None or self.domain is not None:
-            return attempt(self)
-        following = replaced(self, follow=True)
-        if not problem.forcing.tree.is_stepwise:
-            return attempt(following)
-        return or_else(attempt(self), lambda: attempt(following))
-
     def with_more_steps(self, failed: Solution) -> "TransitionMatrices | None":
-        """Under constant forces, only a law that the nodes cannot resolve needs so many."""
+        """A higher `max_steps`, if the failed solve had a schedule and should then arrive.
+
+        Under constant forces only a law that the nodes cannot resolve runs out of steps.
+        """
         forcing = cast(NodeSolution, failed)._forcing
         most = more_steps(failed, self.max_steps, _STEPS_IN_A_GAP // 2)
         if most is None or not schedules_in(forcing.tree.parts):
@@ -254,13 +299,18 @@ class TransitionMatrices(NodeMethod):
         return replaced(self, max_steps=most, is_free=False)
 
     def slightly_coarser(self) -> "TransitionMatrices":
-        """A coarse run whose nodes are only half as much further apart."""
+        """A coarse run halfway to the usual one, as a second opinion after a narrow miss."""
         return replaced(self, is_coarse=True, coarse_gap=_COARSE_GAP**0.5)
 
     def allowed_error(self) -> Scalar | float:
         return DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
 
     def finer(self, model: Process, excess: float) -> "TransitionMatrices | None":
+        """More nodes, or None if there may be no more.
+
+        Fixed or following nodes are doubled. Shared ones grow to the next usual number,
+        and also get a wider domain and shorter steps, since any of these may be at fault.
+        """
         if self.follow is not None:
             nodes = min(2 * self._counts[0], _MOST_UNSHARED[self.follow])
             if nodes <= self._counts[0] or (excess > _HOPELESS and not self.follow):
@@ -273,7 +323,7 @@ class TransitionMatrices(NodeMethod):
         span = spacing.to_z(np.asarray(self.domain, float))
         span += _WIDENING * np.ptp(span) * np.array([-1, 1])
         substeps = min(2 * self.substeps, max(self.substeps, _MOST_SUBSTEPS))
-        domain = domain_of(spacing, span)
+        domain = spacing.domain_of(span)
         return replaced(self, nodes=nodes, domain=domain, substeps=substeps)
 
 
@@ -282,20 +332,12 @@ def is_shared(method: Method | None) -> TypeGuard[TransitionMatrices]:
     return isinstance(method, TransitionMatrices) and method.follow is None
 
 
-def domain_of(spacing: Spacing, span: np.ndarray) -> np.ndarray:
-    """The states at the edges of a range of z. An edge beyond an end stops exactly on it."""
-    limits = spacing.limits()
-    inside = spacing.from_z(np.clip(span, *limits))[0]
-    is_beyond = np.array([span[0] <= limits[0], span[1] >= limits[1]])
-    return np.where(is_beyond, [*spacing.interval], inside)
-
-
 def _as_domain(given: Any) -> np.ndarray:
+    """The user's `domain`, checked."""
     as_argument(given, "domain")
     domain = np.asarray(given, float)
-    if domain.shape != (2,) or not (
-        np.isfinite(domain).all() and domain[0] < domain[1]
-    ):
+    is_pair = domain.shape == (2,) and np.isfinite(domain).all()
+    if not (is_pair and domain[0] < domain[1]):
         raise ValueError(
             f"domain = {given} must be (low, high), finite and increasing."
         )

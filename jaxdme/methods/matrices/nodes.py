@@ -1,7 +1,8 @@
 """Nodes that are evenly spaced in a coordinate z, and a law's masses on them.
 
-Functions are mirrored at both edges, so an artificial edge reflects. At an end of the domain
-x goes as z², and every smooth function of x is such a mirrored one, whatever the end does.
+The first and the last node are the *edges*. An edge either lies on an *end* of the domain,
+or is artificial. Functions are mirrored at both edges, so an artificial edge reflects. At
+an end x goes as z², so every smooth function of x is a mirrored one, whatever the end does.
 
 A law is a vector of *masses*: the averages of the functions that are 1 on one node and 0 on
 the others. They average smooth functions correctly, but a single mass may be negative.
@@ -14,43 +15,49 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.precision import float_type
-from ..._core.trees import replaced
 from ..._core.types import HostArray, Scalar
 from ...laws import Law
-from .basis import Basis, basis_of, interpolation, sample_count
+from .basis import Basis, interpolation
 from .exponential import product
 from .spacing import Spacing
 
 Masses = Float[Array, "... n"]
 Square = Float[HostArray, "n n"]
+Flags = Bool[Array, " 2"]  # for the lower edge and the upper
 
-# The samples are too few for a law within this share of a gap, which uses its own nodes.
+# A law whose standard deviation is under this share of a gap falls between the samples.
+# Its masses come from its own quadrature rule instead.
 _NARROW = 0.75
-# On a half line, the broad function that stands for the end falls as this power.
+# If only one edge is on an end, the test function for that end falls as this power.
 _BROAD_POWER = 8
 
 
 class Nodes(eqx.Module):
-    """The arrays may be longer than the nodes in use, so that fewer have the same shapes."""
+    """A `Basis` that has been laid over a span, with its tables now in terms of x.
+
+    If the basis was padded, so are these arrays.
+    """
 
     spacing: Spacing
     span: Float[HostArray, " 2"]  # in z
     x: Float[HostArray, " n"]
     numbers: Float[HostArray, " n"]  # in gaps from the first node
-    is_used: Bool[HostArray, " n"]
     on_ends: Float[HostArray, "2 n"]  # 1 for a node on each end of the domain
     first: Square  # d/dx
     second: Square  # d²/dx²
     samples: Float[HostArray, " q"]  # states at which to take a density
-    from_samples: Float[HostArray, "q n"]
+    from_samples: Float[HostArray, "q n"]  # takes that density to masses
+
+    @property
+    def is_used(self) -> Bool[HostArray, " n"]:
+        """False for the entries that are padding."""
+        return self.numbers <= self.numbers[-1]
 
     def masses_of(self, law: Law) -> tuple[Masses, Scalar]:
-        """The masses, and the share of the law that lies beyond the nodes."""
+        """The masses of `law`, and the share of it that lies beyond the nodes."""
         if law.is_discrete:
             x, weights = law.nodes()
             density = None
@@ -60,7 +67,7 @@ class Nodes(eqx.Module):
         z = self.spacing.to_z(self.spacing.interval.inside(x), jnp)
         room = 1e-6 * (high - low)
         is_inside = (z >= low - room) & (z <= high + room)
-        last = jnp.sum(self.is_used, dtype=float_type()) - 1
+        last = self.numbers[-1]
         places = jnp.where(is_inside, (z - low) / (high - low), 0) * last
         kept = jnp.where(is_inside, weights, 0)
 
@@ -80,43 +87,28 @@ class Nodes(eqx.Module):
             )
         return masses, 1 - jnp.sum(masses)
 
-    def padded(self, size: int) -> "Nodes":
-        """The same nodes, in arrays of the length `size`."""
-        more = 0, size - len(self.x)
-        more_samples = 0, sample_count(size) - len(self.samples)
-        return replaced(
-            self,
-            x=np.pad(self.x, more, "edge"),
-            numbers=np.arange(size, dtype=self.numbers.dtype),
-            is_used=np.pad(self.is_used, more),
-            on_ends=np.pad(self.on_ends, ((0, 0), more)),
-            first=np.pad(self.first, more),
-            second=np.pad(self.second, more),
-            samples=np.pad(self.samples, more_samples, "edge"),
-            from_samples=np.pad(self.from_samples, (more_samples, more)),
-        )
-
     def _from_density(self, density: Array, x: Array, weights: Array) -> Masses:
-        """An end may have an atom or an infinite density, so it takes what is left over.
+        """The masses of a law that has this `density` at the samples.
 
-        It is the mass that gives a broad function the average that the law's own nodes do.
+        An end may have an atom or an infinite density, so its mass cannot be integrated.
+        It gets the mass that gives a broad test function the right average, which is
+        known from the law's own quadrature rule, `x` and `weights`.
         """
         # A sample may round to the end itself.
         masses = product(jnp.where(jnp.isinf(density), 0, density), self.from_samples)
-        low = self.x[0]
-        high = self.x[-1]
-        power = jnp.where(jnp.sum(self.on_ends) == 2, 1, _BROAD_POWER)
+        has_both_ends = jnp.sum(self.on_ends) == 2
 
         def broad(x: Array) -> Float[Array, "k 2"]:
-            along = jnp.clip((x - low) / (high - low), 0, 1)
+            along = jnp.clip((x - self.x[0]) / (self.x[-1] - self.x[0]), 0, 1)
             both = jnp.stack([1 - along, along], axis=1)
-            return jnp.where(power == 1, both, both**_BROAD_POWER)
+            return jnp.where(has_both_ends, both, both**_BROAD_POWER)
 
         left = product(weights, broad(x)) - product(masses, broad(self.x))
         return masses + product(left, self.on_ends)
 
 
 def _is_narrow(places: Array, weights: Array, last: Scalar) -> Array:
+    """Whether a law with `weights` at `places`, in gaps, falls between the samples."""
     weights = weights / jnp.sum(weights)
     mean = jnp.sum(weights * places)
     spread = jnp.sqrt(jnp.sum(weights * (places - mean) ** 2))
@@ -124,21 +116,10 @@ def _is_narrow(places: Array, weights: Array, last: Scalar) -> Array:
     return (spread < _NARROW) & (jnp.minimum(mean, last - mean) > 4 * spread)
 
 
-def is_on_ends(spacing: Spacing, span: Any) -> Bool[HostArray, " 2"]:
-    """Whether each edge is an end of the domain."""
-    return (span == spacing.limits().astype(span.dtype)) & spacing.reaches_ends
-
-
-def states_at(spacing: Spacing, span: Any, u: Any, xp: Any = jnp) -> tuple[Any, ...]:
-    """x at each share `u` of the span, and its first two derivatives in u."""
-    width = span[1] - span[0]
-    x, slope, bend = spacing.from_z((1 - u) * span[0] + u * span[1], xp)
-    return xp.clip(x, *spacing.interval), slope * width, bend * width**2
-
-
 def nodes_on(spacing: Spacing, span: Any, basis: Basis, xp: Any = jnp) -> Nodes:
-    x, slope, bend = states_at(spacing, span, basis.places, xp)
-    on_ends = xp.where(is_on_ends(spacing, span)[:, None], basis.edges, 0)
+    """Lay `basis` over `span`, by the chain rule. `xp` is NumPy or `jax.numpy`."""
+    x, slope, bend = spacing.states(span, basis.places, xp)
+    on_ends = xp.where(spacing.on_ends(span)[:, None], basis.edges, 0)
     is_end = xp.sum(on_ends, axis=0)[:, None] > 0
     # On an end dx/du is zero, and l'Hôpital's rule gives the slope.
     divisor = xp.where(is_end, bend[:, None], slope[:, None])
@@ -146,41 +127,7 @@ def nodes_on(spacing: Spacing, span: Any, basis: Basis, xp: Any = jnp) -> Nodes:
     second = (basis.second - bend[:, None] * first) / divisor**2
     if spacing.reaches_ends.any():
         second = xp.where(is_end, on_ends.T @ (on_ends @ first @ first), second)
-    samples, stretch, _ = states_at(spacing, span, basis.samples, xp)
-    from_samples = basis.at_samples * (basis.widths * stretch)[:, None]
-    from_samples = xp.where(is_end.T, 0, from_samples)
-    is_used = basis.numbers <= basis.numbers[-1]
-    return Nodes(
-        spacing,
-        span,
-        x,
-        basis.numbers,
-        is_used,
-        on_ends,
-        first,
-        second,
-        samples,
-        from_samples,
-    )
-
-
-@functools.lru_cache(16)
-def make_nodes(
-    spacing: Spacing, span: tuple[float, float], count: int, size: int, dtype: np.dtype
-) -> Nodes:
-    """`count` nodes across `span`, in arrays on the host of the length `size`."""
-    nodes = nodes_on(spacing, np.array(span), basis_of(count), np).padded(size)
-    return jax.tree.map(lambda a: a if a.dtype == bool else a.astype(dtype), nodes)
-
-
-def point_tables(nodes: Nodes, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each state: its masses, and the weights that give a law's density there."""
-    count = int(nodes.is_used.sum())
-    low, high = nodes.span.astype(float)
-    z = nodes.spacing.to_z(x)
-    places = (z - low) / (high - low) * (count - 1)
-    masses = interpolation(places, np.arange(len(nodes.x)), count - 1)
-    widths = np.full(len(nodes.x), (high - low) / (count - 1))
-    widths[[0, count - 1]] /= 2
-    density = masses / widths / nodes.spacing.from_z(z)[1][:, None]
-    return masses.astype(float_type()), density.astype(float_type())
+    samples, dx_du, _ = spacing.states(span, basis.samples, xp)
+    from_samples = basis.at_samples * (basis.widths * dx_du)[:, None]
+    quadrature = samples, xp.where(is_end.T, 0, from_samples)
+    return Nodes(spacing, span, x, basis.numbers, on_ends, first, second, *quadrature)

@@ -33,10 +33,8 @@ from ..filter import Filter, FilterState, Observation
 from ..forcing import Forcing
 from ..integrate import step_budget
 from ..problem import Problem
-from .base import NodeMethod
 from .law import NodeLaw
-from .method import MOST_NODES
-from .nodes import states_at
+from .method import MOST_NODES, NodeMethod
 from .placement import longest_unseen, spacing_for, span_against_the_drift
 from .spacing import Spacing
 
@@ -91,6 +89,7 @@ class PathIntegral(NodeMethod):
         # An end is singular, so the nodes keep clear of it, even after the shift below.
         span += as_float([1, -1]) * (span[1] - span[0]) / count
         if isinstance(problem.initial, Point):
+            # The nodes shift so that one of them lies exactly on the start.
             spaces = (span[1] - span[0]) / (count - 1)
             place = (spacing.to_z(problem.initial.x, jnp) - span[0]) / spaces
             span += (place - jnp.round(place)) * spaces
@@ -109,18 +108,18 @@ class PathIntegral(NodeMethod):
 
 
 class _Terms(NamedTuple):
-    """Of the formula at each node. The integrals are from the first node."""
+    """The terms of the formula above at each node. Integrals are from the first node."""
 
     z: Points
-    widths: Points  # in z
-    drift_integral: Points
-    potential: Points
-    potential_integral: Points
+    widths: Points  # the gap between nodes, in z
+    drift_integral: Points  # ∫b dz
+    potential: Points  # V
+    potential_integral: Points  # ∫V dz
     status: Code
 
 
 class InLogarithms(Filter):
-    """A state's `y` is the logarithm of the mass at each node."""
+    """The path integral's filter, on `count` fixed nodes. A state's `y` is their log masses."""
 
     forcing: Forcing
     spacing: Spacing
@@ -131,6 +130,7 @@ class InLogarithms(Filter):
     steps: int = eqx.field(static=True)  # the most in that time
 
     def start(self, problem: Problem) -> FilterState:
+        """The initial law, which must be one state or have a density that the nodes resolve."""
         law = problem.initial
         x, widths = self._nodes(self.count)
         if isinstance(law, Point):
@@ -140,12 +140,12 @@ class InLogarithms(Filter):
             logs = jnp.maximum(law.log_prob(x) + jnp.log(widths), _NOTHING)
         is_whole = jnp.abs(jax.nn.logsumexp(logs)) < 1e-3
         is_whole &= isinstance(law, Point) or not law.is_discrete
-        status = first_failure(
-            problem.status, fail_unless(is_whole, Status.GRID_TOO_COARSE)
-        )
+        is_held = fail_unless(is_whole, Status.GRID_TOO_COARSE)
+        status = first_failure(problem.status, is_held)
         return FilterState(as_float(0.0), logs, status, self.forcing.start())
 
     def predict(self, state: FilterState, until: Scalar) -> FilterState:
+        """Take equal steps within each piece of the schedule, as short as the nodes allow."""
         forcing = self.forcing
 
         def is_running(state: FilterState) -> Flag:
@@ -163,10 +163,8 @@ class InLogarithms(Filter):
             logs = jax.nn.logsumexp(state.y[:, None] + kernel, axis=0)
             # A coarse run loses the paths that come near an edge, which shows if they matter.
             room = jnp.minimum(terms.z, terms.z[-1] - terms.z)
-            is_clear = room > 2 * jnp.sqrt(usual) + int(self.is_coarse) * jnp.sqrt(
-                self.gap
-            )
-            logs = jnp.where(is_clear, jnp.maximum(logs, _NOTHING), _NOTHING)
+            margin = 2 * jnp.sqrt(usual) + int(self.is_coarse) * jnp.sqrt(self.gap)
+            logs = jnp.where(room > margin, jnp.maximum(logs, _NOTHING), _NOTHING)
             t = jnp.where(steps > 1, state.t + h, jnp.minimum(piece_end, until))
             cursor = select(t < piece_end, state.cursor, forcing.advance(state.cursor))
             return Iteration(FilterState(t, logs, terms.status, cursor))
@@ -183,18 +181,16 @@ class InLogarithms(Filter):
         logs = state.y + observation.log_likelihood(self._nodes(self.count)[0])
         total = jax.nn.logsumexp(logs)
         is_found = fail_unless(total > _NOTHING / 2, Status.GRID_TOO_COARSE)
-        after = state._replace(
-            y=jnp.maximum(logs - total, _NOTHING),
-            status=first_failure(state.status, is_found),
-        )
-        return after, total
+        status = first_failure(state.status, is_found)
+        y = jnp.maximum(logs - total, _NOTHING)
+        return state._replace(y=y, status=status), total
 
     def law(self, state: FilterState) -> NodeLaw:
         ends = jnp.zeros(2), jnp.full(2, 0.5), jnp.zeros(2, bool)
         return NodeLaw(self.spacing, self.span, jax.nn.softmax(state.y), *ends)
 
     def log_density(self, state: FilterState, x: Scalar) -> Scalar:
-        """By the cubic through the four nearest nodes."""
+        """Interpolate the log density by the cubic through the four nearest nodes."""
         low, high = self.span
         place = (self.spacing.to_z(x, jnp) - low) / (high - low) * (self.count - 1)
         first = jnp.clip(jnp.floor(place) - 1, 0, self.count - 4)
@@ -208,12 +204,14 @@ class InLogarithms(Filter):
         return jnp.where(is_reached, value, -jnp.inf)
 
     def _nodes(self, count: int) -> tuple[Points, Points]:
-        """So many states across the span, and the gap between nodes at each."""
+        """`count` even states across the span, and the filter's gap in x at each of them."""
         shares = np.linspace(0, 1, count, dtype=float_type())
-        x, slope, _ = states_at(self.spacing, self.span, shares)
+        x, slope, _ = self.spacing.states(self.span, shares)
         return x, slope / (self.count - 1)
 
     def _terms(self, model: Process, alpha: Vector) -> _Terms:
+        """The terms under these forces. Their integrals also use the middle of each gap."""
+
         def g(x: Scalar) -> Scalar:
             return jnp.sqrt(coefficients_of(model, alpha, x)[1])
 
@@ -235,7 +233,10 @@ class InLogarithms(Filter):
 
 
 def _log_kernel(terms: _Terms, h: Scalar, is_coarse: bool) -> Float[Array, "n n"]:
-    """From each node to each."""
+    """log Kᵢⱼ: the log chance of a move from the node i to the node j in the time `h`.
+
+    `pull` is the term h³V′²/24 of the formula, and `wander` is half of h²V″/12.
+    """
 
     def change(values: Points) -> Float[Array, "n n"]:
         return values[None] - values[:, None]

@@ -1,9 +1,13 @@
 """Where to put the nodes, from the process and its start alone.
 
-A state is out of reach if the chance of getting there is below about exp(−S), where the
-*action* S is the larger of two bounds: the potential to climb, and the time that it takes.
+A state is out of reach if the chance of getting there is below about exp(−S). The *action*
+S is the larger of two bounds. One is the largest rise of the potential on the way. The
+other is the cost of going that far in the time T, with the most help from the drift:
 
-    S = −∫ 2a/g² dx   over the worst stretch,        S = (∫ dx/g − T max(a/g))² / 2T
+    S = max −∫ 2a/g² dx,        S = (∫ dx/g − T max(a/g))² / 2T
+
+Each function that gives a span starts from two ranges of the initial law. Its *extent*
+holds all but its faintest tails, and its *core* holds the bulk.
 """
 
 from collections.abc import Callable
@@ -12,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._core.arrays import as_float
 from ..._core.precision import by_precision, epsilon, float_type
@@ -20,6 +24,7 @@ from ..._core.types import Pair, Points, Scalar, Series
 from ...processes import Interval, coefficients_of, interval_of
 from ..forcing import Forcing
 from ..problem import Problem
+from .nodes import Flags
 from .spacing import Spacing
 
 # The drift and g² at each of some states, for each of some times.
@@ -30,17 +35,20 @@ _DECADES = 12, 6
 _DISTANCES = 768
 # A start's node counts if it has this share of the heaviest one's weight.
 _LEAST_WEIGHT = 1e-9
-# Separate states get margins of this share of their range, for their masses' ripples.
+# A start of separate states has masses that ripple beyond them. So it gets margins of this
+# share of their range.
 _FOR_RIPPLES = 0.3
 # An edge within this share of the span from an end of the domain moves onto it.
 _NEAR_AN_END = 0.1
-# The first nodes are for this share of the drift's own time, but no less than the second
-# share of the time to the first save.
+# Nodes that follow the law are first placed for a short time. That is this share of the
+# time in which the drift changes the law's shape, but no less than the second share of the
+# time to the first save.
 _UNBENT = 0.05
 _SOONEST = 1e-6
-# The forces are looked at this many times.
+# Forces that change are looked at this many times.
 _TIMES = 8
-# Against the drift: the action that ends the pull on a path, and that of the margin beyond.
+# For the path integral: the action within which a path may be pulled aside, and then that
+# of the margin beyond, which is judged by the noise alone.
 _PULLED = 2.0
 _UNDRIVEN = 25.0
 # The nodes span at least this many spacings of the floats.
@@ -48,7 +56,11 @@ _LEAST_FLOATS = 4096
 
 
 def spacing_for(problem: Problem, kind: str | None) -> Spacing:
-    """By default the root, which turns into a logarithm where g² outgrows the distance."""
+    """The spacing of the `kind` that the user named, or else one that suits the noise.
+
+    The default is "root". On a half line it gets a knee at the furthest distance d at which
+    g²/d is still within twice its least value, for a logarithm suits the noise beyond that.
+    """
     interval = interval_of(problem.forcing.model)
     if interval.is_line:
         return Spacing("even", interval)
@@ -58,18 +70,20 @@ def spacing_for(problem: Problem, kind: str | None) -> Spacing:
     x, weights = problem.initial.nodes()
     typical = jnp.abs(jnp.sum(weights * x) - end.at)
     distances = jnp.where(typical > 0, typical, 1) * _factors()
-    variance = _coefficients(problem.forcing, jnp.zeros(1))(
-        end.at + end.inward * distances
-    )[1][0]
+    at_first = _coefficients(problem.forcing, jnp.zeros(1))
+    _, (variance,) = at_first(end.at + end.inward * distances)
     ratios = jnp.where(variance > 0, variance / distances, jnp.inf)
     knee = jnp.max(jnp.where(ratios <= 2 * jnp.min(ratios), distances, 0))
     return Spacing("root", interval, knee)
 
 
 def fixed_span(
-    problem: Problem, spacing: Spacing, absorbs: Bool[Array, " 2"], action: Scalar
+    problem: Problem, spacing: Spacing, absorbs: Flags, action: Scalar
 ) -> Pair:
-    """The range of z that holds the law at all times, and any data."""
+    """The span of fixed nodes: wherever the law can get with less than this `action`.
+
+    With data, it can start afresh from any of them, and has only the longest gap to move.
+    """
     extent, core = _ranges(problem, absorbs)
     if problem.cover is not None:
         core = _hull(core, problem.cover)
@@ -79,9 +93,11 @@ def fixed_span(
 
 
 def span_against_the_drift(problem: Problem, spacing: Spacing, gap: Scalar) -> Pair:
-    """The range of z that holds the likeliest paths through data that defy the drift.
+    """The span for the path integral: it holds the likeliest paths through unlikely data.
 
-    Such a path either follows the drift, or moves to where that is weaker.
+    Between two observations, which are at most `gap` apart, such a path either follows the
+    drift or moves to where the drift is weaker. So wherever a²/g² falls on the way out from
+    the data, the drift is counted as pushing outward.
     """
     extent, core = _ranges(problem, jnp.zeros(2, bool))
     if problem.cover is not None:
@@ -106,15 +122,19 @@ def span_against_the_drift(problem: Problem, spacing: Spacing, gap: Scalar) -> P
 
 
 def first_span(
-    problem: Problem, spacing: Spacing, absorbs: Bool[Array, " 2"], action: Scalar
+    problem: Problem, spacing: Spacing, absorbs: Flags, action: Scalar
 ) -> Pair:
-    """For nodes that follow the law: the range of z that it will soon fill, drift aside."""
+    """The first span of nodes that follow the law: the range that the law will soon fill.
+
+    The nodes will travel with the law, so only the drift relative to the start counts.
+    """
     extent, core = _ranges(problem, absorbs)
     times = jnp.append(problem.elapsed, problem.forcing.end(problem.forcing.start()))
     soon = jnp.min(jnp.where(times > 0, times, problem.elapsed[-1])) / 2
     whole = _coefficients(problem.forcing, jnp.zeros(1))
 
     def speed(z: Pair) -> Pair:
+        """The drift of z, by Itô's formula."""
         x, slope, bend = spacing.from_z(z, jnp)
         drift, variance = whole(x)
         return (drift[0] - variance[0] * bend / (2 * slope**2)) / slope
@@ -139,11 +159,14 @@ def longest_unseen(problem: Problem) -> Scalar:
 
 
 def _factors() -> np.ndarray:
+    """Multiples of a guessed distance, which grow by a constant factor."""
     decades = by_precision(*_DECADES)
     return np.logspace(-decades, decades, _DISTANCES, dtype=float_type())
 
 
 def _coefficients(forcing: Forcing, times: Series) -> Coefficients:
+    """The function from states to their drift and g², with a row for each of `times`."""
+
     def at(t: Scalar, x: Points) -> tuple[Points, Points]:
         model, alpha = forcing.at(t)
         inside = interval_of(model).inside(x)
@@ -153,6 +176,7 @@ def _coefficients(forcing: Forcing, times: Series) -> Coefficients:
 
 
 def _throughout(problem: Problem) -> Coefficients:
+    """`_coefficients` at times spread over the whole problem, or at one if none differ."""
     times = problem.elapsed[-1] * np.linspace(0, 1, _TIMES, dtype=float_type())
     if not problem.forcing.count_breaks() and problem.forcing.tree.is_stepwise:
         times = times[:1]
@@ -160,11 +184,12 @@ def _throughout(problem: Problem) -> Coefficients:
 
 
 def _hull(first: Pair, second: Pair) -> Pair:
+    """The least range that holds both. It ignores a NaN."""
     return jnp.stack([jnp.fmin(first[0], second[0]), jnp.fmax(first[1], second[1])])
 
 
-def _ranges(problem: Problem, absorbs: Bool[Array, " 2"]) -> tuple[Pair, Pair]:
-    """That of all but the faintest tails of the start, and that of its bulk.
+def _ranges(problem: Problem, absorbs: Flags) -> tuple[Pair, Pair]:
+    """The extent of the start, and its core, which reaches two standard deviations.
 
     Mass on an end that absorbs needs no nodes, unless it is all that there is.
     """
@@ -173,12 +198,8 @@ def _ranges(problem: Problem, absorbs: Bool[Array, " 2"]) -> tuple[Pair, Pair]:
     free = jnp.where(((x == low) & absorbs[0]) | ((x == high) & absorbs[1]), 0, weights)
     weights = jnp.where(jnp.max(free) > 0, free, weights)
     counts = weights > _LEAST_WEIGHT * jnp.max(weights)
-    extent = jnp.stack(
-        [
-            jnp.min(x, where=counts, initial=jnp.inf),
-            jnp.max(x, where=counts, initial=-jnp.inf),
-        ]
-    )
+    least = jnp.min(x, where=counts, initial=jnp.inf)
+    extent = jnp.stack([least, jnp.max(x, where=counts, initial=-jnp.inf)])
     if problem.initial.is_discrete:
         return extent, extent
     weights = jnp.where(counts, weights, 0) / jnp.sum(weights, where=counts)
@@ -197,14 +218,18 @@ def _reach(
     duration: Scalar,
     action: Scalar,
 ) -> Pair:
-    """The states below the first origin and above the second that cost this action."""
+    """The states below `origins[0]` and above `origins[1]` that cost `action` to reach.
+
+    The time allowed is `duration`. If a finite end costs less, it is the answer.
+    """
     factors = _factors()
     log_step = float(np.log(factors[1] / factors[0]))
     unit = jnp.max(jnp.abs(origins))
     lengths = jnp.where(unit > 0, unit, 1) * np.append(factors[:1] * 0, factors)
 
     def to_side(origin: Scalar, sign: Scalar, end: Scalar) -> Scalar:
-        # The steps grow in proportion, and shrink again toward a finite end.
+        # The steps of the integrals grow with the distance, and shrink again toward a
+        # finite end.
         room = jnp.clip(sign * (end - origin), 1e-30, by_precision(1e100, 1e30))
 
         def state(length: Array) -> Array:
@@ -219,26 +244,27 @@ def _reach(
             terms = jnp.where(steps > 0, slopes * steps, 0)
             return jnp.cumsum(terms, axis=1) - terms / 2
 
-        # Over changing forces, each stretch is crossed when that is easiest.
+        # Over changing forces, each step is taken when that is easiest.
         potential = integral(jnp.min(-2 * outward / variance, axis=0, keepdims=True))
         climb = potential - lax.cummin(potential, axis=1)
         sd = jnp.sqrt(jnp.max(variance, axis=0, keepdims=True))
         push = lax.cummax(jnp.maximum(jnp.max(outward, axis=0)[None] / sd, 0), axis=1)
         behind = jnp.maximum(integral(1 / sd) - duration * push, 0)
         costs = jnp.fmax(climb, behind**2 / (2 * duration + 1e-30))[0]
+        # The root of the action is nearly linear in the distance, so it is interpolated.
         is_beyond = ~(costs < action)
         i = jnp.maximum(jnp.argmax(is_beyond), 1)
         near, far = jnp.sqrt(costs[i - 1]), jnp.sqrt(costs[i])
         share = jnp.nan_to_num((action**0.5 - near) / (far - near))
         found = state(lengths[i - 1] + share * (lengths[i] - lengths[i - 1]))
-        return jnp.where(
-            is_beyond.any(), found, jnp.where(jnp.isinf(end), state(lengths[-1]), end)
-        )
+        furthest = jnp.where(jnp.isinf(end), state(lengths[-1]), end)
+        return jnp.where(is_beyond.any(), found, furthest)
 
     return jax.vmap(to_side)(origins, as_float([-1, 1]), as_float([*interval]))
 
 
 def _span(problem: Problem, spacing: Spacing, extent: Pair, reach: Pair) -> Pair:
+    """The span that holds two ranges of x. An edge near an end of the domain goes onto it."""
     interval = spacing.interval
     x = jnp.stack([extent, reach])
     x += as_float([[-1, 1]]) * _LEAST_FLOATS * epsilon() * jnp.abs(x)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ..._core.types import Scalar
@@ -12,13 +13,18 @@ SPACINGS = ("even", "root", "log")
 
 
 class Spacing(eqx.Module):
-    """`kind` is "even" for z = x. On a half line "root" and "log" are those of the
-    distance from the end, and on an interval they are arcsin √p and the logit of p.
+    """A coordinate z(x) on the domain `interval`. A *span* is a pair of values of z.
 
-    Only "root" puts a node on an end. Around it x is an even function of z. On a half
-    line it may have a `knee` c, beyond which it turns into a logarithm: z = arsinh √(x/c).
+        kind     on a half line   on an interval
+        "even"   x                x
+        "root"   √d               arcsin √p
+        "log"    log d            logit p
 
-    `xp` is NumPy, or `jax.numpy` in compiled code.
+    Here d is the distance from the end, and p is the share of the way across. Only "root"
+    can put a node on an end, around which x is then an even function of z. On a half line
+    it may have a `knee` c, beyond which it turns into a logarithm: z = arsinh √(d/c).
+
+    In the methods, `xp` is NumPy on the host and `jax.numpy` in compiled code.
     """
 
     kind: str = eqx.field(static=True)
@@ -31,6 +37,7 @@ class Spacing(eqx.Module):
         return np.array(self.interval.bounded) & (self.kind == "root")
 
     def to_z(self, x: Any, xp: Any = np) -> Any:
+        """The coordinate of each state. It rises with x."""
         if self.kind == "even":
             return x
         low, high = self.interval
@@ -71,7 +78,24 @@ class Spacing(eqx.Module):
         distance = xp.exp(sign * z)
         return end + sign * distance, distance, sign * distance
 
+    def on_ends(self, span: Any) -> Any:
+        """Whether each edge of `span` lies on an end of the domain."""
+        return (span == self.limits().astype(span.dtype)) & self.reaches_ends
+
+    def states(self, span: Any, u: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+        """x at each share `u` of the way across `span`, and then dx/du and d²x/du²."""
+        width = span[1] - span[0]
+        x, slope, bend = self.from_z((1 - u) * span[0] + u * span[1], xp)
+        return xp.clip(x, *self.interval), slope * width, bend * width**2
+
+    def domain_of(self, span: np.ndarray) -> np.ndarray:
+        """The states at the edges of `span`. An edge beyond an end stops exactly on it."""
+        limits = self.limits()
+        inside = self.from_z(np.clip(span, *limits))[0]
+        is_beyond = np.array([span[0] <= limits[0], span[1] >= limits[1]])
+        return np.where(is_beyond, [*self.interval], inside)
+
     def _only_end(self) -> tuple[float, int]:
-        """Of a half line, with the sign of a move away from it."""
+        """The finite end of a half line, and the sign of a move away from it."""
         low, high = self.interval
         return (low, 1) if self.interval.bounded[0] else (high, -1)

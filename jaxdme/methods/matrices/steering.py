@@ -12,7 +12,7 @@ none of this carries a gradient.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import float_type
@@ -20,7 +20,7 @@ from ..._core.types import Pair, Points, Scalar
 from ...schedules.base import Cursor
 from .filter import NodeFilter, OnNodes
 from .generator import coefficients_at
-from .nodes import is_on_ends, states_at
+from .nodes import Flags
 
 # The margin, as a share of the law's range.
 _MARGIN = 0.07
@@ -33,23 +33,27 @@ _LEAST_SPREAD = 1 / 18
 
 
 class Motion(NamedTuple):
-    """v and r, or the rates at which they fall as the nodes give way."""
+    """The law's `travel` v and `growth` r, or else the stiffness of each."""
 
     travel: Scalar
     growth: Scalar
 
 
 class Course(NamedTuple):
-    """What is settled at the start of a step. Places are shares of the span."""
+    """The parts of the edges' velocity that are held fixed during a step.
+
+    Places are shares of the span.
+    """
 
     weights: Points  # of the mass that is free to move
-    centre: Scalar
+    centre: Scalar  # c: the mean, or the end of the domain on which an edge lies
     travels: Scalar  # 0 if the centre is an end of the domain, and otherwise 1
-    tracks: Bool[Array, " 2"]  # whether each edge has the terms in v and r
-    correction: Pair
+    tracks: Flags  # whether each edge has the terms in v and r
+    correction: Pair  # the term κ (target − e)
     longest: Scalar  # the step in which a tail may cross the margin
 
     def velocities(self, motion: Motion, span: Pair) -> Pair:
+        """de/dt for the two edges."""
         arms = (as_float([0, 1]) - self.centre) * (span[1] - span[0])
         tracking = motion.travel + arms * motion.growth
         return jnp.where(self.tracks, tracking, 0) + self.correction
@@ -58,16 +62,20 @@ class Course(NamedTuple):
 def set_course(
     filter: NodeFilter,
     y: OnNodes,
-    absorbs: Bool[Array, " 2"],
+    absorbs: Flags,
     t: Scalar,
     cursor: Cursor,
     h: Scalar,
 ) -> tuple[Course, Motion]:
-    """For a step of the length `h`."""
+    """The course for a step of the length `h`, and the law's motion at its start.
+
+    It finds where each tail ends, puts a target a margin beyond that, and then chooses
+    how fast the edge should close on its target. Pairs are for the lower and the upper edge.
+    """
     basis, faintest = filter.basis, filter.faintest
     masses, total = filter.free(y, absorbs)
     weights = masses / total
-    on_ends = is_on_ends(filter.spacing, y.span)
+    on_ends = filter.spacing.on_ends(y.span)
     mean = jnp.sum(weights * basis.places)
     centre = jnp.where(on_ends[0], 0, jnp.where(on_ends[1], 1, mean))
     travels = jnp.where(on_ends.any(), 0.0, 1.0)
@@ -100,8 +108,10 @@ def set_course(
     speeds, noise = local[:, found[:, 0]]
     advance = outward * speeds + noise * slopes / 2
     running = advance - outward * tracking
+    # `nearness` is 1 if the tail has entered the margin, and 0 if it is a margin further off.
     nearness = jnp.clip(1 + outward * moves / _MARGIN, 0, 1)
     running = jnp.where(on_ends, 0, jnp.maximum(running, 0) * nearness) / _MARGIN
+    # These are κ. The correction is an implicit step, so it never overshoots the target.
     rates = jnp.abs(stiffness.travel) + stiffness.growth + running
     correction = width * (moves * rates / (1 + h * rates) + outward * _MARGIN * running)
     # A law that grows from an end stops at a front, which its edge must not outrun.
@@ -125,9 +135,14 @@ def set_course(
 def measure(
     filter: NodeFilter, course: Course, span: Pair, t: Scalar, cursor: Cursor
 ) -> tuple[Motion, Motion, Array]:
-    """The law's motion, its stiffness, and each node's drift and g² in shares of the span."""
+    """How the law moves, if the course's masses lie on nodes across `span`.
+
+    Returns:
+        Its motion; the stiffness of that, which is the rate at which v and r fall as the
+        edges give way; and the drift and g² of u, the share of the span, at each node.
+    """
     basis = filter.basis
-    x, slope, bend = states_at(filter.spacing, span, basis.places)
+    x, slope, bend = filter.spacing.states(span, basis.places)
     drift, variance, _ = coefficients_at(*filter.forcing.at(t, cursor), x)
     # Itô's formula. It is singular on an end, so an edge repeats its neighbour.
     noise = (variance / slope**2)[1:-1]

@@ -2,9 +2,10 @@
 
     dp/dt = p L(t)
 
-L is seen from the nodes, so their velocity is taken from the drift. The masses and the edges
-take the same implicit Runge-Kutta steps, and each stage is one linear solve. A step's error
-is Pearson's χ between two orders, which bounds that of the moments and of the tails alike.
+L is seen from the nodes, so their velocity is subtracted from the drift. The masses and the
+edges take the same implicit Runge-Kutta steps, and each stage is one linear solve. A step's
+error is Pearson's χ = √Σ(δp²/p) between the results of two orders. That bounds the error of
+the moments and of the tails alike.
 """
 
 import functools
@@ -15,17 +16,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision, epsilon, float_type
-from ..._core.status import (
-    Code,
-    Status,
-    earliest_failure,
-    fail_unless,
-    first_failure,
-)
+from ..._core.status import Code, Status, earliest_failure, fail_unless, first_failure
 from ..._core.trees import stop_gradients
 from ..._core.types import Pair, Scalar
 from ...schedules.base import Cursor
@@ -36,7 +31,7 @@ from ..tableaux import IMPLICIT_FOURTH
 from .exponential import product
 from .filter import NodeFilter, OnNodes, normalised
 from .generator import coefficients_at
-from .nodes import Masses, is_on_ends, states_at
+from .nodes import Flags, Masses
 from .steering import Course, Motion, measure, set_course
 
 # The first step tried, as a share of the whole time.
@@ -51,14 +46,20 @@ _TIGHTEST = 200
 
 
 class _Slopes(NamedTuple):
-    """Of the masses and of the edges, at each stage. Those yet to come are zero."""
+    """The time derivatives at each stage of a step. Those yet to come are zero."""
 
     masses: Float[Array, "stages n"]
     span: Float[Array, "stages 2"]
 
 
 class Stepped(NodeFilter):
-    """`follows` is false for nodes that stand still."""
+    """Adaptive steps over a problem that lasts for `duration`.
+
+    Attributes:
+        rtol: The χ that one step may have.
+        follows: Whether the nodes move with the law.
+        max_steps: The limit between two times.
+    """
 
     duration: Scalar
     rtol: Scalar
@@ -94,12 +95,12 @@ class Stepped(NodeFilter):
             return in_place()
 
         def moved() -> tuple[OnNodes, Scalar, Code]:
-            law, log_total, is_held = self.law(state).given(
-                observation.log_likelihood, self.faintest
-            )
+            given = self.law(state).given
+            law, log_total, is_held = given(observation.log_likelihood, self.faintest)
             y = OnNodes(law.span, law.masses, law.held, state.y.spent)
             return y, log_total, fail_unless(is_held, Status.GRID_TOO_SMALL)
 
+        # Before the first step, a start of separate states has no density to move.
         if not self.has_discrete_start:
             return moved()
         return lax.cond(state.t == 0, in_place, moved)
@@ -107,29 +108,28 @@ class Stepped(NodeFilter):
     def _step(
         self, t0: Scalar, t1: Scalar, y: OnNodes, cursor: Cursor, _: Any
     ) -> Attempt:
+        """Try one step from `t0` to `t1`, in the piece of the schedule that `cursor` names."""
         h = t1 - t0
         absorbs = self.absorbs(t0, cursor)
         course, motion = None, None
         if self.follows:
-            course, motion = set_course(
-                *stop_gradients((self, y, absorbs, t0, cursor, h))
-            )
+            now = stop_gradients((self, y, absorbs, t0, cursor, h))
+            course, motion = set_course(*now)
             y = self._with_ends_settled(y, absorbs, course)
 
         def stage(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+            """Solve p = p₀ + h Σⱼ aᵢⱼ kⱼ, where this stage's own slope is kᵢ = p L."""
             slopes, motion = carry
             i, weights, share = row
             t, own = t0 + share * h, h * weights[i]
             span, velocities = y.span, jnp.zeros(2)
             if course is not None:
                 span += h * product(weights, slopes.span)
-                motion, velocities = _steered(
-                    *stop_gradients((self, course, motion, span, t, cursor, own))
-                )
+                known = stop_gradients((self, course, motion, span, t, cursor, own))
+                motion, velocities = _steered(*known)
                 span = self._onto_ends(span + own * velocities)
-            generator, status = self.generator(
-                span, t, cursor, self._node_velocities(span, velocities)
-            )
+            moving = self._node_velocities(span, velocities)
+            generator, status = self.generator(span, t, cursor, moving)
             matrix = jnp.eye(len(y.masses)) - own * generator.T
             p = jnp.linalg.solve(matrix, y.masses + h * product(weights, slopes.masses))
             found = _Slopes(product(p, generator), velocities)
@@ -141,19 +141,18 @@ class Stepped(NodeFilter):
         rows = jnp.arange(len(c)), a, c
         (slopes, _), (spans, ps, statuses) = lax.scan(stage, (blank, motion), rows)
 
+        # The last stage is the step's result, and its weights integrate the atoms in time.
         on_edges = product(product(a[-1], ps), self.basis.to_atoms.T)
-        atoms = y.held + jnp.where(is_on_ends(self.spacing, y.span), on_edges, 0)
+        atoms = y.held + jnp.where(self.spacing.on_ends(y.span), on_edges, 0)
         after = normalised(OnNodes(spans[-1], ps[-1], y.held, y.spent + h * atoms))
         error = self._error(*stop_gradients((after, slopes, spans, h, absorbs)))
         if course is not None:
             error = jnp.maximum(error, (h / course.longest) ** IMPLICIT_FOURTH.order)
-        is_left = jnp.any((y.held > 0) & ~absorbs)
-        # A step that is too long may have taken the nodes anywhere.
-        late = first_failure(
-            earliest_failure(statuses),
-            fail_unless(~is_left, Status.GRID_TOO_SMALL),
-            self.edge_status(after, absorbs),
-        )
+        stays = fail_unless(~jnp.any((y.held > 0) & ~absorbs), Status.GRID_TOO_SMALL)
+        at_edges = self.edge_status(after, absorbs)
+        late = first_failure(earliest_failure(statuses), stays, at_edges)
+        # A step that is too long may have taken the nodes anywhere. So a failure after its
+        # first stage counts only if the step is accurate, or is not the nodes' fault.
         is_certain = (error < 1) | (late == Status.BAD_PARAMETERS.value)
         status = first_failure(statuses[0], jnp.where(is_certain, late, 0))
         when = t0 + h * c[jnp.argmax(statuses != 0)]
@@ -161,11 +160,12 @@ class Stepped(NodeFilter):
         attempt = Attempt(after, error, status, when)
         return attempt._replace(longest=lambda since: _SHARE * (settling + since))
 
-    def _with_ends_settled(
-        self, y: OnNodes, absorbs: Bool[Array, " 2"], course: Course
-    ) -> OnNodes:
-        """An edge that leaves an end leaves its atom there. One that returns takes it up."""
-        on_ends = is_on_ends(self.spacing, y.span)
+    def _with_ends_settled(self, y: OnNodes, absorbs: Flags, course: Course) -> OnNodes:
+        """`y` with each atom moved between the masses and `held`, as its edge needs.
+
+        An edge that leaves an end leaves its atom there. One that returns takes it up.
+        """
+        on_ends = self.spacing.on_ends(y.span)
         leaves = on_ends & (course.correction != 0)
         on_edges = product(self.basis.edges, y.masses)
         moved = jnp.where(leaves & absorbs, on_edges, 0)
@@ -174,33 +174,36 @@ class Stepped(NodeFilter):
         return y._replace(masses=masses, held=y.held + moved)
 
     def _onto_ends(self, span: Pair) -> Pair:
-        """An edge that has arrived on an end, but for rounding, is put on it."""
+        """`span`, with any edge that is within rounding of an end put exactly on it."""
         limits = self.spacing.limits().astype(float_type())
         is_there = jnp.abs(span - limits) < 64 * epsilon() * jnp.max(jnp.abs(span))
         return jnp.where(is_there, limits, span)
 
     def _node_velocities(self, span: Pair, velocities: Pair) -> Masses:
-        """In x, from those of the edges in z."""
+        """The velocity in x of each node, from the two edges' `velocities` in z."""
         u = self.basis.places
-        slope = states_at(self.spacing, span, u)[1] / (span[1] - span[0])
+        slope = self.spacing.states(span, u)[1] / (span[1] - span[0])
         return slope * (velocities[0] + u * (velocities[1] - velocities[0]))
 
     def _error(
         self, y: OnNodes, slopes: _Slopes, spans: Array, h: Scalar, absorbs: Array
     ) -> Scalar:
+        """A step's χ over the tolerance, where `y` is its result.
+
+        It is infinite if any of the stages' `spans` is reversed or has left the domain.
+        """
         weights = h * as_float(IMPLICIT_FOURTH.error)
         errors = product(weights, slopes.masses)
         # An error in the edges shifts the whole law.
         shifts = self._node_velocities(y.span, product(weights, slopes.span))
         errors += product(y.masses * shifts, self.nodes(y.span).first)
-        _, total = self.free(y, absorbs)
+        free, total = self.free(y, absorbs)
         sizes = jnp.abs(y.masses) + by_precision(*_LEAST_MASS) * total
-        sizes += product(jnp.abs(self.free(y, absorbs)[0]), self.basis.smoothing)
+        sizes += product(jnp.abs(free), self.basis.smoothing)
         chi = jnp.sqrt(jnp.sum(errors**2 / sizes) / total)
         low, high = self.spacing.limits().tolist()
-        is_inside = (
-            (spans[:, 0] >= low) & (spans[:, 0] < spans[:, 1]) & (spans[:, 1] <= high)
-        )
+        lower, upper = spans.T
+        is_inside = (lower >= low) & (lower < upper) & (upper <= high)
         allowed = jnp.maximum(self.rtol, _TIGHTEST * epsilon())
         return jnp.where(is_inside.all(), chi / allowed, jnp.inf)
 
@@ -214,7 +217,11 @@ def _steered(
     cursor: Cursor,
     weight: Scalar,
 ) -> tuple[Motion, Pair]:
-    """The edges' velocities V in a stage at `span` + `weight` V, by one Newton step."""
+    """The law's motion, and the edges' velocities V, in one implicit stage.
+
+    The edges will be at `span` + `weight` V, where V depends on their place. That equation
+    gets one Newton step, from the `last` stage's motion.
+    """
     guess = span + weight * course.velocities(last, span)
     guess = jnp.clip(guess, *filter.spacing.limits().tolist())
     found, stiffness, _ = measure(filter, course, guess, t, cursor)
@@ -228,10 +235,10 @@ def _steered(
 
 
 def _settling_time(
-    filter: Stepped, y: OnNodes, absorbs: Bool[Array, " 2"], t: Scalar, cursor: Cursor
+    filter: Stepped, y: OnNodes, absorbs: Flags, t: Scalar, cursor: Cursor
 ) -> Scalar:
     """The time in which the noise alone would give the law its variance."""
-    x = states_at(filter.spacing, y.span, filter.basis.places)[0]
+    x = filter.spacing.states(y.span, filter.basis.places)[0]
     masses, total = filter.free(y, absorbs)
     weights = product(masses, filter.basis.smoothing) / total
     model, alpha = filter.forcing.at(t, cursor)

@@ -90,7 +90,7 @@ def test_steps_of_one_length_share_a_matrix_within_a_piece():
         return _by_kalman(t, y, group, **given)
 
     shared, _ = shared_matrices(standard_setup(OU, forces(point), data, None, MATRICES))
-    assert shared.plan.layout.own_matrices() < 15
+    assert shared.scheme.layout.own_matrices() < 15
     value, slopes = jax.value_and_grad(
         lambda p: dme.log_likelihood(OU, forces(p), data, method=MATRICES)
     )(point)
@@ -101,7 +101,7 @@ def test_steps_of_one_length_share_a_matrix_within_a_piece():
 
 
 def test_fast_relaxation_under_a_ramp_is_refined_or_reported():
-    """One step of the expansion is far out here, and the twin must see that."""
+    """One step of the expansion is far out here, and the coarse run must see that."""
     t, y = np.arange(6.0), np.array([0.1, 0.9, 2.2, 3.1, 3.8, 5.1])
     data = dme.TimeSeries(t, y, noise=dme.GaussianNoise(0.4))
     ramp = dme.PiecewiseLinear([0, 5], [0, 5])
