@@ -7,7 +7,7 @@ import pytest
 
 import jaxdme as dme
 from jaxdme._core import devices
-from jaxdme.fitting.scans import lanes
+from jaxdme.fitting.scans import windows
 from jaxdme.fitting.search import objective
 
 pytestmark = pytest.mark.long
@@ -156,7 +156,7 @@ def test_the_programs_of_a_fit_and_of_a_scan_lower_for_cuda(monkeypatch):
         return call(function, shared, task)
 
     monkeypatch.setattr(objective, "_of_all", of_a_fit)
-    monkeypatch.setattr(lanes, "compiled_call", of_a_scan)
+    monkeypatch.setattr(windows, "compiled_call", of_a_scan)
     monkeypatch.setattr(devices, "compiled_call", of_a_scan)
     problem = (
         dme.Island(),
@@ -168,4 +168,4 @@ def test_the_programs_of_a_fit_and_of_a_scan_lower_for_cuda(monkeypatch):
     )
     fitted = dme.fit(*problem).estimates["r"]
     assert dme.fit_each(*problem).estimates["r"][0] == pytest.approx(fitted, abs=5e-3)
-    assert lowered == {"fit", "tables_of", "of_lanes"}
+    assert lowered == {"fit", "matrices_of", "of_batch"}

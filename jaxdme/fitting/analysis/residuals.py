@@ -20,7 +20,7 @@ from ...data.rows import (
 )
 from ...data.series import Column
 from ...likelihoods.exact import gaps_of
-from ...likelihoods.populations import sampling_law
+from ...likelihoods.moments import sampling_law
 from ...likelihoods.setup import Data, Setup
 from ...policy.fits import for_a_new_population
 from ...solving.solve import solve

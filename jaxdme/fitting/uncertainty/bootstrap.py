@@ -17,7 +17,7 @@ from ..._core.trees import replaced
 from ...data import Moments, Snapshots
 from ...data.rows import Rows, distinct_times, in_data_order, noise_by_row, rows_of
 from ...laws import Point
-from ...likelihoods.populations import sampling_law
+from ...likelihoods.moments import sampling_law
 from ...likelihoods.setup import Setup, of_group
 from ...policy.solves import for_data
 from ...solving.solve import solve
