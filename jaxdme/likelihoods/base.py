@@ -15,7 +15,12 @@ from .setup import Outcome, Setup, combined
 
 
 class Likelihood(eqx.Module):
-    """One way to score one kind of data. Its fields are what the data alone settle."""
+    """One way to score one kind of data.
+
+    Its fields are what can be worked out from the data alone, before anything is compiled.
+    The parameters come in the `setup` of each call, so that one program serves a whole fit.
+    A subclass defines `of_groups`, which must work under `jit`, `vmap` and `grad`.
+    """
 
     @abc.abstractmethod
     def of_groups(self, setup: Setup) -> Outcome:

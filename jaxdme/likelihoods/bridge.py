@@ -78,6 +78,7 @@ def bridge_log_density(
     s = small.apply(running, speed)  # the share of the way, in z
     ds = weights * speed
     b, v, slope, curvature = jax.vmap(terms)(x, s)
+    # The slope of V, summed along the line, is the pull that bends the likeliest path.
     pull = small.apply(running, speed * slope)
     wandering = -(h**2) * jnp.sum(ds * curvature * s * (1 - s)) / 2
     bending = h**3 * jnp.sum(ds * (pull - jnp.sum(ds * pull)) ** 2) / 2

@@ -1,4 +1,8 @@
-"""Observations and values that a likelihood cannot take, named by their row or group."""
+"""Observations and values that a likelihood cannot take, named by their row or group.
+
+Compiled code would find most of these faults too, but could give only a status. These checks
+run on the host, so they can say where the fault is. Each is skipped for traced numbers.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,7 +42,7 @@ def require_columns(model: Process, data: TimeSeries | Snapshots, initial: Any) 
                 "with `group` for separate trajectories."
             )
         return
-    if isinstance(model, Model):
+    if isinstance(model, Model):  # It takes only moments, as `require_compatible` says.
         return
     count = len(model.domain)
     what = "islands" if model.force_shape else "variables"
@@ -81,6 +85,8 @@ def require_density(setup: Any) -> None:
     """Raise if an exact value has probability zero because of an end of the domain.
 
     A value may lie on an end only if that end absorbs, and then the series may not leave.
+    With several variables no value may. `BirthDeath` has whole numbers for its states, so
+    it gives the ends a probability like any other.
     """
     model, forces, data, initial, method = setup
     if isinstance(data, Moments) or data.noise is not None:
@@ -99,6 +105,7 @@ def require_density(setup: Any) -> None:
     if is_traced(absorbs):
         return
     absorbs = np.asarray(absorbs)
+    # Only the rows that have a term matter. A series may begin on any end.
     stranded = rows[(on_end & ~absorbs)[rows].any(axis=1)]
     _refuse(data, stranded, "is on a boundary that does not absorb")
     if earlier is not None and _ends_are_fixed(*for_any_group((model, forces))):
@@ -108,7 +115,10 @@ def require_density(setup: Any) -> None:
 
 
 def out_of_range(setup: Any, t: float) -> tuple[Any, str] | None:
-    """The label of a group that has a parameter out of range at `t`, and the message."""
+    """The label of a group that has a parameter out of range at the time `t`, and why.
+
+    This explains a failure that compiled code has reported. It is None if no group is found.
+    """
     model, forces, data, *_ = setup
     if not isinstance(forces, Mapping):
         return None
@@ -144,7 +154,11 @@ def _scored_rows(data: TimeSeries | Snapshots, initial: Any) -> tuple:
 
 
 def _ends_are_fixed(model: Process, forces: Any) -> bool:
-    """Whether an end that absorbs at one time surely does at every time."""
+    """Whether an end that absorbs at one time surely does at every time.
+
+    If a model has regular ends, that depends only on its forces that cannot be negative,
+    such as migration and mutation. Otherwise it may depend on anything that changes.
+    """
     if isinstance(forces, Mapping) and model.nonnegative and model.regular_ends:
         return not schedules_in([forces.get(name) for name in model.nonnegative])
     return not schedules_in((model, forces))
@@ -154,7 +168,7 @@ def _ends_are_fixed(model: Process, forces: Any) -> bool:
 def _ends_absorb(
     model: Process, forces: Any, times: Float[Array, " n"]
 ) -> Bool[Array, "n 2"]:
-    """Whether each end absorbs at each time, or just before it."""
+    """For each row, whether each end absorbs at its time or just before it, for its group."""
 
     def at(row: Any, t: Any) -> Bool[Array, " 2"]:
         forcing = forcing_for_row(model, forces, row)

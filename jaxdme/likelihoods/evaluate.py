@@ -44,7 +44,10 @@ def evaluate(setup: Setup) -> Outcome:
 
 @cache.jit
 def contained(likelihood: Likelihood, setup: Setup) -> Outcome:
-    """The log-likelihood of all the groups. After a failure its derivatives are zero."""
+    """The log-likelihood of all the groups, compiled.
+
+    After a failure its derivatives are zero and not NaN, so it spoils no other in a batch.
+    """
 
     def run(setup: Setup) -> tuple[Outcome, Code]:
         outcome = likelihood.total(setup)
@@ -59,9 +62,10 @@ def allowed_error(method: Method) -> Any:
 
 
 def allowed_difference(method: Method) -> Any:
-    """How far a log-likelihood may be from that by the method's `coarser` settings.
+    """How far a log-likelihood may be from that of the method's coarse run.
 
-    By Richardson's rule the error is that difference over `error_ratio` − 1.
+    The coarse run has `error_ratio` times the error e, so the two differ by e times
+    (`error_ratio` − 1). This is Richardson's rule.
     """
     return allowed_error(method) * (method.error_ratio - 1)
 

@@ -3,7 +3,9 @@
     log L = Σ log p(x₁ at t₁ | x₀ at t₀)   over the gaps between observations
 
 A gap is scored by a closed form, by the expansion in `bridge`, or by a filter's prediction
-from the point x₀. The method's `expansion_tolerance` says which will do.
+from the point x₀. A formula is far cheaper than a solve, and is most accurate for short
+gaps, where a solve is hardest. So a method that has an `expansion_tolerance` solves only the
+gaps for which the formula's estimated error is over that.
 """
 
 import functools
@@ -48,7 +50,11 @@ _HIGHEST_WHEN_LOST = -25
 
 
 class Gap(NamedTuple):
-    """Two successive observations. Padding copies a real gap, and is not `used`."""
+    """Two successive observations: `x0` at `t0`, and `x1` at `t1`.
+
+    Groups are padded to one length. Padding copies a real gap, so that its numbers stay
+    finite, and is not `used`.
+    """
 
     t0: Scalar
     t1: Scalar
@@ -153,7 +159,10 @@ def state_after(
 
 
 def _resolved(setup: Setup, gaps: Gap) -> Flag:
-    """Whether float32 is fine enough for the noise of each gap."""
+    """Whether the floats are fine enough for the noise of each gap. Float64 always is.
+
+    A change that is mostly the rounding of its two values would get a meaningless density.
+    """
     if float_type() == jnp.float64:
         return jnp.array(True)
     model, alpha = Forcing(setup.model, setup.forces, gaps.t0[0]).at(0.0)
@@ -171,6 +180,7 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     forcing = Forcing(setup.model, setup.forces, as_float(0.0))
     forcing = forcing.searched(jnp.min(gaps.t0), jnp.max(gaps.t1))
     model, alpha = forcing.at(gaps.t0[0])
+    # Only the default uses a closed form. A method that the user named does its own work.
     closed = isinstance(setup.method, ByGap) and exact_transitions_of(model)
     if closed and not schedules_in(forcing.tree.parts):
         values = closed(alpha, gaps.x0, gaps.x1, gaps.t1 - gaps.t0)
@@ -182,6 +192,7 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     # The checkpoint is inside the branch, so a gap that needs no solve keeps no room for one.
     solved = jax.checkpoint(functools.partial(_solved, setup))
 
+    # The gaps take turns, since under `vmap` every one of them would be solved.
     def refine(entry: tuple) -> tuple[Scalar, Code]:
         gap, value, needed = entry
         return lax.cond(needed, solved, lambda *_: (value, jnp.int32(0)), gap, value)
@@ -215,10 +226,12 @@ def _expanded(forcing: Forcing, gap: Gap) -> Quick:
     interval = interval_of(model)
     interior = jnp.minimum(gap.x0, gap.x1) > interval.low
     interior &= jnp.maximum(gap.x0, gap.x1) < interval.high
+    # A gap on an end is expanded at a harmless state, so that its derivative is not NaN.
     middle = interval.from_line(as_float(0.0))
     x0, x1 = select(interior, (gap.x0, gap.x1), (middle, middle))
 
     def drift(s: Any, x: Scalar) -> Scalar:
+        """a(x) at the share `s` of the gap, by a parabola through its ends and middle."""
         if not schedules_in(forcing.tree.parts):
             return coefficients_of(model, alpha, x)[0]
         if not schedules_in(forcing.model):

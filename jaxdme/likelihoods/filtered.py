@@ -85,11 +85,13 @@ def run_filter(
         initial = Point(rows.x[0])
     ts = jnp.append(first, rows.t)
     problem = make_problem(model, forces, ts, initial, data_cover(model, data))
+    # Fixed nodes must hold wherever the state can get between two observations.
     last_seen = lax.cummax(jnp.append(first, jnp.where(rows.seen, rows.t, first)))
     problem = replaced(problem, longest_gap=jnp.max(rows.t - last_seen[:-1]))
     filter, start = method.filter(problem)
 
     def next_row(state: FilterState, entry: tuple) -> tuple[FilterState, tuple]:
+        """The state after one row; and its term, with the states before and after it."""
         row, tilt = entry
         prior = filter.predict(state, row.t - first)
         if row.x.ndim:
@@ -103,6 +105,7 @@ def run_filter(
             term = jnp.where(row.t == first, 0, term)
         status = first_failure(prior.status, possible, posterior.status)
         posterior = posterior._replace(status=status)
+        # A row that is missing, or is padding, leaves the prediction as it is.
         posterior, term = select(row.seen, (posterior, term), (prior, 0.0))
         if tilt is not None:
             tilted = _tilt(filter.law(posterior), tilt)
@@ -121,6 +124,8 @@ def run_filter(
 def _tilt(law: Law, tilt: Array) -> Observation:
     """One row's tilt, as an observation that the filter can take."""
     centre = lax.stop_gradient(law.mean)
-    return Observation(
-        lambda x: (x - centre) * (tilt[0] + tilt[1] * (x - centre)), infinitesimal=True
-    )
+
+    def exponent(x: Array) -> Array:
+        return (x - centre) * (tilt[0] + tilt[1] * (x - centre))
+
+    return Observation(exponent, infinitesimal=True)

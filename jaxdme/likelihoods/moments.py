@@ -51,6 +51,7 @@ def sampling_law(setup: Setup) -> tuple[Sampling, Solution]:
     if data.variance is not None:
         higher = solution.each(lambda law: model.leading_law(law).higher_moments())
         third, fourth = (a[slots] for a in higher)
+        # The variance is regressed on the mean. `left` is n times what that leaves of it.
         finite = 1 if data.count is None else (count - 3) / (count - 1)
         slope = third / spread
         left = jnp.where(informative, fourth - finite * spread**2 - third * slope, 1)
@@ -67,6 +68,7 @@ class OfMoments(Likelihood):
         law, solution = sampling_law(setup)
         has_mean = ~jnp.isnan(data.mean) & law.informative
         miss = jnp.where(has_mean, jnp.nan_to_num(data.mean) - law.mean, 0)
+        # Each term is normal, and has a flag for its use, a residual, and a standard deviation.
         terms = [(has_mean, miss, law.mean_sd)]
         if data.variance is not None:
             rest = jnp.nan_to_num(data.variance) - law.variance - law.slope * miss
@@ -78,7 +80,8 @@ class OfMoments(Likelihood):
         squares = jnp.sum(jnp.where(used, (misses / sds) ** 2, 0))
         number = jnp.sum(used).astype(squares.dtype)
         value = -jnp.sum(jnp.where(used, jnp.log(2 * jnp.pi * sds**2), 0)) / 2
-        if data.count is None:  # It then takes the value that maximises the likelihood.
+        if data.count is None:
+            # The count then takes its likeliest value, for which 1/n is the mean square.
             inverse_count = squares / number + 1 / _LARGEST_COUNT
             value -= number * jnp.log(inverse_count) / 2
             squares /= inverse_count

@@ -31,7 +31,11 @@ Data = TimeSeries | Snapshots | Moments
 
 
 class Setup(NamedTuple):
-    """The arguments of `log_likelihood`. The paths to a fit's unknowns start here."""
+    """The arguments of `log_likelihood`, as one pytree.
+
+    A fit finds each of its unknowns by a path into this, such as ("forces", "r"). The model,
+    the forces and the start may each hold values by group, and `of_group` picks one group's.
+    """
 
     model: Process
     forces: Any
@@ -41,7 +45,10 @@ class Setup(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A log-likelihood, or a term of one."""
+    """A log-likelihood or a term of one, or an array of those.
+
+    Compiled code cannot raise, so a failure travels beside the value as its `status`.
+    """
 
     value: Scalar
     status: Code
@@ -111,7 +118,10 @@ def _standard_start(model: Process, initial: Any) -> Any:
 
 
 def for_groups_of(data: Data, tree: Any) -> Any:
-    """`tree`, with each `ByGroup` matched to the groups of `data`."""
+    """`tree`, with each `ByGroup` matched to the groups of `data`.
+
+    A matched one knows its entry for each row, so compiled code needs no labels.
+    """
     if not grouped_in(tree):
         return tree
     if not isinstance(data, TimeSeries) or data.labels == (None,):
@@ -152,6 +162,7 @@ def require_compatible(model: Process, noise: Noise | None, x: Any = None) -> No
     is_seen = np.ones(len(ends), bool)
     if x is not None and not is_traced(x):
         is_seen = ~np.isnan(np.asarray(x)).reshape(len(x), -1).all(axis=0)
+    # There is one noise for each variable, or else one for them all.
     parts = parts_of(noise)
     for i, part in enumerate(parts):
         low, high = part.states
@@ -163,6 +174,7 @@ def require_compatible(model: Process, noise: Noise | None, x: Any = None) -> No
                 f"{type(part).__name__} needs states in [{low:g}, {high:g}], but "
                 f"{which} lives on {Interval(*ends[k])}. Choose another noise."
             )
+        # The user's own code may have changed since a program was compiled with it.
         if is_users(part):
             notice_changes(for_any_group(part), lambda own: own.log_prob(*jnp.ones(2)))
 

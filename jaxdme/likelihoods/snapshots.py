@@ -32,6 +32,7 @@ class OfSnapshots(Likelihood):
         end, states = states_at(filter, start, problem.elapsed)
 
         def one(slot: Any, x: Scalar, noise: Any) -> tuple:
+            """The log probability of one draw, from the law at its time; and a status."""
             state = jax.tree.map(lambda a: a[slot], states)
             if noise is None:
                 value = filter.log_density(state, x)

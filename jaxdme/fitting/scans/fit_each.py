@@ -25,7 +25,7 @@ from ..fit import with_named_forces
 from ..parameters.naming import find_unknowns
 from ..parameters.unknowns import Bounds, Unknowns, with_array_values
 from .result import Scan
-from .work import Work
+from .work import Fits, Work
 
 _NEVER_SEEN = "Only one allele was ever read, so a p-value would test only the start."
 
@@ -93,7 +93,7 @@ def fit_each(
                 "plain value."
             )
     setup = with_array_values(unknowns, setup)
-    unknowns.encode(setup)  # It checks the starts.
+    unknowns.encode(setup)  # This raises if a start is outside its bounds.
     labels, unit_of_group = _units(data, by)
     nulls = _null_values(unknowns, by_label(null, "null"))
     setup = setup._replace(method=method)
@@ -105,42 +105,45 @@ def fit_each(
     p_value = None if nulls is None else _tested(found, nulls, setup, unit_of_group)
     return Scan(
         np.fromiter(labels, object, len(labels)),
-        {name: found["estimate"][:, own] for name, own in places.items()},
-        {name: found["standard_error"][:, own] for name, own in places.items()},
-        found["value"],
-        found["converged"],
-        None if nulls is None else found["null_value"],
+        {name: found.estimate[:, own] for name, own in places.items()},
+        {name: found.standard_error[:, own] for name, own in places.items()},
+        found.value,
+        found.converged,
+        None if nulls is None else found.null_value,
         p_value,
-        found["note"],
+        found.note,
     )
 
 
-def _tested(found: dict, nulls: Any, setup: Setup, unit_of_group: Any) -> np.ndarray:
+def _tested(found: Fits, nulls: Any, setup: Setup, unit_of_group: Any) -> np.ndarray:
     """The p-value of each unit's likelihood ratio.
 
-    A unit whose reads all show one allele gets none, unless its start is known, since its
-    data say only that the allele was absent from the start. Its note in `found` says so.
+    A unit whose reads all show one allele gets none, unless its start is known, since
+    the test would be only of the start. That reason is added to its note in `found`.
     """
     from scipy import special
 
     data = setup.data
-    gain = np.maximum(found["value"] - found["null_value"], 0)
+    gain = np.maximum(found.value - found.null_value, 0)
     freedom = int(np.sum(~np.isnan(nulls)))
-    p_value = np.where(found["converged"], special.chdtrc(freedom, 2 * gain), np.nan)
+    p_value = np.where(found.converged, special.chdtrc(freedom, 2 * gain), np.nan)
     is_known = isinstance(for_any_group(setup.initial), Point)
     if isinstance(data.noise, BinomialNoise) and not is_known:
         units, x = unit_of_group[group_numbers(data)], np.asarray(data.x)
         trials = np.asarray(noise_at(data, np.arange(len(x))).trials)
         has_both = np.bincount(units, x > 0) * np.bincount(units, x < trials) > 0
-        unseen = found["converged"] & ~has_both
+        unseen = found.converged & ~has_both
         p_value[unseen] = np.nan
-        notes = found["note"]
+        notes = found.note
         notes[unseen] = [f"{_NEVER_SEEN} {note}".strip() for note in notes[unseen]]
     return p_value
 
 
 def _units(data: TimeSeries, by: Any) -> Numbered:
-    """The label of each unit, and the unit of each group."""
+    """The label of each unit, and the unit of each group.
+
+    With no `by`, the replicates of a locus are one unit, and any other group is its own.
+    """
     by = by_label(by, "by")
     if by is None and not isinstance(data.labels[0], Replicate):
         return Numbered(data.labels, np.arange(len(data.labels)))

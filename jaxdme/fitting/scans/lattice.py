@@ -1,8 +1,14 @@
 """The maxima of many functions of one number, from values at points that they share.
 
+Each point costs a set of matrices, however many functions use it. So a search that chose its
+own points for each function, as Newton's method does, would be far slower than this one.
+
 Each function is evaluated on a *window* of evenly spaced points. A polynomial through the
 seven around the highest gives its maximum, and one through five checks that. Otherwise the
 window moves, widens or narrows. Its points stay on a lattice, so few windows serve all.
+
+A function may have no peak, but rise to a limit and stay *level*. The likelihood of selection
+does so for an allele that is lost at once. Its standard error is then infinite.
 """
 
 from collections.abc import Callable
@@ -83,7 +89,8 @@ def maximise(
         goes_on &= blocked[active] < _MOST_BLOCKED
         for window in windows:  # A search that returns to a window would never end.
             goes_on &= window[active] != centres + 1j * doublings
-        active, centres, doublings = (a[goes_on] for a in (active, centres, doublings))
+        active, centres = active[goes_on], centres[goes_on]
+        doublings = doublings[goes_on]
     return found
 
 
@@ -112,6 +119,7 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
     has_fallen = np.max(falls, axis=1, where=np.isfinite(falls), initial=0) > _FALL
     is_level = sides.any(axis=0) & (has_fallen | is_widest)
 
+    # A peak is found if the polynomials through seven points and through five agree on it.
     middle = np.clip(best, 3, WINDOW - 4)
     near = np.take_along_axis(-falls, middle[:, None] + np.arange(-3, 4), axis=1)
     shift, rise, error = _peak(near)
@@ -138,7 +146,11 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
 
 
 def _peak(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The place, height and standard error of each line's interpolant's peak near its middle."""
+    """The peak of the polynomial through each line of `values`, by Newton's method.
+
+    Returns:
+        Its distance from the middle point, which is at most 1; its height; and (−f″)^−½.
+    """
     polynomial = np.polynomial.polynomial
     offsets = np.arange(values.shape[1]) - values.shape[1] // 2
     coefficients = np.linalg.inv(np.vander(offsets, increasing=True)) @ values.T

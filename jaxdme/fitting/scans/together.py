@@ -5,7 +5,7 @@ maximum is then checked by a coarse run. The searches work on the unknown's unco
 scale, such as the logarithm of a positive one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,7 @@ def fit_together(
     statuses = np.zeros(count, np.int32)  # at the middle of each unit's last window
 
     def evaluate(units: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The function that `maximise` searches, which also notes nulls and statuses."""
         # Much of the work is the same for every value, so the null joins the first window.
         is_first = np.isnan(null_values[units]).any()
         values, codes = evaluator.at(units, points, null if is_first else [])
@@ -68,13 +69,16 @@ def fit_together(
         statuses[units] = codes[:, WINDOW // 2]
         return np.where(codes == 0, values, -np.inf)[:, :WINDOW]
 
+    # The pilot starts from the user's guess.
     sample = np.unique(np.linspace(0, count - 1, _PILOT).round().astype(int))
     raw = unknowns.encode(setup)
     origin = raw[0]
     spacing = _PILOT_SPACING * unknowns.units(raw, float(np.ptp(setup.data.t)))[0]
-    pilot = maximise(
-        lambda i, x: evaluate(sample[i], x), len(sample), origin, spacing, _PILOT_WIDEST
-    )
+
+    def of_sample(chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return evaluate(sample[chosen], points)
+
+    pilot = maximise(of_sample, len(sample), origin, spacing, _PILOT_WIDEST)
     is_coarse = np.isin(statuses[sample], (0, Status.GRID_TOO_COARSE))
     if may_give_up and np.mean(np.isnan(pilot.value) & is_coarse) > _MOST_LOST:
         unknown = np.full((4, count), np.nan)
@@ -97,8 +101,9 @@ def fit_together(
         is_sound &= passes
     statuses[units[is_sound]] = 0
 
+    # Back to the unknown's own scale, with the standard error by the delta method.
     scale = unknowns.items[0].range
-    place = np.where(np.isfinite(best.value), best.place, origin)
+    place: Any = np.where(np.isfinite(best.value), best.place, origin)
     slope = np.exp(np.asarray(scale.log_stretch(place), float))
     error = np.where(np.isfinite(best.error), slope, 1) * best.error
     estimate = np.asarray(scale.from_line(place), float)

@@ -20,12 +20,7 @@ from ..._core.precision import float_type
 from ..._core.status import Code, Status, first_failure
 from ..._core.trees import replaced
 from ...likelihoods.setup import Setup
-from ...likelihoods.shared.filtering import (
-    rows_in,
-    series_terms,
-    starting_masses,
-    weigh,
-)
+from ...likelihoods.shared import filtering
 from ...likelihoods.shared.likelihood import scheme_of, shared_matrices
 from ...likelihoods.shared.moves import Moves, moves_of, shared_changes
 from ...likelihoods.shared.scheme import Blocks, Sources
@@ -73,15 +68,15 @@ class Evaluator:
         self.layout = likelihood.scheme.layout
         coarse = setup._replace(method=replaced(setup.method, is_coarse=True))
         self.schemes = likelihood.scheme, scheme_of(coarse, self.layout)
-        self.setup = without_names(
-            prepared._replace(data=jax.device_put(prepared.data))
-        )
+        prepared = without_names(prepared)
+        self.setup = prepared._replace(data=jax.device_put(prepared.data))
         self.unknowns = unknowns
         self.devices = devices
         self.is_compiled = False
         rows = self.layout.blocks.seen.max(axis=1)
         self.block, self.column = np.nonzero(rows >= 0)
         self.unit = unit_of_row[rows[self.block, self.column]]
+        # Every batch has one width, so that the second program is compiled once.
         bytes_each = 64 * self.layout.steps * len(likelihood.scheme.nodes.x)
         most = max(bytes_at_once(devices[0]) // bytes_each, 1)
         if devices[0].platform == "cpu":
@@ -100,12 +95,11 @@ class Evaluator:
         """
         ends = points[:, 0] + 1j * points[:, -1]
         _, firsts, window_of = np.unique(ends, return_index=True, return_inverse=True)
-        line_of = np.full(self.unit.max() + 1, -1)
-        line_of[units] = np.arange(len(units))
-        line_of = line_of[self.unit]
-        batches = self._batches(
-            np.where(line_of >= 0, np.append(window_of, 0)[line_of], -1)
-        )
+        # Each series gets the line and the window of its unit, or −1 if that is left out.
+        by_unit = np.full((2, self.unit.max() + 1), -1)
+        by_unit[:, units] = np.arange(len(units)), window_of
+        line_of, windows = by_unit[:, self.unit]
+        batches = self._batches(windows)
         scheme = self.schemes[is_coarse]
 
         @functools.lru_cache(
@@ -118,6 +112,7 @@ class Evaluator:
         tasks = (self._batch(series, window(*key)) for key, series in batches)
         shared = self.setup, scheme._replace(layout=None), self.unknowns
         results = map_blocks(of_batch, shared, tasks, self.devices, self.is_compiled)
+        # A unit takes the sum over its series, and any failure among them.
         totals = np.zeros((len(units), points.shape[1] + len(null)))
         statuses = np.zeros(totals.shape, np.int32)
         for (_, series), (values, codes) in zip(batches, results, strict=True):
@@ -129,7 +124,11 @@ class Evaluator:
         return totals, statuses
 
     def _batches(self, windows: np.ndarray) -> list[tuple[tuple, np.ndarray]]:
-        """Each batch's window and block, and its series. A window of −1 leaves one out."""
+        """Divide the series into batches, given the number of each one's window, or −1.
+
+        Returns:
+            For each batch: the numbers of its window and its block, and then its series.
+        """
         keys = windows * (self.block.max() + 1) + self.block
         order = np.argsort(keys, kind="stable")[np.sum(keys < 0) :]
         return [
@@ -163,7 +162,10 @@ class Evaluator:
 
 
 def matrices_of(shared: tuple, task: tuple[Blocks, _Window]) -> Moves:
-    """The first program: a block's steps, for each value of a window."""
+    """The first program: a block's steps, for each value of a window.
+
+    `shared` is the setup, the scheme and the unknowns, which are the same in every call.
+    """
     whole, scheme, unknowns = shared
     block, window = task
     # Making the matrices of all blocks at once pays only if they are no more than its steps.
@@ -181,7 +183,7 @@ def matrices_of(shared: tuple, task: tuple[Blocks, _Window]) -> Moves:
 def of_batch(shared: tuple, batch: _Batch) -> tuple[Any, Code]:
     """The second program: the log-likelihood and the status, for each value and series."""
     whole, scheme, unknowns = shared
-    block, window = batch.block, batch.window
+    block, sources, window = batch
     # What does not depend on the unknown is made only once. The weights depend on the
     # noise, and their order on the times of a schedule. The default start is the
     # stationary law of the forces.
@@ -189,15 +191,15 @@ def of_batch(shared: tuple, batch: _Batch) -> tuple[Any, Code]:
     weighed = started = None
     if not (item.path[0] == "data" or item.is_time or item.path[-1] == "period"):
         first = jax.tree.map(lambda a: a[0], window.moves)
-        weighed = weigh(whole, scheme, rows_in(block, first))
+        weighed = filtering.weigh(whole, scheme, filtering.rows_in(block, first))
     if item.path[0] == "forces" and whole.initial is not None:
-        started = starting_masses(whole, scheme, batch.starts)
+        started = filtering.starting_masses(whole, scheme, sources)
 
     def one(i: Any) -> tuple[Any, Code]:
         setup = unknowns.place(whole, window.values[i][None])
         moves = jax.tree.map(lambda a: a[i], window.moves)
-        starts, outcome = started or starting_masses(setup, scheme, batch.starts)
-        terms = series_terms(setup, scheme, block, moves, starts, weighed)
+        starts, outcome = started or filtering.starting_masses(setup, scheme, sources)
+        terms = filtering.series_terms(setup, scheme, block, moves, starts, weighed)
         status = outcome.status[jnp.max(block.begins, axis=0)]
         status = first_failure(status, moves.outcome.status)
         codes = first_failure(status, jnp.max(terms.status, axis=0))

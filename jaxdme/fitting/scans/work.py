@@ -1,11 +1,17 @@
-"""Dividing the units of a scan into parts, and choosing how each part is fitted."""
+"""Dividing the units of a scan into parts, and choosing how each part is fitted.
+
+A part is as many units as can be laid out in memory at once. Its units are fitted together
+on shared nodes, and those that fail the check go round again on more nodes. The few that are
+left get a whole `fit` each, which takes far longer for each unit. A unit that
+still fails gets a note that says why, and spoils no other.
+"""
 
 import dataclasses
 import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,15 +51,35 @@ _NO_START = (
 _NO_DATA = "There is no observation to fit."
 
 
+class Fits(NamedTuple):
+    """The results for some units, or for one. The defaults are those of a failure.
+
+    The first two have a last axis for the entries of the unknowns.
+    """
+
+    estimate: Any = np.nan
+    standard_error: Any = np.nan
+    value: Any = np.nan  # of the log-likelihood
+    null_value: Any = np.nan
+    converged: Any = False
+    note: Any = ""
+
+    def put(self, units: Any, found: Sequence) -> None:
+        """Overwrite the entries of `units` with the fields of `found`."""
+        for column, values in zip(self, found, strict=True):
+            column[units] = values
+
+
 @dataclasses.dataclass
 class Work:
-    """A scan in progress. `run` fills in `results`, which has a line for each unit.
+    """A scan in progress. `run` fills in `fits`, which has an entry for each unit.
 
     Attributes:
         setup: Its method is the one that the user gave, which may be None.
         nulls: For each entry of the unknowns, its value under the null, or NaN if it stays
             free. None if there is no null.
         report: It is told how many more units are finished.
+        may_be_alone: How many more units may get a whole fit after shared nodes fail.
     """
 
     setup: Setup
@@ -65,18 +91,17 @@ class Work:
     report: Callable[[int], Any]
     may_be_alone: int = _MOST_ALONE
 
-    def run(self) -> dict[str, np.ndarray]:
-        """Fit every unit that has data, and return the `results`."""
+    def run(self) -> Fits:
+        """Fit every unit that has data.
+
+        Shared matrices serve one unknown, unless it is a time of a schedule, which would
+        move the steps. Otherwise each unit gets a whole `fit`.
+        """
         data, method = self.setup.data, self.setup.method
         count, size = self.unit_of_group.max() + 1, len(self.unknowns.labels())
-        self.results = {
-            "estimate": np.full((count, size), np.nan),
-            "standard_error": np.full((count, size), np.nan),
-            "value": np.full(count, np.nan),
-            "null_value": np.full(count, np.nan),
-            "converged": np.zeros(count, bool),
-            "note": np.full(count, _NO_DATA, object),
-        }
+        numbers = *np.full((2, count, size), np.nan), *np.full((2, count), np.nan)
+        notes = np.full(count, _NO_DATA, object)
+        self.fits = Fits._make((*numbers, np.zeros(count, bool), notes))
         groups = group_numbers(data)
         seen = np.bincount(groups, ~np.isnan(np.asarray(data.x)))
         # The first value of an exact series has no term in its likelihood.
@@ -89,16 +114,12 @@ class Work:
         may_share = method is None or is_shared(method)
         if size > 1 or not may_share or self.unknowns.items[0].is_time:
             self._one_by_one(units)
-            return self.results
+            return self.fits
         rows = np.bincount(self.unit_of_group[groups])[units]
         parts = np.cumsum(rows) // _ROWS_AT_ONCE[data.noise is None]
         for part in np.split(units, np.flatnonzero(np.diff(parts)) + 1):
             self._together(part)
-        return self.results
-
-    def _record(self, units: Any, results: dict[str, Any]) -> None:
-        for name, values in results.items():
-            self.results[name][units] = values
+        return self.fits
 
     def _part(self, units: np.ndarray) -> tuple[Setup, np.ndarray]:
         """The setup for these sorted `units` alone, and the place among them of each row's."""
@@ -133,7 +154,7 @@ class Work:
             method = finer
             setup, unit_of_row = self._part(units)
         # A unit that is far from the others needs a search and nodes of its own.
-        unresolved = units[self.results["note"][units] == _UNRESOLVED]
+        unresolved = units[self.fits.note[units] == _UNRESOLVED]
         alone = unresolved[: self.may_be_alone * (self.setup.method is None)]
         self.may_be_alone -= len(alone)
         self._one_by_one(alone)
@@ -160,17 +181,13 @@ class Work:
             is_input = first is not Status.BAD_DATA and is_fault_of_the_input(first)
             if is_input or first is Status.NOT_NORMALISABLE:
                 raise SolveError(_note(first), first)
-        for code in np.unique(found.status):
-            self._record(
-                units[found.status == code], {"note": _note(Status(int(code)))}
-            )
         is_good = found.status == 0
-        estimate, error, value, null_value, _ = (a[is_good] for a in found)
+        for code in np.unique(found.status[~is_good]):
+            self.fits.note[units[found.status == code]] = _note(Status(int(code)))
         good = units[is_good]
-        self._record(good, {"estimate": estimate[:, None], "value": value})
-        self._record(good, {"standard_error": error[:, None], "null_value": null_value})
-        self._record(good, {"converged": True})
-        self._record(good[np.isinf(error)], {"note": _LEVEL})
+        estimate, error, value, null, _ = (a[is_good] for a in found)
+        self.fits.put(good, Fits(estimate[:, None], error[:, None], value, null, True))
+        self.fits.note[good[np.isinf(error)]] = _LEVEL
         self.report(len(good))
         return units[~is_good]
 
@@ -180,7 +197,7 @@ class Work:
         own = [(unit, device) for unit, device in turns if is_local(device)]
 
         @as_on_this_thread
-        def one(turn: tuple) -> tuple[int, dict]:
+        def one(turn: tuple) -> tuple[int, Fits]:
             with jax.default_device(turn[1]):
                 found = self._fit_alone(*turn)
             self.report(1)
@@ -194,11 +211,12 @@ class Work:
             done = from_every_host(done)
             self.report(len(units) - len(own))
         for unit, found in done:
-            self._record(unit, found)
+            self.fits.put(unit, found)
 
-    def _fit_alone(self, unit: int, device: Any) -> dict[str, Any]:
-        """One unit's line of the results, in plain values that can go between hosts."""
+    def _fit_alone(self, unit: int, device: Any) -> Fits:
+        """One unit's results, as plain Python values that can go between hosts."""
         setup, _ = self._part(np.array([unit]))
+        # A part's labels are its groups' numbers, but a `ByGroup` needs the user's own.
         groups = tuple(self.setup.data.labels[i] for i in setup.data.labels)
         setup = setup._replace(data=with_labels(setup.data, groups))
         names = list(dict.fromkeys(item.name for item in self.unknowns.items))
@@ -206,17 +224,17 @@ class Work:
             result = self._fit(setup, names, device)
             null_value = self._under_the_null(setup, device)
         except (SolveError, ValueError) as error:
-            return {"note": str(error)}
+            return Fits(note=str(error))
         lacks_null = self.nulls is not None and np.isnan(null_value)
         table = result.to_dict()
-        return {
-            "estimate": list(map(float, table["estimate"])),
-            "standard_error": list(map(float, table["standard_error"])),
-            "value": float(result.log_likelihood),
-            "null_value": null_value,
-            "converged": bool(result.converged),
-            "note": " ".join([*result.warnings, *[_NO_NULL] * int(lacks_null)]),
-        }
+        return Fits(
+            list(map(float, table["estimate"])),
+            list(map(float, table["standard_error"])),
+            float(result.log_likelihood),
+            null_value,
+            bool(result.converged),
+            " ".join([*result.warnings, *[_NO_NULL] * int(lacks_null)]),
+        )
 
     def _fit(self, setup: Setup, free: list[str], device: Any) -> Any:
         """`fit`, with those of the scan's bounds that are on the `free` names."""
@@ -247,7 +265,7 @@ def _as_given(setup: Setup) -> Setup:
 
 
 def _note(status: Status) -> str:
-    """What to say of a unit with this status. It advises no method, which few scans name."""
-    if status in (Status.OK, Status.GRID_TOO_COARSE):
-        return _UNRESOLVED if status else ""
+    """What to say of a unit that failed. It advises no other method, which would be slow."""
+    if status is Status.GRID_TOO_COARSE:
+        return _UNRESOLVED
     return explained(status, "", Attempt((MATRICES,), (GRID, PATHS)))

@@ -63,19 +63,24 @@ def starting_masses(
         model, forces, initial = for_row((*setup[:2], setup.initial), row)
         problem = make_problem(model, forces, time[None], initial)
         masses, outside = scheme.nodes.masses_of(problem.initial)
+        # The nodes cover the data. So a broad start that is observed before any step loses
+        # only mass that the observation would rule out.
         is_seen_at_once = setup.data.start is None and not problem.initial.is_discrete
         is_seen_at_once &= not isinstance(setup.data, Snapshots)
         is_covered = (outside < _MOST_OUTSIDE) | is_seen_at_once
-        status = fail_unless(is_covered, Status.GRID_TOO_SMALL)
-        return masses, Outcome(
-            jnp.zeros(()), first_failure(problem.status, status), time
-        )
+        covered = fail_unless(is_covered, Status.GRID_TOO_SMALL)
+        status = first_failure(problem.status, covered)
+        return masses, Outcome(jnp.zeros(()), status, time)
 
     return for_each(one, len(starts.row), *starts)
 
 
 def weigh(setup: Setup, scheme: Scheme, rows: Int[Array, "..."]) -> Weighed:
-    """The weights of the observations in these rows. Those of an exact one give a density."""
+    """The weights of the observations in these rows, with a last axis for the nodes.
+
+    Those of a noisy observation are scaled to a highest of 1, so that none underflows. Those
+    of an exact one take the masses to their density at that value.
+    """
     data = setup.data
     if data.noise is None:
         zeros = jnp.zeros(rows.shape)
@@ -135,6 +140,7 @@ def series_terms(
         is_seen &= ~is_known
     last, totals = _noisy_totals(moves, weighed.weights, is_seen, begins, starts)
     terms = _scored(weighed, totals, is_seen, times)
+    # The derivatives are spread evenly over the steps, since only the terms' sum counts.
     slope = _with_the_derivatives(last, jnp.any(is_seen, axis=0))
     return terms._replace(value=terms.value + slope[None] / len(rows) + known)
 
@@ -196,7 +202,10 @@ def _exact_totals(
 def _noisy_totals(
     moves: Moves, weights: Masses, is_seen: Array, begins: Array, starts: Masses
 ) -> tuple[Masses, Array]:
-    """The last masses of each series, and each total, which carries no gradient."""
+    """The last masses of each series, and each total, which carries no gradient.
+
+    A series has no mass until the step at which it `begins` from one of the `starts`.
+    """
 
     def then(before: Masses, p: Masses, entry: tuple) -> tuple[Masses, Array]:
         weights, is_seen, begins = entry

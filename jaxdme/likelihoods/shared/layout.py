@@ -82,6 +82,7 @@ def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
         parts = _parts(*stopping, _longest_step(dynamics, duration), substeps)
     times, places = _with_substeps(*stopping, parts, is_constant)
 
+    # Each event has a place in the tables: its block, its time there, and its column.
     seen, begins = np.full((2, *times.shape, column.max() + 1), -1, np.int32)
     where = np.stack([block[events.series], places[stop_of], column[events.series]])
     seen[*where] = np.where(events.is_seen, events.row, -1)
@@ -90,6 +91,7 @@ def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
     if isinstance(data, Snapshots):
         reads = where[1][np.asarray(distinct_times(data)[1])].astype(np.int32)
 
+    # Compiled code finds the breaks of a schedule, but their number must be bounded now.
     span = as_argument([times.min(), times.max()])
     breaks = 0 if is_constant else _count_breaks(dynamics, duration)
     spare = 0
@@ -101,13 +103,16 @@ def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
     layout = Layout(blocks, sources, None, 0, breaks, spare, reads, span)
     if is_constant:
         return _with_lengths(layout, times, classes_of((model, forces), rows), blur)
-    return (
-        _with_distinct_lengths(layout, times, blur) if dynamics.is_stepwise else layout
-    )
+    if dynamics.is_stepwise:
+        return _with_distinct_lengths(layout, times, blur)
+    return layout
 
 
 def _events(data: Any, is_constant: bool) -> _Events:
-    """Snapshots make one series with no observations, whose law is read at each time."""
+    """The events of the data. Missing values have none.
+
+    Snapshots make one series with no observations, whose law is read at each time.
+    """
     if isinstance(data, Snapshots):
         times = np.asarray(distinct_times(data)[0], float)
         zeros = np.zeros(len(times), int)
@@ -194,7 +199,10 @@ def _longest_step(dynamics: ScheduleTree, duration: float) -> float:
 def _parts(
     times: np.ndarray, blocks: np.ndarray, longest: float, substeps: int
 ) -> np.ndarray:
-    """The number of steps that lead to each of `times`, which are in order of `blocks`."""
+    """The number of steps that lead to each of `times`, which are in order of `blocks`.
+
+    They are the fewest that are no longer than `longest`, times `substeps`.
+    """
     lengths = np.diff(times, prepend=times[0]) * (np.diff(blocks, prepend=-1) == 0)
     parts = substeps * np.ceil(lengths / (longest or np.inf)).clip(1, _LARGEST_BLOCK)
     return np.where(lengths > 0, parts, 1).astype(int)
@@ -227,7 +235,10 @@ def _with_substeps(
 def _with_lengths(
     layout: Layout, times: np.ndarray, classes: np.ndarray, blur: float
 ) -> Layout:
-    """Under constant forces: one matrix for each length of a step in each class of block."""
+    """`layout` for constant forces: one matrix for each length of a step in each class.
+
+    `times` are those of the blocks in float64. Lengths within `blur` take their mean.
+    """
     lengths = np.diff(times, axis=1, prepend=times[:, :1])
     block, step = np.nonzero(lengths > blur)
     blocks = layout.blocks._replace(matrix=np.full(times.shape, -1, np.int32))
@@ -241,7 +252,11 @@ def _with_lengths(
 
 
 def _with_distinct_lengths(layout: Layout, times: np.ndarray, blur: float) -> Layout:
-    """Under forces that only jump: number the lengths in each block, if that saves work."""
+    """`layout` for forces that only jump, with each block's lengths of steps numbered.
+
+    Steps of one length then share a matrix between two jumps. If that would need no fewer
+    matrices than one for each step, `layout` is left as it is.
+    """
     lengths = np.diff(times, axis=1, prepend=times[:, :1])
     block, step = np.nonzero(lengths > 0)
     if not len(block):
@@ -249,9 +264,8 @@ def _with_distinct_lengths(layout: Layout, times: np.ndarray, blur: float) -> La
     firsts, which = _distinct(_ranks(lengths[block, step], blur), block)
     blocks = layout.blocks._replace(matrix=np.full(times.shape, -1, np.int32))
     blocks.matrix[block, step] = rank_within(block[firsts])[which]
-    other = layout._replace(
-        blocks=blocks, distinct_lengths=int(blocks.matrix.max()) + 1
-    )
+    count = int(blocks.matrix.max()) + 1
+    other = layout._replace(blocks=blocks, distinct_lengths=count)
     return min(layout, other, key=Layout.own_matrices)
 
 
@@ -293,6 +307,8 @@ def _count_unlisted(model: Any, forces: Any, rows: np.ndarray, span: np.ndarray)
 
 @cache.small_jit
 def _unlisted_counts(model: Any, forces: Any, rows: Any, span: Any) -> Any:
+    """The breaks that the search finds within `span`, for the group of each of `rows`."""
+
     def count(row: Any) -> Any:
         found = forcing_for_row(model, forces, row).searched(*span).unlisted
         return 0 if found is None else found.count()

@@ -1,4 +1,9 @@
-"""The likelihood by matrices that many series share, on nodes that the data place."""
+"""The likelihood by matrices that many series share, on nodes that the data place.
+
+Nodes that depend only on the data are the same for every group and every value of the
+parameters. So a matrix is made once and serves many series, and a fit compiles one program.
+`can_share`, `is_affordable` and `is_within` say whether some data can be treated so.
+"""
 
 import functools
 from typing import Any
@@ -44,7 +49,12 @@ _LARGEST_TABLE = 5e7
 
 
 class SharedMatrices(Likelihood):
-    """The number of `groups` is rounded up, so that similar data share a program."""
+    """The likelihood of series or snapshots, by the blocks of a `Scheme`.
+
+    Attributes:
+        group_of_row: The number of each row's group.
+        groups: How many there are, rounded up so that similar data share a program.
+    """
 
     scheme: Scheme
     group_of_row: Int[np.ndarray, " rows"]
@@ -142,7 +152,8 @@ def scheme_of(setup: Any, layout: Layout) -> Scheme:
     """
     method = setup.method
     spacing = Spacing(method.spacing, interval_of(setup.model))
-    span = spacing.to_z(np.clip(method.domain, *spacing.interval))
+    low, high = spacing.interval
+    span = spacing.to_z(np.clip(method.domain, low, high))
     count = method.nodes
     if method.is_coarse:
         z = spacing.to_z(np.append(suggested_states(setup), starting_states(setup)))
@@ -169,9 +180,9 @@ def _point_tables(nodes: Nodes, values: Any) -> tuple[np.ndarray, np.ndarray]:
     z = nodes.spacing.to_z(np.where(np.isnan(x), np.nanmean(x), x))
     low, high = nodes.span.astype(float)
     last = int(nodes.numbers[-1])
-    masses = interpolation(
-        (z - low) / (high - low) * last, nodes.numbers.astype(int), last
-    )
+    places = (z - low) / (high - low) * last
+    masses = interpolation(places, nodes.numbers.astype(int), last)
+    # A node's mass over its width in z is the density there, which is then interpolated.
     widths = np.full(len(nodes.x), (high - low) / last)
     widths[[0, -1]] /= 2
     density = masses / widths / nodes.spacing.from_z(z)[1][:, None]
@@ -181,11 +192,9 @@ def _point_tables(nodes: Nodes, values: Any) -> tuple[np.ndarray, np.ndarray]:
 def can_share(setup: Any) -> bool:
     """Whether these are observations of one variable, whose numbers can place the nodes."""
     data = setup.data
-    if (
-        isinstance(data, Moments)
-        or not has_one_variable(setup.model)
-        or is_traced(data)
-    ):
+    if isinstance(data, Moments) or is_traced(data):
+        return False
+    if not has_one_variable(setup.model):
         return False
     return not is_exact_series(data) or len(runs_of(data, 2)) > 0
 
@@ -209,6 +218,7 @@ def is_within(setup: Setup, domain: Any) -> bool:
 
 
 def require_within(setup: Setup, domain: Any) -> None:
+    """Raise if the data reach beyond the `domain` that the user gave the method."""
     if not is_within(setup, domain):
         states = suggested_states(setup)
         raise ValueError(

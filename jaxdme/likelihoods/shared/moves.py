@@ -51,16 +51,19 @@ SharedChanges = tuple[Float[Array, "k n n"], Outcome]
 
 
 class Moves(NamedTuple):
-    """The steps of one block."""
+    """The steps of one block.
 
-    changes: (
-        Square | Float[Array, "steps n n"]
-    )  # one for all the steps, or one for each
-    is_taken: Bool[Array, " steps"]  # false for a step that has no length
-    reaches: (
-        Int[Array, " steps"] | None
-    )  # as in `_Steps`; None if the ith ends on time i
-    outcome: Outcome  # any failure in making them, and its time
+    Attributes:
+        changes: One matrix for all the steps, or one for each.
+        is_taken: False for a step that has no length, whose matrix is to be ignored.
+        reaches: As in `_Steps`, or None if each step ends on the next of the block's times.
+        outcome: Any failure in making the matrices, and its time.
+    """
+
+    changes: Square | Float[Array, "steps n n"]
+    is_taken: Bool[Array, " steps"]
+    reaches: Int[Array, " steps"] | None
+    outcome: Outcome
 
 
 class _Steps(NamedTuple):
@@ -100,7 +103,11 @@ def shared_changes(setup: Setup, scheme: Scheme) -> SharedChanges | None:
 def moves_of(
     setup: Setup, scheme: Scheme, block: Blocks, shared: SharedChanges | None
 ) -> Moves:
-    """One block's steps. Their matrices are taken from `shared`, or else made for it."""
+    """One block's steps. Their matrices are taken from `shared`, or else made for it.
+
+    The times of breaks may be parameters, so the block's own steps are found only here, in
+    compiled code. The layout says how many there can be.
+    """
     if shared is not None:
         changes, outcome = shared
         changes = changes[0] if len(changes) == 1 else changes[block.matrix]

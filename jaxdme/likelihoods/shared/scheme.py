@@ -1,8 +1,16 @@
 """What is settled about shared matrices before compiling: the nodes, and the steps of time.
 
 A *block* is some series side by side, one in each *column*, with one list of times that
-holds all of theirs. Their laws are the rows of one matrix, so a step of them all is one
+holds all of theirs. Their laws are stacked in one matrix, so a step of them all is one
 matrix product. A *row* here is always a row of the data, and an index of −1 stands for none.
+
+Say that rows 0 to 2 are one series at the times 0, 1 and 3, and rows 3 and 4 are another at
+0 and 3. With constant forces and one start, their block is, before any padding,
+
+    times     seen       begins     matrix
+      0       0   3      0   0        −1
+      1       1  −1     −1  −1         0      (for a step of the length 1)
+      3       2   4     −1  −1         1      (for a step of the length 2)
 """
 
 from typing import Any, NamedTuple
@@ -102,9 +110,8 @@ class Layout(NamedTuple):
     def work(self, nodes: int) -> float:
         """Roughly the multiplications in one likelihood."""
         count, times, width = self.blocks.seen.shape
-        matrices = (
-            len(self.lengths.row) if self.lengths else count * self.own_matrices()
-        )
+        own = count * self.own_matrices()
+        matrices = own if self.lengths is None else len(self.lengths.row)
         products = count * (times + self.breaks) * (width + STEP_COST)
         return float(nodes**2 * (products + MATRIX_COST * nodes * matrices))
 

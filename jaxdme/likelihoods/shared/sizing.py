@@ -61,7 +61,8 @@ class _Observed(NamedTuple):
 
 def suggested_states(setup: Any) -> np.ndarray:
     """The state in the domain that each row suggests, or NaN if the row is missing."""
-    return np.clip(np.asarray(states_of(setup.data), float), *interval_of(setup.model))
+    low, high = interval_of(setup.model)
+    return np.clip(np.asarray(states_of(setup.data), float), low, high)
 
 
 def starting_states(setup: Any) -> np.ndarray:
@@ -76,7 +77,10 @@ def starting_states(setup: Any) -> np.ndarray:
 
 
 def sized(setup: Any, method: TransitionMatrices) -> TransitionMatrices | None:
-    """`method` with every setting chosen, or None if no nodes would suit the data."""
+    """`method` with every setting chosen, or None if no nodes would suit the data.
+
+    Whichever of `nodes`, `domain` and `spacing` the user gave are kept.
+    """
     if not (method.nodes is None or method.domain is None or method.spacing is None):
         return method
     interval = interval_of(setup.model)
@@ -170,6 +174,7 @@ def _wanted(
         usual = np.median(noise)
         gap = _GAP_IF_NOISY * _posterior_sd(seen.data, noise.min(), usual, step)
         margin = np.hypot(_MARGIN_IN_NOISE * usual, _MARGIN_IN_STEPS * step)
+        # The nodes cover each reach too, but for those of unusually vague observations.
         z = np.append(z, reach[:, noise < 3 * usual])
     z = np.append(z[~np.isnan(z)], spacing.to_z(seen.starts))
     if not (len(z) and np.isfinite(z).all() and gap > 0 and np.isfinite(margin)):
@@ -178,11 +183,12 @@ def _wanted(
     if domain is None:
         domain = spacing.domain_of(np.array([z.min() - margin, z.max() + margin]))
     interval = spacing.interval
-    domain = np.clip(domain, *interval)
+    domain = np.clip(domain, interval.low, interval.high)
     # Only "root" can have a node on an end, and shared matrices cannot make that absorb.
     for side in np.flatnonzero(domain == [*interval]).tolist():
         if spacing.kind != "root" or interval.is_said_to_absorb(side):
             return None
+    # An exact value on an end has a probability and no density, so it needs another method.
     if seen.reach is None and np.isin(seen.states, [*interval]).any():
         return None
     return 1 + np.ptp(spacing.to_z(domain)) / gap, domain

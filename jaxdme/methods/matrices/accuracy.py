@@ -58,13 +58,14 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     own, other = jax.vmap(summary)(laws), jax.vmap(summary)(coarser)
     mean, variance, atoms = own
     errors = jax.tree.map(lambda a, b: jnp.where(counted, (b - a).T, 0).T, own, other)
+    # Errors are measured by the variance. It gets a floor for rounding, and is infinite if
+    # all the mass is on one end, where only the atom matters.
     minority = 1 - jnp.max(atoms, axis=1)
     variance = jnp.where(minority > 0, variance, jnp.inf)
     variance *= jnp.maximum(safe_divide(by_precision(*_LEAST_MINORITY), minority), 1)
     variance += (16 * epsilon() * mean) ** 2 + by_precision(1e-300, 1e-36)
-    in_moments = jnp.maximum(
-        jnp.abs(errors[0]) / jnp.sqrt(variance), jnp.abs(errors[1]) / variance
-    )
+    in_mean = jnp.abs(errors[0]) / jnp.sqrt(variance)
+    in_moments = jnp.maximum(in_mean, jnp.abs(errors[1]) / variance)
     in_atoms = jnp.max(probability_error(atoms, atoms + errors[2]), axis=1)
     chosen = jnp.arange(len(mean))
     if len(mean) > _ALL_TIMES:
@@ -72,7 +73,7 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     in_cdf = jax.vmap(_cdf_error)(*jax.tree.map(lambda a: a[chosen], (laws, coarser)))
     parts = in_moments, in_atoms, jnp.where(counted[chosen], in_cdf, 0)
     relative = jnp.max(jnp.concatenate(parts))
-    return Errors(*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative))
+    return Errors._make((*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative)))
 
 
 def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
@@ -83,7 +84,8 @@ def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
     """
     count, size = laws.masses.shape
     smoothing = basis_of(size, float_type()).smoothing
-    # The density's own power leaves ripples beside an end, so those nodes are left out.
+    # Ripples are what smoothing removes, twice over. The density's own power leaves some
+    # beside an end, so each measure of them leaves out the outer nodes.
     ripples = laws.masses - product(laws.masses, smoothing)
     ripples -= product(ripples, smoothing)
     inner = jnp.abs(ripples[:, size // 6 : -size // 6])

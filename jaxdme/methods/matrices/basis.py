@@ -66,6 +66,7 @@ def basis_of(count: int, dtype: Any = np.float64) -> Basis:
     distances = np.sin(np.pi / 2 * np.stack([samples, samples[::-1]]))
     first, second = _derivatives(count)
     to_atom = _to_atom(at_samples, widths * distances[0])
+    # One pass of smoothing takes the weights ¼, ½ and ¼, mirrored at the edges.
     binomial = (np.eye(count, k=-1) + 2 * np.eye(count) + np.eye(count, k=1)) / 4
     binomial[[0, -1], [1, -2]] = 0.5
     tables = Basis(
@@ -97,6 +98,7 @@ def padded_basis(count: int, size: int, dtype: Any) -> Basis:
     more_samples = 0, _sample_count(size) - _sample_count(count)
 
     def wider(table: np.ndarray, value: float = 0) -> np.ndarray:
+        """With unused entries in the middle of the last axis."""
         return np.insert(table, spare, value, axis=-1)
 
     def larger(table: np.ndarray) -> np.ndarray:
@@ -134,6 +136,7 @@ def interpolation(places: Any, index: Any, last: Any, xp: Any = np) -> Any:
     rest = (places - nearest)[None, :, None]
 
     def kernel(whole: Any) -> Any:
+        """K at a distance of `whole` + `rest`, without its sine."""
         ratio = xp.where(whole == 0, 1, rest) / xp.where(whole == 0, 1, whole + rest)
         return ratio * _window(whole + rest, xp)
 
@@ -157,6 +160,7 @@ def _mirrored(kernel: Callable, places: Any, index: Any, last: Any, xp: Any) -> 
 
 
 def _window(d: Any, xp: Any = np) -> Any:
+    """The Gaussian window of the kernel, at a distance of `d` gaps."""
     return xp.exp(-(d**2) / (2 * _WINDOW**2))
 
 

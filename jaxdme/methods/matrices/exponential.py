@@ -4,6 +4,7 @@ With E = exp(A) − I a squaring is E ← 2E + E², which keeps the digits of a 
 
 The number of squarings depends on A, and JAX cannot run such a loop backwards. So the
 derivative L(A, ·) is a primitive, whose transpose is L(Aᵀ, ·). It stores nothing but A.
+A loop of fixed length would do without it, but makes a gradient two or three times as slow.
 `jax.scipy.linalg.expm` solves a linear system, and always pays for its most squarings.
 
 Reference:
@@ -41,21 +42,21 @@ def _by_squaring(a: Matrices) -> Matrices:
     norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(a), axis=-1), axis=-1))
     is_sound = (norm < 2.0**_MOST_SQUARINGS)[..., None, None]
     largest = jnp.max(jnp.where(is_sound[..., 0, 0], norm, 0))
-    # After many squarings only the slow modes are left, so the rest need only be stable.
+    # The scaled matrix has a norm of at most 1, or 2.5 if it will be squared often. Only its
+    # slow modes are left after that, so for the fast ones the polynomial need only be stable.
     count = jnp.ceil(jnp.log2(jnp.maximum(jnp.clip(largest, 1, 8), largest / 2.5)))
     a = a * jnp.where(is_sound, jnp.exp2(-count), jnp.nan)
     square = product(a, a)
     cube = product(square, a)
     rest = product(cube, a / 24 + square / 120 + cube / 720)
     change = a + square / 2 + cube / 6 + rest
-    return lax.fori_loop(
-        0, count.astype(jnp.int32), lambda _, e: 2 * e + product(e, e), change
-    )
+    squarings = count.astype(jnp.int32)
+    return lax.fori_loop(0, squarings, lambda _, e: 2 * e + product(e, e), change)
 
 
 @jax.custom_jvp
 def expm1(a: Matrices) -> Matrices:
-    """exp(A) − I for each matrix."""
+    """exp(A) − I for each matrix in a stack. One that is too large or not finite gives NaN."""
     return _by_squaring(a)
 
 
@@ -82,6 +83,7 @@ def _derivative_by_blocks(a: Matrices, direction: Matrices) -> Matrices:
 
 
 def _transpose(cotangent: Any, a: Matrices, _: Any) -> list:
+    """The rule for reverse mode: the transpose of E ↦ L(A, E) is E ↦ L(Aᵀ, E)."""
     cotangent = ad.instantiate_zeros(cotangent)
     return [None, _derivative_p.bind(jnp.swapaxes(a, -1, -2), cotangent)]
 

@@ -25,14 +25,7 @@ from ..forcing import Forcing
 from ..problem import Problem
 from .basis import Basis
 from .exponential import product
-from .generator import (
-    bounded_generator,
-    coefficients_at,
-    ends_of,
-    ends_status,
-    needs_conditions,
-    reflecting_ends,
-)
+from .generator import bounded_generator, coefficients_at, ends_of, reflecting_ends
 from .law import NodeLaw
 from .nodes import Flags, Masses, Nodes, Square, nodes_on
 from .spacing import Spacing
@@ -70,6 +63,7 @@ class NodeFilter(Filter):
         faintest: The share of the free mass in the furthest tail that the nodes must hold.
             Mass is *free* unless an end has absorbed it.
         point: The start, if that is one known state.
+        has_discrete_start: Whether the start is separate states, with no density.
     """
 
     forcing: Forcing
@@ -100,11 +94,10 @@ class NodeFilter(Filter):
         atoms = jnp.sum(jnp.where(x[None] == ends[:, None], weights[None], 0), axis=1)
         held = jnp.where(self.absorbs(0.0) & ~self.spacing.on_ends(span), atoms, 0)
         is_covered = jnp.abs(outside - jnp.sum(held)) < _MOST_OUTSIDE
-        status = first_failure(
-            problem.status,
-            coefficients_at(*self.forcing.at(0.0), x[jnp.argmax(weights)][None]).status,
-            fail_unless(is_covered, Status.GRID_TOO_SMALL),
-        )
+        covered = fail_unless(is_covered, Status.GRID_TOO_SMALL)
+        # Bad parameters spoil the span too, so they are looked for first.
+        at_mode = coefficients_at(*self.forcing.at(0.0), x[jnp.argmax(weights)][None])
+        status = first_failure(problem.status, at_mode.status, covered)
         y = normalised(OnNodes(span, masses, held, jnp.zeros(2)))
         return self.first_state(y, status)
 
@@ -152,7 +145,7 @@ class NodeFilter(Filter):
         fix its size. It is removed by requiring that the end have no atom.
         """
         y = state.y
-        if not needs_conditions(self.spacing, self.forcing.model):
+        if self.forcing.model.regular_ends or not self.spacing.reaches_ends.any():
             return y
         spacing, forcing, t = stop_gradients((self.spacing, self.forcing, state.t))
         reflects = reflecting_ends(spacing, *forcing.at(t, state.cursor))
@@ -169,22 +162,20 @@ class NodeFilter(Filter):
         return NodeLaw(self.spacing, span, masses, held, *ends)
 
     def rate(self, state: FilterState) -> Masses:
-        """How fast the masses change, on nodes that stand still."""
+        """dp/dt = p L, on nodes that stand still."""
         generator, _ = self.generator(state.y.span, state.t, state.cursor)
         return product(state.y.masses, generator)
 
     def nodes(self, span: Pair) -> Nodes:
+        """The filter's basis, laid over `span`."""
         return nodes_on(self.spacing, span, self.basis)
 
     def generator(
         self, span: Pair, t: Scalar, cursor: Cursor, velocity: Any = 0.0
     ) -> tuple[Square, Code]:
         """The matrix L and a status, as seen from nodes that move with a `velocity` in x."""
-        nodes = self.nodes(span)
-        now = self.forcing.at(t, cursor)
-        drift, variance, status = coefficients_at(*now, nodes.x)
-        status = first_failure(status, ends_status(*stop_gradients((nodes, *now))))
-        return bounded_generator(nodes, *now, drift - velocity, variance), status
+        model, alpha = self.forcing.at(t, cursor)
+        return bounded_generator(self.nodes(span), model, alpha, velocity)
 
     def absorbs(self, t: Any, cursor: Cursor = None) -> Flags:
         """Whether each end absorbs at the time `t`. This carries no gradient."""

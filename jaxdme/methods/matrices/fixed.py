@@ -48,16 +48,23 @@ class _Piece(NamedTuple):
 
 
 class Exponentials(NodeFilter):
-    """Exact steps by matrix exponentials. A state's `steps` counts the jumps passed."""
+    """Exact steps by matrix exponentials. A state's `steps` counts the jumps passed.
+
+    Attributes:
+        span: That of the nodes, which never move.
+        usual: The length of the steps that share a matrix.
+        kept: A stack of `_Piece`s for that length, once the filter is `prepared`.
+    """
 
     span: Pair
-    usual: Scalar  # the length of the steps that share a matrix
-    kept: Any = None  # a stack of the first pieces
+    usual: Scalar
+    kept: Any = None
 
     def prepared(self) -> "Exponentials":
         """This filter with the usual step's matrices made, as `predict` needs them."""
 
         def next_piece(carry: tuple, _: None) -> tuple[tuple, _Piece]:
+            # The last piece has no end, and is repeated if there is room for more.
             t, cursor = carry
             after = self.forcing.end(cursor), self.forcing.advance(cursor)
             piece = self._piece(t, cursor, self.usual)
@@ -82,8 +89,8 @@ class Exponentials(NodeFilter):
         count = len(self.kept.status)
         index = 0 if count == 1 else jnp.minimum(state.steps, count - 1)
         piece = jax.tree.map(lambda a: a[index], self.kept)
-        # Times that were meant to be even differ by their rounding. A step of first order
-        # makes that up, and carries the derivative in the times.
+        # Times that were meant to be even differ by their rounding. A step of Euler's makes
+        # up that difference, and also carries the derivative in the times.
         blur = 8 * epsilon() * (jnp.abs(self.forcing.origin) + until)
         is_usual = (jnp.abs(h - self.usual) <= blur) & (h > 0)
         p = state.y.masses
@@ -92,7 +99,8 @@ class Exponentials(NodeFilter):
         known = p, piece.absorbs, piece.status
         is_known = (is_usual | (h == 0)) & (state.steps < count)
 
-        # A derivative makes this matrix again, so a usual step keeps no room for one.
+        # Any other step, or one in a piece that was not kept, needs a matrix of its own.
+        # A derivative makes that matrix again, so a usual step keeps no room for one.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def afresh() -> tuple:
             if schedules_in(self.forcing.tree.parts):

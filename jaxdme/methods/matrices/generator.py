@@ -1,11 +1,14 @@
 """The generator L = a d/dx + ½ g² d²/dx² on nodes. A row of masses p changes as p L.
 
+L acts on a function's values at the nodes. So p L is the Fokker-Planck equation in its weak
+form, d⟨f⟩/dt = ⟨L f⟩, and it keeps the total mass because L takes a constant to zero.
+
 Where g² vanishes on an end, the equation needs no boundary condition there. An end that
-absorbs has a row of zeros. One that reflects has a penalty on the slope, which is exact,
-since the functions that the process carries have no slope there.
+absorbs has a row of zeros. One that reflects has a penalty on the slope. That adds no error,
+since an expectation, as a function of the start, has no slope at such an end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,34 +52,36 @@ def generator_of(nodes: Nodes, drift: Points, variance: Points) -> Square:
     return drift[:, None] * nodes.first + (variance / 2)[:, None] * nodes.second
 
 
-def needs_conditions(spacing: Spacing, model: Process) -> bool:
-    """Whether a node may lie on an end at which the model's noise may not vanish."""
-    return spacing.reaches_ends.any() and not model.regular_ends
-
-
 def bounded_generator(
-    nodes: Nodes, model: Process, alpha: Vector, drift: Points, variance: Points
-) -> Square:
-    """The matrix L, with the conditions that the ends of the domain need."""
-    if not needs_conditions(nodes.spacing, model):
-        return generator_of(nodes, drift, variance)
+    nodes: Nodes, model: Process, alpha: Vector, velocity: Any
+) -> tuple[Square, Code]:
+    """The matrix L with the conditions that the ends of the domain need, and a status.
+
+    It is seen from nodes that move with this `velocity` in x, which comes off the drift.
+    """
+    drift, variance, status = coefficients_at(model, alpha, nodes.x)
+    drift -= velocity
+    if model.regular_ends or not nodes.spacing.reaches_ends.any():
+        return generator_of(nodes, drift, variance), status
     _, absorbs = ends_of(*stop_gradients((nodes.spacing, model, alpha)))
+    suits = _ends_status(*stop_gradients((nodes, model, alpha)))
     gaps = jnp.stack([nodes.x[1] - nodes.x[0], nodes.x[-2] - nodes.x[-1]])
     drift += variance * product(_PENALTY / gaps, nodes.on_ends)
     is_held = product(jnp.where(absorbs, 1.0, 0.0), nodes.on_ends) > 0
     free = jnp.where(is_held[None], 0, jnp.stack([drift, variance]))
-    return generator_of(nodes, *free)
+    return generator_of(nodes, *free), first_failure(status, suits)
 
 
-def ends_status(nodes: Nodes, model: Process, alpha: Vector) -> Code:
+def _ends_status(nodes: Nodes, model: Process, alpha: Vector) -> Code:
     """A failure unless expectations are smooth in the start beside each end with a node.
 
     One that goes as a low power of the distance from the end would converge so slowly
     that a coarse run could not show its error. `processes.domain` defines the powers.
     """
     is_good = jnp.array(True)
-    ends = {} if model.regular_ends else _behaviours(nodes.spacing, model, alpha)
-    for side, end in ends.items():
+    for side, end in _behaviours(nodes.spacing, model, alpha).items():
+        # At an end that absorbs, that power is q. At another, it is a whole number only
+        # if g² falls at least as fast as the distance, or if the density is level.
         k = end.noise_power
         is_bent = jnp.where(
             end.absorbs,
@@ -84,6 +89,7 @@ def ends_status(nodes: Nodes, model: Process, alpha: Vector) -> Code:
             (k < 1 - POWER_ERROR) & (jnp.abs(end.power - 1) > POWER_ERROR),
         )
         is_bent |= (k > POWER_ERROR) & (k < 1 - POWER_ERROR)
+        # None of this matters at an end that the process never gets to.
         is_bent &= (end.is_reached | end.absorbs) & (k < 2 - POWER_ERROR)
         is_good &= ~is_bent | ~jnp.any(nodes.on_ends[side] > 0)
     return fail_unless(is_good, Status.END_UNSUITED)

@@ -87,6 +87,7 @@ class NodeLaw(Law):
 
     @compiled
     def density(self, x: Any) -> Values:
+        """Zero beyond the nodes. It leaves out the atoms."""
         u, is_inside = self._share(x.ravel())
         u = jnp.where(is_inside, u, 0.5)
         slope = self.spacing.states(self.span, u)[1]
@@ -95,6 +96,7 @@ class NodeLaw(Law):
 
     @compiled
     def cdf(self, x: Any) -> Values:
+        """P(X ≤ x), with the atoms. It is interpolated in the samples' variable v."""
         u, _ = self._share(x)
         last = len(self.masses) - 1
         # The inverse of the samples' u(v).
@@ -120,7 +122,8 @@ class NodeLaw(Law):
 
         widest = jnp.full_like(q, -deepest), jnp.full_like(q, last + deepest)
         v = lax.stop_gradient(lax.fori_loop(0, 44, halve, widest)[1])
-        # Newton's steps change nothing now, and give the first two derivatives.
+        # Bisection has no derivative. Two steps of Newton's leave its root where it is,
+        # and give that root its first two derivatives.
         missed = lax.stop_gradient(running(v) - q)
         for _ in range(2):
             value, slope = jax.jvp(running, (v,), (jnp.ones_like(v),))
@@ -155,6 +158,7 @@ class NodeLaw(Law):
         )
         span = (1 - window) * self.span[0] + window * self.span[1]
         basis = self.basis
+        # The prior's mass at each sample of the new nodes, with the atoms at both ends.
         width = window[1] - window[0]
         u = window[0] + width * basis.samples
         rest = 1 - window[1] + width * basis.samples[::-1]
@@ -168,6 +172,7 @@ class NodeLaw(Law):
         top = lax.stop_gradient(jnp.max(logs))
         joint = prior * jnp.exp(logs - top)
         total = jnp.sum(joint)
+        # An atom joins the masses if a new edge lies on its end, and is otherwise held.
         atoms = jnp.stack([joint[0], joint[-1]]) / total
         held = jnp.where(self.spacing.on_ends(span), 0, atoms)
         masses = product(joint[1:-1], basis.at_samples) / total
@@ -187,6 +192,7 @@ class NodeLaw(Law):
         shares = (np.arange(count, dtype=float_type()) + 0.5) / count
 
         def closer(window: Pair, _: None) -> tuple[Pair, Pair]:
+            """A narrower window, and the log density at the old one's edges, over its top."""
             gap = (window[1] - window[0]) / count
             u = window[0] + gap * count * shares
             x = self.spacing.states(self.span, u)[0]
@@ -201,6 +207,7 @@ class NodeLaw(Law):
         window, at_edges = lax.scan(closer, as_float([0, 1]), length=_ZOOMS)
         on_ends = self.spacing.on_ends(self.span)
         is_cut = (window == as_float([0, 1])) & (at_edges[-1] > np.log(_MOST_CUT))
+        # The window gets margins, and an edge that is then near an end goes onto it.
         margin = _MARGIN * (window[1] - window[0])
         window += as_float([-1, 1]) * margin
         is_near = on_ends & (jnp.abs(window - as_float([0, 1])) < margin)
@@ -208,7 +215,10 @@ class NodeLaw(Law):
         return window, ~jnp.any(is_cut & ~on_ends)
 
     def _in_u(self, heights: Masses, u: Points, rest: Points) -> Points:
-        """The density per unit of u. `rest` is 1 − u, with all its digits."""
+        """The density per unit of u, for these `heights`.
+
+        `rest` is 1 − u. It is given apart because a subtraction would lose it near u = 1.
+        """
         last = len(self.masses) - 1
         kernels = interpolation(last * u, self.basis.numbers, last, jnp)
         distances = jnp.sin(np.pi / 2 * jnp.stack([u, rest]))
@@ -245,7 +255,7 @@ class NodeLaw(Law):
         return jnp.clip(u, 0, 1), is_inside
 
     def _measure(self) -> Float[Array, " q"]:
-        """w du at each sample."""
+        """The weight w du of each sample, where w has the density's powers at the edges."""
         basis = self.basis
         return jnp.exp(product(2 * self.powers - 1, basis.log_distances)) * basis.widths
 
@@ -279,7 +289,11 @@ class NodeLaw(Law):
         return jnp.maximum(product(self.basis.at_samples, heights), 0)
 
     def _running(self) -> Any:
-        """The cdf as a function of v: cubic between the samples, and a power beyond them."""
+        """The cdf as a function of the samples' variable v.
+
+        It is a cubic between the samples. Beyond them the mass goes as a power of the
+        distance, which is an exponential in v. The whole is scaled to lie between the atoms.
+        """
         step = self.basis.step
         rises = self._measure() * self._at_samples(self._heights())
         rates = 2 * self.powers * step

@@ -195,6 +195,7 @@ class TransitionMatrices(NodeMethod):
         return MATRICES
 
     def filter(self, problem: Problem) -> tuple[NodeFilter, FilterState]:
+        """The filter at this method's own resolution, with no check. A likelihood uses it."""
         count = self._counts[self.is_coarse]
         return self._filter(problem, self._resolution(self.is_coarse, count))
 
@@ -219,6 +220,7 @@ class TransitionMatrices(NodeMethod):
         """Place the nodes. Exponentials move the law if they can, and otherwise steps do."""
         require_support(self, problem.forcing.model)
         basis, faintest, step_error = resolution
+        # Where the nodes lie does not change the answer, so that carries no gradient.
         known = stop_gradients(problem)
         spacing = spacing_for(known, self.spacing)
         _, absorbs = ends_of(spacing, *known.forcing.at(0.0))
@@ -232,6 +234,7 @@ class TransitionMatrices(NodeMethod):
         point = start.x if isinstance(start, Point) else None
         common = problem.forcing, spacing, basis, faintest, point, start.is_discrete
         if self.follow or not problem.forcing.tree.is_stepwise:
+            # Exponentials need fixed nodes, and forces that are constant between jumps.
             rtol = as_float(step_error * self.allowed_error())
             gaps = len(problem.ts)
             usual = max(_STEPS // gaps, _STEPS_IN_A_GAP)
@@ -247,6 +250,7 @@ class TransitionMatrices(NodeMethod):
         return node_solution(problem, checked)
 
     def exits(self, problem: Problem) -> Exits:
+        """The first passage of a process that is stopped at its levels, with its check."""
         if self.domain is not None:
             raise ValueError(
                 "For a first passage the levels bound the nodes. Leave out `domain`."
@@ -328,7 +332,10 @@ class TransitionMatrices(NodeMethod):
 
 
 def is_shared(method: Method | None) -> TypeGuard[TransitionMatrices]:
-    """Whether a likelihood places one set of nodes from its data, for all groups at once."""
+    """Whether a likelihood places one set of nodes from its data, for all groups at once.
+
+    It does for a `TransitionMatrices` whose `follow` was left out.
+    """
     return isinstance(method, TransitionMatrices) and method.follow is None
 
 

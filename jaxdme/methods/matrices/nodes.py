@@ -57,7 +57,11 @@ class Nodes(eqx.Module):
         return self.numbers <= self.numbers[-1]
 
     def masses_of(self, law: Law) -> tuple[Masses, Scalar]:
-        """The masses of `law`, and the share of it that lies beyond the nodes."""
+        """The masses of `law`, and the share of it that lies beyond the nodes.
+
+        A law with a density is integrated at the samples. One that is separate states, or
+        too narrow for the samples, has each of its own states spread over the nodes.
+        """
         if law.is_discrete:
             x, weights = law.nodes()
             density = None
@@ -99,6 +103,7 @@ class Nodes(eqx.Module):
         has_both_ends = jnp.sum(self.on_ends) == 2
 
         def broad(x: Array) -> Float[Array, "k 2"]:
+            """Two test functions. Each is 1 on its own edge, and 0 on the other."""
             along = jnp.clip((x - self.x[0]) / (self.x[-1] - self.x[0]), 0, 1)
             both = jnp.stack([1 - along, along], axis=1)
             return jnp.where(has_both_ends, both, both**_BROAD_POWER)

@@ -82,6 +82,7 @@ class PathIntegral(NodeMethod):
         nodes = self.nodes or _NODES
         count = round(share * nodes)
         steps = round(share**2 * nodes / _NODES_FOR_A_STEP)
+        # Where the nodes lie does not change the answer, so that carries no gradient.
         known = stop_gradients(problem)
         gap = longest_unseen(known)
         spacing = spacing_for(known, None)
@@ -103,6 +104,7 @@ class PathIntegral(NodeMethod):
         return (self.nodes or _NODES) ** 3 / _NODES_FOR_A_STEP
 
     def finer(self, model: Process, excess: float) -> "PathIntegral | None":
+        """Twice the nodes, and so twice the steps, up to the most that any method has."""
         nodes = 2 * (self.nodes or _NODES)
         return replaced(self, nodes=nodes) if nodes <= MOST_NODES else None
 
@@ -154,6 +156,7 @@ class InLogarithms(Filter):
         def step(state: FilterState, _: Any) -> Iteration:
             piece_end = forcing.end(state.cursor)
             left = jnp.minimum(piece_end, until) - state.t
+            # A step must spread a mass over several nodes, even where they are furthest apart.
             coarsest = jnp.max(self._terms(*forcing.at(state.t, state.cursor)).widths)
             usual = jnp.maximum(_LEAST_VARIANCE * coarsest**2, self.gap / self.steps)
             steps = jnp.maximum(jnp.floor(left / usual + 1e-3), 1)
@@ -161,7 +164,8 @@ class InLogarithms(Filter):
             terms = self._terms(*forcing.at(state.t + h / 2, state.cursor))
             kernel = _log_kernel(terms, h, self.is_coarse)
             logs = jax.nn.logsumexp(state.y[:, None] + kernel, axis=0)
-            # A coarse run loses the paths that come near an edge, which shows if they matter.
+            # Paths that come within two steps' spread of an edge are dropped. A coarse run
+            # drops those within a whole gap's spread more, which shows if they matter.
             room = jnp.minimum(terms.z, terms.z[-1] - terms.z)
             margin = 2 * jnp.sqrt(usual) + int(self.is_coarse) * jnp.sqrt(self.gap)
             logs = jnp.where(room > margin, jnp.maximum(logs, _NOTHING), _NOTHING)
@@ -186,6 +190,7 @@ class InLogarithms(Filter):
         return state._replace(y=y, status=status), total
 
     def law(self, state: FilterState) -> NodeLaw:
+        """The law as plain masses, which lose the far tails. It has no atoms."""
         ends = jnp.zeros(2), jnp.full(2, 0.5), jnp.zeros(2, bool)
         return NodeLaw(self.spacing, self.span, jax.nn.softmax(state.y), *ends)
 
@@ -216,6 +221,7 @@ class InLogarithms(Filter):
             return jnp.sqrt(coefficients_of(model, alpha, x)[1])
 
         def b(x: Scalar) -> Scalar:
+            """The drift of z, by Itô's formula."""
             return coefficients_of(model, alpha, x)[0] / g(x) - jax.grad(g)(x) / 2
 
         x, widths = self._nodes(2 * self.count - 1)
@@ -239,13 +245,16 @@ def _log_kernel(terms: _Terms, h: Scalar, is_coarse: bool) -> Float[Array, "n n"
     """
 
     def change(values: Points) -> Float[Array, "n n"]:
+        """The value where a move ends, less that where it starts."""
         return values[None] - values[:, None]
 
     def curvature(values: Points) -> Points:
+        """The second derivative in z."""
         inner = jnp.diff(jnp.diff(values) / jnp.diff(terms.z)) / terms.widths[1:-1]
         return jnp.pad(inner, 1, "edge")
 
     move = change(terms.z)
+    # ⟨V⟩ and V′ are averages along a move, or the values at the node if there is no move.
     stays = jnp.eye(len(move), dtype=bool)
     per_move = 1 / jnp.where(stays, 1, move)
     mean = change(terms.potential_integral) * per_move
@@ -255,8 +264,8 @@ def _log_kernel(terms: _Terms, h: Scalar, is_coarse: bool) -> Float[Array, "n n"
     # V″ is taken at both ends of a move, and its own curvature corrects for that.
     bend = h**2 * curvature(terms.potential)
     bend -= (terms.widths**2 / 12 + h / 20) * curvature(bend)
-    # The divisors are the next order for a parabola, and keep a steep wall harmless. A coarse run
-    # doubles them, so it differs even where it takes the same steps.
+    # The divisors give the next order if V is a parabola, and bound these terms where V is
+    # steep. A coarse run doubles their effect, so it differs even if it takes the same steps.
     size = jnp.abs(bend) * (1 + is_coarse)
     pull = h**3 * slope**2 / 24 / (1 + (size[None] + size[:, None]) / 20)
     wander = bend / 24 / (1 + size / 30)

@@ -228,6 +228,7 @@ def _reach(
     lengths = jnp.where(unit > 0, unit, 1) * np.append(factors[:1] * 0, factors)
 
     def to_side(origin: Scalar, sign: Scalar, end: Scalar) -> Scalar:
+        """The answer in the direction `sign`, in which the domain stops at `end`."""
         # The steps of the integrals grow with the distance, and shrink again toward a
         # finite end.
         room = jnp.clip(sign * (end - origin), 1e-30, by_precision(1e100, 1e30))
@@ -241,12 +242,14 @@ def _reach(
         variance = jnp.maximum(variance, by_precision(1e-200, 1e-30))
 
         def integral(slopes: Array) -> Array:
+            """From the origin to each state."""
             terms = jnp.where(steps > 0, slopes * steps, 0)
             return jnp.cumsum(terms, axis=1) - terms / 2
 
         # Over changing forces, each step is taken when that is easiest.
         potential = integral(jnp.min(-2 * outward / variance, axis=0, keepdims=True))
         climb = potential - lax.cummin(potential, axis=1)
+        # `behind` is the distance in z = ∫dx/g that the strongest drift leaves to the noise.
         sd = jnp.sqrt(jnp.max(variance, axis=0, keepdims=True))
         push = lax.cummax(jnp.maximum(jnp.max(outward, axis=0)[None] / sd, 0), axis=1)
         behind = jnp.maximum(integral(1 / sd) - duration * push, 0)

@@ -1,4 +1,9 @@
-"""A solve or a first passage on nodes: one run, its check, and the result."""
+"""A solve or a first passage on nodes: one run, its check, and the result.
+
+The method makes two runs, a fine one and a coarse one. `check_laws` or `check_exits` then
+compares them. Each returns something with a `status`, so that after a failure the method
+can try other nodes in the same compiled program.
+"""
 
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -57,7 +62,10 @@ def run(
     progress: bool = False,
     with_rates: bool = False,
 ) -> Run:
-    """Carry the state `start` through all the problem's save times."""
+    """Carry the state `start` through all the problem's save times.
+
+    `with_rates` asks for dp/dt too, from which a first passage gets its density.
+    """
 
     # Derivatives keep one law for each save time, and redo the steps between them.
     @jax.checkpoint

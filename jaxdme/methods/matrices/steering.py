@@ -79,6 +79,7 @@ def set_course(
     mean = jnp.sum(weights * basis.places)
     centre = jnp.where(on_ends[0], 0, jnp.where(on_ends[1], 1, mean))
     travels = jnp.where(on_ends.any(), 0.0, 1.0)
+    # This first course has no correction yet. It is enough to measure the motion by.
     course = Course(weights, centre, travels, ~on_ends, jnp.zeros(2), as_float(jnp.inf))
     motion, stiffness, local = measure(filter, course, y.span, t, cursor)
 
@@ -148,12 +149,15 @@ def measure(
     noise = (variance / slope**2)[1:-1]
     speeds = (drift[1:-1] - noise * bend[1:-1] / 2) / slope[1:-1]
     noise, speeds = jnp.pad(noise, 1, "edge"), jnp.pad(speeds, 1, "edge")
+    # With d the distance from the centre, b the drift and s the g² of u,
+    #     v = ⟨b⟩,   r = (⟨d³ (b − v)⟩ + 1.5 ⟨d² s⟩) / ⟨d⁴⟩.
     w = course.weights
     d = basis.places - course.centre
     travel = course.travels * jnp.sum(w * speeds)
     fourth = jnp.maximum(jnp.sum(w * d**4), 3 * _LEAST_SPREAD**4)
     spreading = 1.5 * jnp.sum(w * d**2 * noise) / fourth
     growth = jnp.sum(w * d**3 * (speeds - travel)) / fourth + spreading
+    # The stiffness of v is minus the slope of the drift, by regression on d.
     second = jnp.maximum(jnp.sum(w * d**2), _LEAST_SPREAD**2)
     pull = -course.travels * jnp.sum(w * d * (speeds - travel)) / second
     motion = Motion(travel * (span[1] - span[0]), growth)

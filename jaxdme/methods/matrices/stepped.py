@@ -73,6 +73,8 @@ class Stepped(NodeFilter):
         return end.steps.stats()["num_steps"]
 
     def predict(self, state: FilterState, until: Scalar) -> FilterState:
+        """Take steps to `until`. The loop is skipped if there is no way to go."""
+
         def go_on() -> FilterState:
             return integrate(
                 self._step,
@@ -89,7 +91,10 @@ class Stepped(NodeFilter):
     def weighed(
         self, state: FilterState, observation: Observation
     ) -> tuple[OnNodes, Scalar, Code]:
-        """Nodes that follow the law move to the posterior, however narrow it is."""
+        """Bayes' rule. Nodes that follow the law move to the posterior, however narrow it is.
+
+        They stay for an infinitesimal observation, which leaves the law where it was.
+        """
         in_place = functools.partial(super().weighed, state, observation)
         if not self.follows or observation.infinitesimal:
             return in_place()
@@ -136,6 +141,7 @@ class Stepped(NodeFilter):
             slopes = jax.tree.map(lambda a, b: a.at[i].set(b), slopes, found)
             return (slopes, motion), (span, p, status)
 
+        # Each row of the Butcher tableau has a stage's weights a, and its share c of the step.
         a, c = as_float(IMPLICIT_FOURTH.a), as_float(IMPLICIT_FOURTH.c)
         blank = _Slopes(jnp.zeros((len(c), len(y.masses))), jnp.zeros((len(c), 2)))
         rows = jnp.arange(len(c)), a, c
@@ -147,6 +153,7 @@ class Stepped(NodeFilter):
         after = normalised(OnNodes(spans[-1], ps[-1], y.held, y.spent + h * atoms))
         error = self._error(*stop_gradients((after, slopes, spans, h, absorbs)))
         if course is not None:
+            # A step in which a tail could cross the margin is rejected as if it were inexact.
             error = jnp.maximum(error, (h / course.longest) ** IMPLICIT_FOURTH.order)
         stays = fail_unless(~jnp.any((y.held > 0) & ~absorbs), Status.GRID_TOO_SMALL)
         at_edges = self.edge_status(after, absorbs)
@@ -198,6 +205,7 @@ class Stepped(NodeFilter):
         shifts = self._node_velocities(y.span, product(weights, slopes.span))
         errors += product(y.masses * shifts, self.nodes(y.span).first)
         free, total = self.free(y, absorbs)
+        # The p of χ has a floor, and is smoothed, since a single mass may pass through zero.
         sizes = jnp.abs(y.masses) + by_precision(*_LEAST_MASS) * total
         sizes += product(jnp.abs(free), self.basis.smoothing)
         chi = jnp.sqrt(jnp.sum(errors**2 / sizes) / total)
@@ -225,19 +233,21 @@ def _steered(
     guess = span + weight * course.velocities(last, span)
     guess = jnp.clip(guess, *filter.spacing.limits().tolist())
     found, stiffness, _ = measure(filter, course, guess, t, cursor)
-    motion = jax.tree.map(
-        lambda a, b, rate: a + (b - a) / jnp.maximum(1 + weight * rate, 0.5),
-        last,
-        found,
-        stiffness,
-    )
+
+    def newton(before: Scalar, now: Scalar, rate: Scalar) -> Scalar:
+        return before + (now - before) / jnp.maximum(1 + weight * rate, 0.5)
+
+    motion = jax.tree.map(newton, last, found, stiffness)
     return motion, course.velocities(motion, guess)
 
 
 def _settling_time(
     filter: Stepped, y: OnNodes, absorbs: Flags, t: Scalar, cursor: Cursor
 ) -> Scalar:
-    """The time in which the noise alone would give the law its variance."""
+    """The time in which the noise alone would give the law its variance: var(x)/⟨g²⟩.
+
+    For a law at rest that is about the time in which it would relax after a change.
+    """
     x = filter.spacing.states(y.span, filter.basis.places)[0]
     masses, total = filter.free(y, absorbs)
     weights = product(masses, filter.basis.smoothing) / total
