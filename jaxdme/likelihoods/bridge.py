@@ -5,7 +5,8 @@ In z = ∫dx/g the noise is constant and the drift is some b(z). By Girsanov's t
     p = (normal density of Δz) · exp(∫b dz) · ⟨exp(−∫V dt)⟩ / g,   V = (b² + b′)/2,
 
 where the average is over Brownian bridges. Its first two cumulants are taken around
-the straight line. That holds far into the tails, where a grid has no digits.
+the straight line from x₀ to x₁. The result is a logarithm throughout, so it holds far into
+the tails, where the density on a grid is smaller than that grid's error.
 """
 
 from collections.abc import Callable

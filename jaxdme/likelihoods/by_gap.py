@@ -16,6 +16,7 @@ class ByGap(Method):
     """
 
     for_gaps: Method | None
+    # The expansion is used if its estimate of the error in a log density is under this.
     expansion_tolerance = 0.02
 
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:

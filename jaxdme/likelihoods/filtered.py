@@ -35,7 +35,10 @@ _MOST_ROWS_KEPT = 20_000
 
 
 class Filtered(NamedTuple):
-    """One group's log-likelihood, and the state before and after each of its rows."""
+    """One group's log-likelihood, and the filter's states, with a first axis for the rows.
+
+    `priors` are from just before each row's observation, and `posteriors` from just after.
+    """
 
     outcome: Outcome
     filter: Filter
@@ -81,6 +84,7 @@ def run_filter(
     model, forces, data, initial, method = of_group(setup, rows.place[0])
     is_exact = data.noise is None
     first = rows.t[0] if data.start is None or is_exact else data.start
+    # Exact values of several variables come here too, since some may be missing in a row.
     if is_exact and initial is None:
         initial = Point(rows.x[0])
     ts = jnp.append(first, rows.t)

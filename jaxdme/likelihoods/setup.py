@@ -69,7 +69,10 @@ def as_one_group(outcome: Outcome) -> Outcome:
 def setup_without_method(
     model: Process, forces: Forces, data: Data, initial: Initial
 ) -> Setup:
-    """A user's arguments, checked and in standard form. The method is still None."""
+    """A user's arguments, checked and in standard form.
+
+    The method is still None, since the choice of a default depends on all the rest.
+    """
     model = standard_model(model)
     if not isinstance(data, Data):
         raise TypeError(
@@ -141,7 +144,10 @@ def differs_by_group(setup: Setup) -> bool:
 
 
 def stays_normal(setup: Setup) -> bool:
-    """Whether the start and the observations would keep a linear model's law normal."""
+    """Whether the start and the observations would keep a linear model's law normal.
+
+    If so, its filter is Kalman's, which DME gives exactly.
+    """
     noise = getattr(setup.data, "noise", None)
     initial = for_any_group(setup.initial)
     is_normal = noise is None or isinstance(noise, GaussianNoise)

@@ -3,6 +3,9 @@
 A *window* is such a list of values. There are two compiled programs. The first makes a
 block's matrices for each value of a window. The second filters a *batch* of the block's
 series with those matrices, and runs for as many batches as have that window.
+
+Windows and batches are padded to fixed sizes, so each program is compiled once for a set of
+nodes. The cores or devices take the batches in turn.
 """
 
 import functools
@@ -181,7 +184,10 @@ def matrices_of(shared: tuple, task: tuple[Blocks, _Window]) -> Moves:
 
 
 def of_batch(shared: tuple, batch: _Batch) -> tuple[Any, Code]:
-    """The second program: the log-likelihood and the status, for each value and series."""
+    """The second program: the log-likelihood and the status, for each value and series.
+
+    `shared` is as for `matrices_of`. A series whose start or matrices fail gets −inf.
+    """
     whole, scheme, unknowns = shared
     block, sources, window = batch
     # What does not depend on the unknown is made only once. The weights depend on the

@@ -115,6 +115,7 @@ class Work:
         if size > 1 or not may_share or self.unknowns.items[0].is_time:
             self._one_by_one(units)
             return self.fits
+        # Successive units make a part until it has enough rows.
         rows = np.bincount(self.unit_of_group[groups])[units]
         parts = np.cumsum(rows) // _ROWS_AT_ONCE[data.noise is None]
         for part in np.split(units, np.flatnonzero(np.diff(parts)) + 1):
@@ -135,6 +136,7 @@ class Work:
         if not len(units):
             return
         setup, unit_of_row = self._part(units)
+        # The nodes are chosen from this part's own data.
         given: Any = setup.method or TransitionMatrices()
         method: Any = sized(setup, given)
         if method is None or (given.nodes is None and method.nodes > _MOST_NODES):
@@ -245,7 +247,10 @@ class Work:
         return fit(*problem, bounds=bounds, progress=False, devices=[device])
 
     def _under_the_null(self, setup: Setup, device: Any) -> float:
-        """The highest log-likelihood under the null, or NaN if none was found or asked for."""
+        """The highest log-likelihood under the null, or NaN if none was found or asked for.
+
+        Any unknowns that the null does not fix are fitted again, from the user's starts.
+        """
         if self.nulls is None:
             return np.nan
         is_free = np.isnan(self.nulls)

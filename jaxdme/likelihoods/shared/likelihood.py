@@ -46,6 +46,10 @@ _LITTLE_WORK = 4e8
 _WORK_FOR_ONE_CORE = 1e8
 # The tables of an exact series hold no more than this many numbers.
 _LARGEST_TABLE = 5e7
+# Inside a user's `jit` the blocks are constants, and XLA works out what depends only on them
+# while it compiles. That makes a small likelihood a fifth faster, but would take seconds for
+# blocks with more entries than this, so those are hidden from it.
+_LARGE_LAYOUT = 50_000
 
 
 class SharedMatrices(Likelihood):
@@ -61,8 +65,9 @@ class SharedMatrices(Likelihood):
     groups: int = eqx.field(static=True)
 
     def of_groups(self, setup: Setup) -> Outcome:
-        # Inside a user's `jit` the blocks are constants, which XLA would take seconds to fold.
-        blocks = lax.optimization_barrier(self.scheme.layout.blocks)
+        blocks = self.scheme.layout.blocks
+        if blocks.seen.size > _LARGE_LAYOUT:
+            blocks = lax.optimization_barrier(blocks)
         series = jax.tree.map(jnp.ravel, self._of_columns(setup, blocks))
         rows = jnp.max(blocks.seen, axis=1).ravel()
         group = jnp.asarray(self.group_of_row)[jnp.maximum(rows, 0)]

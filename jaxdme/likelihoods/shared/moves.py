@@ -86,7 +86,10 @@ def for_each(
 
 
 def shared_changes(setup: Setup, scheme: Scheme) -> SharedChanges | None:
-    """The change for each of the layout's `lengths`, or None unless forces are constant."""
+    """The change for each of the layout's `lengths`, and the first failure among them.
+
+    It is None unless the forces are constant, for otherwise blocks share no matrices.
+    """
     lengths = scheme.layout.lengths
     if lengths is None:
         return None

@@ -46,6 +46,8 @@ class NodeLaw(Law):
     """Masses on nodes that are evenly spaced over `span`.
 
     Attributes:
+        span: The first and the last node, in the coordinate z of the `spacing`.
+        masses: One for each node, of which some may be negative. With `held` they sum to 1.
         held: The mass on each end of the domain that the nodes have left behind.
         powers: p₀ and p₁, less a whole number, whose factor is smooth.
         absorbs: Whether each end may have an atom.

@@ -39,6 +39,7 @@ class NodeSolution(EstimatedSolution):
         return jax.tree.map(lambda a: a[index], self._laws)
 
     def may_absorb(self) -> Flag:
+        """For each end, whether it absorbs at any of the save times."""
         elapsed = self.ts - self._forcing.origin
         return jnp.any(self._forcing.ends_absorb(elapsed), axis=0)
 

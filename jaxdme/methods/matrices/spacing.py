@@ -1,4 +1,8 @@
-"""The coordinates z(x) in which nodes can be evenly spaced."""
+"""The coordinates z(x) in which nodes can be evenly spaced.
+
+The fewest nodes are needed where the law is about as wide in z wherever it goes. So the best
+coordinate is near ∫dx/g: the root if g² goes as x, and the logarithm if it goes as x².
+"""
 
 from typing import Any
 

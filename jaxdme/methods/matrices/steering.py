@@ -6,7 +6,8 @@ An edge e has the velocity, in the nodes' coordinate z,
 
 The law's centre c travels at v, and its fourth moment about c grows at the rate 4r. The
 target lies a margin beyond the law's faintest tail. Any motion gives the same law, so
-none of this carries a gradient.
+none of this carries a gradient. A poor motion costs only shorter steps, or a failure when
+mass reaches an edge.
 """
 
 from typing import NamedTuple
