@@ -203,7 +203,10 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
 
 
 def _between_jumps(forcing: Forcing, gap: Gap) -> Quick:
-    """The closed form, which holds unless the forces jump within the gap."""
+    """The closed form, for forces that only jump.
+
+    It is exact unless they jump within the gap, and then its error is given as infinite.
+    """
     model, alpha = forcing.at((gap.t0 + gap.t1) / 2)
     closed = cast(Callable, exact_transitions_of(model))
     value = closed(alpha, gap.x0, gap.x1, gap.t1 - gap.t0)
