@@ -12,9 +12,10 @@ from ..methods.matrices import is_shared
 from .base import Likelihood
 from .exact import ExactSeries
 from .filtered import FilteredSeries
-from .populations import OfMoments, OfSnapshots
+from .moments import OfMoments
 from .setup import Outcome, Setup
 from .shared.likelihood import shared_matrices
+from .snapshots import OfSnapshots
 
 # A log-likelihood may have this many times the error that the method allows a mean.
 _LOOSER = 10
@@ -23,7 +24,10 @@ Prepared = tuple[Likelihood, Setup]
 
 
 def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
-    """The likelihood for this kind of data and this method, and the setup that it takes."""
+    """The likelihood for this kind of data and this method, and the setup that it takes.
+
+    With `may_pad`, the data may gain unused rows, so that similar data share a program.
+    """
     if is_shared(setup.method):
         return shared_matrices(setup, may_pad)
     if isinstance(setup.data, Moments):
@@ -40,7 +44,10 @@ def evaluate(setup: Setup) -> Outcome:
 
 @cache.jit
 def contained(likelihood: Likelihood, setup: Setup) -> Outcome:
-    """The log-likelihood of all the groups. After a failure its derivatives are zero."""
+    """The log-likelihood of all the groups, compiled.
+
+    After a failure its derivatives are zero and not NaN, so it spoils no other in a batch.
+    """
 
     def run(setup: Setup) -> tuple[Outcome, Code]:
         outcome = likelihood.total(setup)
@@ -55,9 +62,10 @@ def allowed_error(method: Method) -> Any:
 
 
 def allowed_difference(method: Method) -> Any:
-    """How far a log-likelihood may be from that by the method's `coarser` settings.
+    """How far a log-likelihood may be from that of the method's coarse run.
 
-    By Richardson's rule the error is that difference over `error_ratio` − 1.
+    The coarse run has `error_ratio` times the error e, so the two differ by e times
+    (`error_ratio` − 1). This is Richardson's rule.
     """
     return allowed_error(method) * (method.error_ratio - 1)
 

@@ -3,7 +3,9 @@
     log L = Σ log p(x₁ at t₁ | x₀ at t₀)   over the gaps between observations
 
 A gap is scored by a closed form, by the expansion in `bridge`, or by a filter's prediction
-from the point x₀. The method's `expansion_tolerance` says which will do.
+from the point x₀. A formula is far cheaper than a solve, and is most accurate for short
+gaps, where a solve is hardest. So a method that has an `expansion_tolerance` solves only the
+gaps for which the formula's estimated error is over that.
 """
 
 import functools
@@ -36,19 +38,23 @@ from .bridge import bridge_log_density
 from .by_gap import ByGap, method_for_gaps
 from .setup import Outcome, Setup, combined, of_group
 
-# The spacing of the floats may be this share of a gap's standard deviation.
+# In float32, the spacing of the floats may be this share of a gap's standard deviation.
 _COARSEST_SPACING = 0.02
 # The expansion takes the forces as a parabola in time. The square of its bulge, in standard
 # deviations of the gap, counts towards the error with this weight.
 _BULGE_WEIGHT = 0.02
-# In a tail of less probability a grid has no digits. The expansion is the better guess
-# there, but its log density may be no higher than the second number.
+# In a tail of less probability than this, a grid's density is only its error. The expansion
+# is the better guess there, but its log density may be no higher than the second number.
 _LOST_TAIL = 1e-12
 _HIGHEST_WHEN_LOST = -25
 
 
 class Gap(NamedTuple):
-    """Two successive observations. Padding copies a real gap, and is not `used`."""
+    """Two successive observations: `x0` at `t0`, and `x1` at `t1`.
+
+    Groups are padded to one length. Padding copies a real gap, so that its numbers stay
+    finite, and is not `used`.
+    """
 
     t0: Scalar
     t1: Scalar
@@ -59,6 +65,7 @@ class Gap(NamedTuple):
 
 
 def gaps_of(data: TimeSeries) -> Gap:
+    """Every gap of every group, in one flat list with the same number for each group."""
     rows = rows_of(data)
     if rows.t.shape[1] < 2:
         raise ValueError(
@@ -81,7 +88,7 @@ class Quick(NamedTuple):
 
 
 class ExactSeries(Likelihood):
-    """Gap by gap."""
+    """Each gap is scored by itself, since an exact value leaves nothing to carry over."""
 
     def of_groups(self, setup: Setup) -> Outcome:
         is_grouped = grouped_in((setup.model, setup.forces))
@@ -89,6 +96,8 @@ class ExactSeries(Likelihood):
 
 
 def _with_own_forces(setup: Setup) -> Outcome:
+    """Take the groups in turn, each with its own model and forces."""
+
     def one(members: Any) -> Outcome:
         own = of_group(setup, jnp.maximum(members[0], 0))
         data = with_members(setup.data, members[None])
@@ -103,19 +112,17 @@ def _with_own_forces(setup: Setup) -> Outcome:
 
 
 def _with_shared_forces(setup: Setup) -> Outcome:
+    """Score all the gaps of all the groups together, and then sum them by group."""
     gaps = gaps_of(setup.data)
     interval = interval_of(setup.model)
-    valid = (
-        interval.contains(gaps.x0) & interval.contains(gaps.x1) & (gaps.t1 > gaps.t0)
-    )
+    is_inside = interval.contains(gaps.x0) & interval.contains(gaps.x1)
     if isinstance(setup.method, AcceptsExpansion):
         values, statuses = _by_cheapest_route(setup, gaps)
     else:
-        values, statuses = lax.map(
-            jax.checkpoint(lambda gap: _solved(setup, gap)), gaps
-        )
+        solved = jax.checkpoint(functools.partial(_solved, setup))
+        values, statuses = lax.map(solved, gaps)
     statuses = first_failure(
-        fail_unless(valid, Status.BAD_DATA),
+        fail_unless(is_inside & (gaps.t1 > gaps.t0), Status.BAD_DATA),
         statuses,
         fail_unless(_resolved(setup, gaps), Status.PRECISION),
         fail_unless(jnp.isfinite(values), Status.NO_DENSITY),
@@ -127,22 +134,24 @@ def _with_shared_forces(setup: Setup) -> Outcome:
 
 
 def density_status(setup: Setup, method: Method, x: Scalar, value: Scalar) -> Code:
-    """Nodes have no density in a far tail, where another method may."""
-    interval = interval_of(setup.model)
-    is_lost = (x > interval.low) & (x < interval.high) & ~jnp.isfinite(value)
-    return first_failure(
-        fail_unless(
-            ~is_lost | (not isinstance(method, NodeMethod)),
-            Status.GRID_TOO_COARSE,
-        ),
-        fail_unless(jnp.isfinite(value), Status.NO_DENSITY),
-    )
+    """A failure unless `value`, the log density at `x`, is finite.
+
+    Inside the domain, nodes may only have lost a far tail. That is reported as their own
+    fault and not the data's, so that another method gets a turn.
+    """
+    low, high = interval_of(setup.model)
+    is_lost = (x > low) & (x < high) & isinstance(method, NodeMethod)
+    coarse = fail_unless(jnp.isfinite(value) | ~is_lost, Status.GRID_TOO_COARSE)
+    return first_failure(coarse, fail_unless(jnp.isfinite(value), Status.NO_DENSITY))
 
 
 def state_after(
     setup: Setup, method: Method, t0: Scalar, x0: Scalar, t1: Scalar, cover: Any = None
 ) -> tuple[Filter, FilterState]:
-    """What a filter knows at `t1` of a state that was `x0` at `t0`."""
+    """The method's filter, and its state at `t1`, if the process was at `x0` at `t0`.
+
+    `cover` is a range of states that its nodes must include.
+    """
     ts = jnp.stack([t0, t1])
     problem = make_problem(setup.model, setup.forces, ts, Point(x0), cover)
     filter, start = method.filter(problem)
@@ -150,7 +159,10 @@ def state_after(
 
 
 def _resolved(setup: Setup, gaps: Gap) -> Flag:
-    """Whether float32 is fine enough for the noise of each gap."""
+    """Whether the floats are fine enough for the noise of each gap. Float64 always is.
+
+    A change that is mostly the rounding of its two values would get a meaningless density.
+    """
     if float_type() == jnp.float64:
         return jnp.array(True)
     model, alpha = Forcing(setup.model, setup.forces, gaps.t0[0]).at(0.0)
@@ -164,9 +176,11 @@ def _resolved(setup: Setup, gaps: Gap) -> Flag:
 
 
 def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
+    """Each gap's log density and status: by a formula if that is accurate, or by a solve."""
     forcing = Forcing(setup.model, setup.forces, as_float(0.0))
     forcing = forcing.searched(jnp.min(gaps.t0), jnp.max(gaps.t1))
     model, alpha = forcing.at(gaps.t0[0])
+    # Only the default uses a closed form. A method that the user named does its own work.
     closed = isinstance(setup.method, ByGap) and exact_transitions_of(model)
     if closed and not schedules_in(forcing.tree.parts):
         values = closed(alpha, gaps.x0, gaps.x1, gaps.t1 - gaps.t0)
@@ -175,9 +189,10 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     formula = _between_jumps if closed and forcing.tree.is_stepwise else _expanded
     quick = jax.vmap(lambda gap: formula(forcing, gap))(gaps)
     good = quick.error < cast(AcceptsExpansion, setup.method).expansion_tolerance
-    # Inside the branch, so that a gap that needs no solve keeps no room for one.
+    # The checkpoint is inside the branch, so a gap that needs no solve keeps no room for one.
     solved = jax.checkpoint(functools.partial(_solved, setup))
 
+    # The gaps take turns, since under `vmap` every one of them would be solved.
     def refine(entry: tuple) -> tuple[Scalar, Code]:
         gap, value, needed = entry
         return lax.cond(needed, solved, lambda *_: (value, jnp.int32(0)), gap, value)
@@ -188,17 +203,24 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
 
 
 def _between_jumps(forcing: Forcing, gap: Gap) -> Quick:
-    """The closed form, which holds unless the forces jump within the gap."""
+    """The closed form, for forces that only jump.
+
+    It is exact unless they jump within the gap, and then its error is given as infinite.
+    """
     model, alpha = forcing.at((gap.t0 + gap.t1) / 2)
     closed = cast(Callable, exact_transitions_of(model))
     value = closed(alpha, gap.x0, gap.x1, gap.t1 - gap.t0)
     constant = forcing.end(forcing.start(gap.t0)) >= gap.t1
-    return Quick(
-        value, jnp.where(constant, 0.0, jnp.inf), _status(forcing, model, alpha)
-    )
+    error = jnp.where(constant, 0.0, jnp.inf)
+    return Quick(value, error, _status(forcing, model, alpha))
 
 
 def _expanded(forcing: Forcing, gap: Gap) -> Quick:
+    """The expansion around a Brownian bridge, with the noise of the gap's middle.
+
+    Its error also counts a drift that bends in time, and a noise that changes. It does not
+    apply to a value on an end of the domain, or across a break of a schedule.
+    """
     h = gap.t1 - gap.t0
     cursor = forcing.start(gap.t0)
     (first, early), (model, alpha), (last, late) = (
@@ -207,10 +229,12 @@ def _expanded(forcing: Forcing, gap: Gap) -> Quick:
     interval = interval_of(model)
     interior = jnp.minimum(gap.x0, gap.x1) > interval.low
     interior &= jnp.maximum(gap.x0, gap.x1) < interval.high
+    # A gap on an end is expanded at a harmless state, so that its derivative is not NaN.
     middle = interval.from_line(as_float(0.0))
     x0, x1 = select(interior, (gap.x0, gap.x1), (middle, middle))
 
     def drift(s: Any, x: Scalar) -> Scalar:
+        """a(x) at the share `s` of the gap, by a parabola through its ends and middle."""
         if not schedules_in(forcing.tree.parts):
             return coefficients_of(model, alpha, x)[0]
         if not schedules_in(forcing.model):
@@ -228,24 +252,27 @@ def _expanded(forcing: Forcing, gap: Gap) -> Quick:
     error += jnp.abs(variance(x0, first, early) / variance(x0) - 1)
     smooth = (forcing.end(cursor) >= gap.t1) & (h < forcing.tree.longest_step(100 * h))
     error = lax.stop_gradient(jnp.where(smooth & interior, error, jnp.inf))
-    return Quick(
-        jnp.where(interior, value, -jnp.inf), error, _status(forcing, model, alpha)
-    )
+    value = jnp.where(interior, value, -jnp.inf)
+    return Quick(value, error, _status(forcing, model, alpha))
 
 
 def _parabola(s: Any, first: Any, middle: Any, last: Any) -> Any:
-    """Through these values at s = 0, ½ and 1."""
+    """The value at `s` of the parabola that has these values at s = 0, ½ and 1."""
     slope = last - first + 2 * (s - 0.5) * (first - 2 * middle + last)
     return middle + (s - 0.5) * slope
 
 
 def _status(forcing: Forcing, model: Process, alpha: Vector) -> Code:
+    """A failure if a parameter is out of range, or a schedule's times are out of order."""
     ordered = fail_unless(forcing.is_ordered(), Status.BAD_PARAMETERS)
     return first_failure(parameter_status(model, alpha), ordered)
 
 
 def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
-    """By a filter. `quick` is the expansion's value, for a method that accepts one."""
+    """A gap's log density and status, from the method's filter.
+
+    `quick` is the expansion's value, which replaces one that is lost in a far tail.
+    """
     method = method_for_gaps(setup.method)
     cover = jnp.stack([gap.x1, gap.x1])
     filter, end = state_after(setup, method, gap.t0, gap.x0, gap.t1, cover)
@@ -254,6 +281,5 @@ def _solved(setup: Setup, gap: Gap, quick: Any = None) -> tuple[Scalar, Code]:
         below = lax.stop_gradient(filter.law(end).cdf(gap.x1))
         lost = (jnp.minimum(below, 1 - below) < _LOST_TAIL) & jnp.isfinite(quick)
         value = jnp.where(lost, jnp.minimum(quick, _HIGHEST_WHEN_LOST), value)
-    return value, first_failure(
-        end.status, density_status(setup, method, gap.x1, value)
-    )
+    status = density_status(setup, method, gap.x1, value)
+    return value, first_failure(end.status, status)

@@ -1,8 +1,14 @@
 """The maxima of many functions of one number, from values at points that they share.
 
+Each point costs a set of matrices, however many functions use it. So a search that chose its
+own points for each function, as Newton's method does, would be far slower than this one.
+
 Each function is evaluated on a *window* of evenly spaced points. A polynomial through the
 seven around the highest gives its maximum, and one through five checks that. Otherwise the
 window moves, widens or narrows. Its points stay on a lattice, so few windows serve all.
+
+A function may have no peak, but rise to a limit and stay *level*. The likelihood of selection
+does so for an allele that is lost at once. Its standard error is then infinite.
 """
 
 from collections.abc import Callable
@@ -15,24 +21,25 @@ Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 WINDOW = 13
 _OFFSETS = np.arange(WINDOW) - WINDOW // 2
-# A window's centre is a multiple of this many spacings.
+# A window's centre is a multiple of this many spacings, so that functions share windows.
 _CENTRES = 4
 _MOST_ROUNDS = 60
 # A search ends once its best point has been next to a failure this many times.
 _MOST_BLOCKED = 5
-# The two polynomials must agree to this: in standard errors, in the value, and relatively
-# in the standard error.
+# The two polynomials must agree to these: in the place of the maximum, in standard errors;
+# in its value; and in the standard error, relatively.
 _AGREEMENT = 0.02, 0.003, 0.05
-# A function is level at a side if its last few values are this close to its highest.
+# A function is level at a side of a window if its last few values are this near its highest.
 _LEVEL = 0.01
 _LAST_FEW = 4
-# That is believed if it falls by this much to the other side.
+# That may only mean that the window is too narrow. So it is believed if the function also
+# falls by this much within the window.
 _FALL = 1.0
 _NEWTON_STEPS = 8
 
 
 class Maxima(NamedTuple):
-    """With no maximum found, `value` is NaN."""
+    """An entry for each function, all NaN where no maximum was found."""
 
     place: np.ndarray
     value: np.ndarray
@@ -44,13 +51,17 @@ class Maxima(NamedTuple):
 def maximise(
     evaluate: Evaluate, count: int, origin: float, spacing: float, widest: int
 ) -> Maxima:
-    """A function that is still level after `widest` doublings of the spacing is constant."""
+    """Search for the maxima of `count` functions, from one window around `origin`.
+
+    `evaluate` returns −inf or NaN where a function fails. A function that is still level
+    after `widest` doublings of the `spacing` is taken to be constant.
+    """
     found = Maxima(*np.full((5, count), np.nan))
     active = np.arange(count)
     centres = np.zeros(count)  # in units of `spacing`
     doublings = np.zeros(count, int)
     blocked = np.zeros(count, int)
-    windows = []
+    windows = []  # each round's, as centre + i·doublings
     for _ in range(_MOST_ROUNDS):
         if not len(active):
             break
@@ -68,6 +79,7 @@ def maximise(
         rows = point + gap * verdict.shift, verdict.value, gap * verdict.error, point
         for whole, part in zip(found, (*rows, values[each, verdict.best]), strict=True):
             whole[active[verdict.is_done]] = part[verdict.is_done]
+        # The next window is centred near the best point.
         beside = np.clip(verdict.best[:, None] + [-1, 1], 0, WINDOW - 1)
         blocked[active] += np.isinf(values[each[:, None], beside]).any(axis=1)
         doublings = doublings + verdict.doublings
@@ -75,15 +87,16 @@ def maximise(
         centres = unit * np.round(positions[each, verdict.best] / unit)
         goes_on = ~verdict.is_done & np.isfinite(values).any(axis=1)
         goes_on &= blocked[active] < _MOST_BLOCKED
-        for window in windows:  # It would only go round again.
+        for window in windows:  # A search that returns to a window would never end.
             goes_on &= window[active] != centres + 1j * doublings
+        active, centres = active[goes_on], centres[goes_on]
         doublings = doublings[goes_on]
-        centres = centres[goes_on]
-        active = active[goes_on]
     return found
 
 
 class _Verdict(NamedTuple):
+    """What one window says about each function."""
+
     is_done: np.ndarray
     best: np.ndarray  # a place in the window
     shift: np.ndarray  # from there to the maximum, in spacings
@@ -93,6 +106,11 @@ class _Verdict(NamedTuple):
 
 
 def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
+    """Judge a line of `values` for each function, by the two polynomials.
+
+    If the search must go on, the window grows fourfold if it is level at a side, and twofold
+    if its best point is at an edge. It halves around a peak that it does not resolve.
+    """
     best = np.argmax(values, axis=1)
     top = values.max(axis=1)
     falls = top[:, None] - values
@@ -101,6 +119,7 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
     has_fallen = np.max(falls, axis=1, where=np.isfinite(falls), initial=0) > _FALL
     is_level = sides.any(axis=0) & (has_fallen | is_widest)
 
+    # A peak is found if the polynomials through seven points and through five agree on it.
     middle = np.clip(best, 3, WINDOW - 4)
     near = np.take_along_axis(-falls, middle[:, None] + np.arange(-3, 4), axis=1)
     shift, rise, error = _peak(near)
@@ -110,7 +129,7 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
     is_inside = best == middle
     is_peak = is_inside & agrees & ~sides.any(axis=0)
 
-    # Of the points on a level stretch, the one nearest the rest stands for it.
+    # Where a function is level at a side, the estimate is the point where that begins.
     first = np.argmax(is_near, axis=1)
     last = WINDOW - 1 - np.argmax(is_near[:, ::-1], axis=1)
     on_level = np.select([sides.all(axis=0), sides[0]], [WINDOW // 2, last], first)
@@ -127,7 +146,11 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
 
 
 def _peak(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The place, height and standard error of the interpolant's maximum near its middle."""
+    """The peak of the polynomial through each line of `values`, by Newton's method.
+
+    Returns:
+        Its distance from the middle point, which is at most 1; its height; and (−f″)^−½.
+    """
     polynomial = np.polynomial.polynomial
     offsets = np.arange(values.shape[1]) - values.shape[1] // 2
     coefficients = np.linalg.inv(np.vander(offsets, increasing=True)) @ values.T

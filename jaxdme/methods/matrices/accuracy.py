@@ -1,4 +1,4 @@
-"""The error of an answer on nodes, which is taken as its difference from a coarser one.
+"""The error of a solve on nodes, which is taken as its difference from a coarse run.
 
 The error falls so fast with the gap between nodes that this usually overstates it.
 """
@@ -15,12 +15,13 @@ from ..._core.types import Flag, Scalar, Series
 from .basis import basis_of
 from .exponential import product
 from .law import NodeLaw
-from .nodes import states_at
 
-# A small probability may be off by this many tolerances of itself, down to the second number.
+# A small probability may have a relative error of this many tolerances.
 _IN_A_TAIL = 50
+# One that is smaller than this, in float64 and in float32, is judged as if it were this.
 _FAINTEST = 1e-5, 1e-4
-# When less than this is off the likeliest end, the spread is judged as if this were.
+# If nearly all the mass is on one end, the variance is too small to judge errors by. It is
+# then scaled up, as if this much of the mass were elsewhere.
 _LEAST_MINORITY = 1e-9, 1e-4
 # With more times than this, the cdf is compared only where it is most in doubt.
 _ALL_TIMES = 8
@@ -36,13 +37,20 @@ class Errors(NamedTuple):
 
 
 def probability_error(value: Array, other: Array) -> Array:
-    """Their difference, in the units of the tolerance."""
+    """The difference of two probabilities, scaled to be compared with the tolerance.
+
+    It is absolute for a `value` between 0.02 and 0.98, and relative in the tails.
+    """
     smaller = jnp.maximum(jnp.minimum(value, 1 - value), by_precision(*_FAINTEST))
     return jnp.abs(other - value) / jnp.minimum(_IN_A_TAIL * smaller, 1)
 
 
 def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
-    """Both have an axis for the times, of which only the `counted` ones matter."""
+    """The errors of `laws`, given those of a coarse run.
+
+    Both have a first axis for the times, of which only the `counted` ones matter. The
+    relative error of a mean is in standard deviations, and that of a variance is a share.
+    """
 
     def summary(law: NodeLaw) -> tuple:
         return *law.moments(), law.atoms()
@@ -50,13 +58,14 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     own, other = jax.vmap(summary)(laws), jax.vmap(summary)(coarser)
     mean, variance, atoms = own
     errors = jax.tree.map(lambda a, b: jnp.where(counted, (b - a).T, 0).T, own, other)
+    # Errors are measured by the variance. It gets a floor for rounding, and is infinite if
+    # all the mass is on one end, where only the atom matters.
     minority = 1 - jnp.max(atoms, axis=1)
     variance = jnp.where(minority > 0, variance, jnp.inf)
     variance *= jnp.maximum(safe_divide(by_precision(*_LEAST_MINORITY), minority), 1)
     variance += (16 * epsilon() * mean) ** 2 + by_precision(1e-300, 1e-36)
-    in_moments = jnp.maximum(
-        jnp.abs(errors[0]) / jnp.sqrt(variance), jnp.abs(errors[1]) / variance
-    )
+    in_mean = jnp.abs(errors[0]) / jnp.sqrt(variance)
+    in_moments = jnp.maximum(in_mean, jnp.abs(errors[1]) / variance)
     in_atoms = jnp.max(probability_error(atoms, atoms + errors[2]), axis=1)
     chosen = jnp.arange(len(mean))
     if len(mean) > _ALL_TIMES:
@@ -64,19 +73,19 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     in_cdf = jax.vmap(_cdf_error)(*jax.tree.map(lambda a: a[chosen], (laws, coarser)))
     parts = in_moments, in_atoms, jnp.where(counted[chosen], in_cdf, 0)
     relative = jnp.max(jnp.concatenate(parts))
-    return Errors(
-        errors[0],
-        errors[1],
-        errors[2],
-        jnp.where(jnp.isnan(relative), jnp.inf, relative),
-    )
+    return Errors._make((*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative)))
 
 
 def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
-    """The first and the last time, and those that each cheap sign of trouble picks."""
+    """The indices of six times at which to compare the cdf, which is costly.
+
+    They are the first and the last, and those with the largest error in the moments, the
+    largest change in the ends' powers, and the largest ripples by each of two measures.
+    """
     count, size = laws.masses.shape
     smoothing = basis_of(size, float_type()).smoothing
-    # The density's own power leaves ripples beside an end, so those nodes are left out.
+    # Ripples are what smoothing removes, twice over. The density's own power leaves some
+    # beside an end, so each measure of them leaves out the outer nodes.
     ripples = laws.masses - product(laws.masses, smoothing)
     ripples -= product(ripples, smoothing)
     inner = jnp.abs(ripples[:, size // 6 : -size // 6])
@@ -88,6 +97,7 @@ def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
 
 
 def _cdf_error(law: NodeLaw, coarser: NodeLaw) -> Scalar:
+    """The largest `probability_error` of the cdf, over every second sample."""
     samples = basis_of(len(law.masses), float_type()).samples
-    x = states_at(law.spacing, law.span, samples[::2])[0]
+    x = law.spacing.states(law.span, samples[::2])[0]
     return jnp.max(probability_error(law.cdf(x), coarser.cdf(x)))
