@@ -10,17 +10,12 @@ from ..._core.files import write_atomically
 FORMAT = "jaxdme fit"
 VERSION = 1
 MAX_BYTES = 500 * 2**20
-# Python sets aside as many bytes as a read asks for, even from a small file.
+# A file is read in blocks, because Python sets aside as many bytes as one read asks for.
 _BLOCK_BYTES = 2**20
 
 
-def _checksum(content: Any) -> str:
-    """Of the values, so that other line ends or indentation do no harm."""
-    text = json.dumps(content, separators=(",", ":"), allow_nan=False)
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
 def write_document(path: str | Path, content: dict) -> None:
+    """Write `content`, which must be plain JSON values, under a head that describes it."""
     head = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content)}
     text = json.dumps(head | {"content": content}) + "\n"
     if len(text) > MAX_BYTES:
@@ -32,10 +27,18 @@ def write_document(path: str | Path, content: dict) -> None:
 
 
 def read_document(path: str | Path) -> Any:
-    text = _read_bounded(path)
+    """The content that `write_document` was given, if the file is still whole."""
+    text = bytearray()
+    with Path(path).open("rb") as file:
+        while block := file.read(_BLOCK_BYTES):
+            text += block
+            if len(text) > MAX_BYTES:
+                limit = f"{MAX_BYTES >> 20} MB"
+                raise ValueError(f"{path} is over {limit}, so it is not a saved fit.")
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
+        # A file that is empty or starts like ours was damaged. Any other is foreign.
         if FORMAT.encode() in text[:100] or not text.strip():
             raise damaged(path, f"it is cut short or is not JSON: {error}") from None
         document = None
@@ -53,30 +56,20 @@ def read_document(path: str | Path) -> Any:
             f"up to version {VERSION}. Upgrade jaxdme."
         )
     try:
-        intact = _checksum(document["content"]) == document["sha256"]
+        if _checksum(document["content"]) == document["sha256"]:
+            return document["content"]
     except (KeyError, ValueError, RecursionError):
-        intact = False
-    if not intact:
-        raise damaged(path, "its content does not match its checksum")
-    return document["content"]
-
-
-def _read_bounded(path: str | Path) -> bytearray:
-    text = bytearray()
-    with Path(path).open("rb") as file:
-        # A pipe has no size, so the reading is bounded as well.
-        large = Path(path).stat().st_size > MAX_BYTES
-        while not large and (block := file.read(_BLOCK_BYTES)):
-            text += block
-            large = len(text) > MAX_BYTES
-    if large:
-        raise ValueError(
-            f"{path} is over {MAX_BYTES >> 20} MB, so it is not a saved fit."
-        )
-    return text
+        pass
+    raise damaged(path, "its content does not match its checksum")
 
 
 def damaged(path: str | Path, why: str) -> ValueError:
-    return ValueError(
-        f"{path} is damaged ({why}). Restore a copy, or fit and save again."
-    )
+    """The error for a file that `save` cannot have written as it now is."""
+    fix = "Restore a copy, or fit and save again"
+    return ValueError(f"{path} is damaged ({why}). {fix}.")
+
+
+def _checksum(content: Any) -> str:
+    """A hash of the values and not of the bytes, so that reformatting does no harm."""
+    text = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    return hashlib.sha256(text.encode()).hexdigest()

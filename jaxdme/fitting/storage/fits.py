@@ -1,54 +1,46 @@
-"""What a saved fit consists of."""
+"""Which values make up a saved fit, and what loading says when they will not do."""
 
-import contextlib
-import dataclasses
+import functools
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ..._core.checks import require_positive
 from ..._core.text import printable
+from ...data import Moments, Snapshots, TimeSeries
 from ...data.rows import is_exact_series
+from ...likelihoods.by_gap import ByGap
 from ...likelihoods.evaluate import evaluate
 from ...likelihoods.setup import Setup, setup_without_method
-from ...methods import DME, Ensemble
+from ...methods import DME, Ensemble, Method
 from ...methods.forcing import labelled_forces
 from ...methods.matrices import is_shared
 from ...policy.likelihoods import candidates
 from ..search.estimate import Estimate
 from ..search.objective import Cost
+from . import slots
 from .document import damaged, read_document, write_document
-from .kinds import behind_the_default
 from .nodes import CodeNeededError, decode, encode, read
-from .optimum import read_optimum, read_unknowns
+from .optimum import encode_unknown, read_optimum, read_unknowns
 from .sizes import require_consistent, unusual_work
-from .slots import (
-    DATA,
-    FLAG,
-    FORCES,
-    LAW,
-    METHOD,
-    MODEL,
-    NOTHING,
-    NUMBER,
-    TEXT,
-    entry,
-    list_of,
-)
 
+# The fields of a `Minimum` that are stored.
 _OPTIMUM = ("raw", "value", "gradient", "units", "hessian", "iterations")
 # What a file with a valid checksum but impossible contents can cause.
-_NONSENSE = (ArithmeticError, AttributeError, LookupError, TypeError)
-# Marks a DME that scores an exact series. A bare one there stands for the default.
+_NONSENSE = (ValueError, ArithmeticError, AttributeError, LookupError, TypeError)
+# For an exact series, a bare DME in a file stands for the default method. One that the
+# user chose is wrapped in a node of this type.
 _CHOSEN = "ChosenDME"
+_FORCES = slots.dict_of(slots.VARYING) | slots.ARRAY | slots.SCHEDULE
+# The fields of a `Setup`, and what each may be.
 _ARGUMENTS = {
-    "model": MODEL,
-    "forces": FORCES,
-    "data": DATA,
-    "initial": FORCES | LAW | NOTHING,
-    "method": METHOD,
+    "model": slots.MODEL,
+    "forces": _FORCES,
+    "data": slots.Slot("data", (TimeSeries, Snapshots, Moments)),
+    "initial": _FORCES | slots.LAW | slots.NULL,
+    "method": slots.Slot("a method", (Method, slots.Own)),
 }
 
 
@@ -60,22 +52,11 @@ def store(
     cautions: list[str],
     fit: Estimate,
 ) -> None:
-    """Write the fields of a `Fit`."""
-    setup = fit.cost.setup
-    chosen = is_exact_series(setup.data) and isinstance(setup.method, DME)
-    unknowns = [
-        {"name": a.name, "label": a.label, "path": a.path, "shape": a.shape}
-        | {"range": encode(dataclasses.astuple(a.range))}
-        | (
-            {"levels": a.levels, "places": a.places, "split": a.split}
-            if a.levels
-            else {}
-        )
-        for a in fit.cost.unknowns.items
-    ]
-    content = {
-        "estimates": fit.cost.unknowns.by_name(fit.values()),
-        "standard_errors": fit.cost.unknowns.by_name(fit.standard_errors()),
+    """Write the fields of a `Fit`. The estimates come first, for other programs to read."""
+    setup, unknowns = fit.cost.setup, fit.cost.unknowns
+    values = {
+        "estimates": unknowns.by_name(fit.values()),
+        "standard_errors": unknowns.by_name(fit.standard_errors()),
         "log_likelihood": log_likelihood,
         "degrees_of_freedom": degrees_of_freedom,
         "converged": bool(converged),
@@ -83,59 +64,63 @@ def store(
         "roughness": float(fit.cost.roughness),
         "covariance": fit.covariance,
         "optimum": {name: getattr(fit.point, name) for name in _OPTIMUM},
-    } | _as_stored(setup)._asdict()
-    encoded = {name: encode(value) for name, value in content.items()}
-    if chosen:
-        encoded["method"] = {"type": _CHOSEN, "method": encoded["method"]}
-    write_document(path, encoded | {"unknowns": unknowns})
+    } | setup._asdict()
+    if isinstance(
+        setup.method, ByGap
+    ):  # A default method, which loading chooses again.
+        values["method"] = DME("moments", rtol=1e-4)
+    content = {name: encode(value) for name, value in values.items()}
+    if is_exact_series(setup.data) and isinstance(setup.method, DME):
+        content["method"] = {"type": _CHOSEN, "method": content["method"]}
+    content["unknowns"] = list(map(encode_unknown, unknowns.items))
+    write_document(path, content)
 
 
 def restore(path: str | Path, given: Mapping[str, Any]) -> tuple:
-    """The fields of a `Fit`. `given` has the user's own code, by argument."""
+    """The fields of a `Fit`, in order. Any fault of the file raises one `ValueError`.
+
+    Args:
+        path: The file.
+        given: The user's own code, or None, for each field of a `Setup`. For the data it
+            is a dict with their "noise".
+    """
     content = read_document(path)
-    with _explained(path, has_code=False):
-        arguments = [entry(content, name, "the fit") for name in given]
-        has_code = '"type": "own"' in json.dumps(arguments)
-    with _explained(path, has_code):
-        fields = _fields(content, given)
-    saved, *_, (cost, _, _) = fields
-    model = given["model"]
-    if model is not None and type(model) is not type(cost.setup.model):
-        raise ValueError(
-            f"{path} is a fit of the built-in {type(cost.setup.model).__name__}, not of "
-            f"{type(model).__name__}. Load it without `model`."
-        )
-    if has_code:
-        with _explained(path, has_code):
-            doubt = _doubt_about_code(path, cost.setup, saved)
-        if doubt:
-            warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-    return fields
-
-
-@contextlib.contextmanager
-def _explained(path: str | Path, has_code: bool) -> Iterator[None]:
-    """Turn whatever impossible contents cause into one `ValueError`."""
+    has_code = False
     try:
-        yield
+        has_code = '"type": "own"' in json.dumps([content[a] for a in _ARGUMENTS])
+        log_likelihood, *report, estimate = _read_fields(content, given)
+        setup = estimate.cost.setup
+        doubt = _doubt_of_code(path, setup, log_likelihood) if has_code else None
     except CodeNeededError as error:
         raise ValueError(f"Cannot load {path}. {printable(error)}") from None
     except RecursionError:
         raise damaged(path, "it is nested too deeply") from None
-    except (ValueError, *_NONSENSE) as error:
+    except _NONSENSE as error:
+        # The reason may quote the file, so it is cut short and made safe for a terminal.
         kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
         why = printable(f"{kind}{error!s:.200}")
-        if has_code:
-            raise ValueError(
-                f"{path} is damaged, or does not suit the code passed in ({why}). "
-                "Pass what you gave to `fit`, or restore a copy."
-            ) from error
-        raise damaged(path, why) from None
+        if not has_code:
+            raise damaged(path, why) from None
+        raise ValueError(
+            f"{path} is damaged, or does not suit the code passed in ({why}). "
+            "Pass what you gave to fit, or restore a copy."
+        ) from error
+    if given["model"] is not None and type(given["model"]) is not type(setup.model):
+        raise ValueError(
+            f"{path} is a fit of the built-in {type(setup.model).__name__}, not of "
+            f"{type(given['model']).__name__}. Load it without `model`."
+        )
+    if doubt:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+    return log_likelihood, *report, estimate
 
 
-def _doubt_about_code(path: str | Path, setup: Setup, saved: float) -> str | None:
-    """Names and shapes cannot show that a user's code has changed since."""
-    if reason := unusual_work(_as_stored(setup)):
+def _doubt_of_code(path: str | Path, setup: Setup, saved: float) -> str | None:
+    """A warning, unless the user's code still gives the `saved` log-likelihood.
+
+    Names and shapes alone cannot show that the code has changed since the fit.
+    """
+    if reason := unusual_work(setup):
         return (
             f"{path} has {reason}, so its likelihood was not computed again to check the "
             "code passed in. If that code may have changed, compare `log_likelihood` "
@@ -150,51 +135,51 @@ def _doubt_about_code(path: str | Path, setup: Setup, saved: float) -> str | Non
     )
 
 
-def _fields(content: dict, given: Mapping[str, Any]) -> tuple:
-    converged = bool(read(content, "converged", FLAG, "the fit"))
+def _read_fields(content: dict, given: Mapping[str, Any]) -> tuple:
+    """The log-likelihood, degrees of freedom, convergence, warnings and `Estimate`."""
+    field = functools.partial(read, content, place="the fit")
+    converged = bool(field("converged", slots.FLAG))
     point, covariance = read_optimum(content, converged)
-    setup = _setup(content, given)
+    setup = _read_setup(content, given)
     unknowns = read_unknowns(content, setup, len(point.raw))
-    roughness = float(read(content, "roughness", NUMBER, "the fit"))
+    roughness = float(field("roughness", slots.NUMBER))
     require_positive(roughness, "roughness", or_zero=True)
     return (
-        float(read(content, "log_likelihood", NUMBER, "the fit")),
-        float(read(content, "degrees_of_freedom", NUMBER, "the fit")),
+        float(field("log_likelihood", slots.NUMBER)),
+        float(field("degrees_of_freedom", slots.NUMBER)),
         converged,
-        read(content, "warnings", list_of(TEXT), "the fit"),
+        field("warnings", slots.list_of(slots.TEXT)),
         Estimate(Cost(unknowns, setup, roughness), point, covariance),
     )
 
 
-def _setup(content: dict, given: Mapping[str, Any]) -> Setup:
-    method = entry(content, "method", "the fit")
-    chosen = entry(method, "type", "method") == _CHOSEN
-    if chosen:
-        content = content | {"method": entry(method, "method", "method")}
+def _read_setup(content: dict, given: Mapping[str, Any]) -> Setup:
+    """The arguments of the fit, put through the same checks as those of a new one.
+
+    The model is read first, because the user's forces need its names to be matched with
+    the saved ones. The method is then sized for the data as `fit` would size it.
+    """
+    is_chosen = content["method"]["type"] == _CHOSEN
+    if is_chosen:
+        content = content | {"method": content["method"]["method"]}
     parts: dict[str, Any] = {}
     for name, slot in _ARGUMENTS.items():
-        own = given.get(name)
+        own = given[name]
         if name in ("forces", "initial"):
             own = labelled_forces(parts["model"], own, name)
         try:
-            parts[name] = decode(entry(content, name, "the fit"), own, slot, name)
+            parts[name] = decode(content[name], own, slot, name)
         except CodeNeededError as error:
             argument = "noise" if name == "data" else name
             raise CodeNeededError(
-                f"{error}. Pass what you gave to `fit`: load(path, {argument}=...)."
+                f"{error}. Pass what you gave to fit, with `load(path, {argument}=...)`."
             ) from None
     require_consistent(Setup(**parts))
     method = parts.pop("method")
     setup = setup_without_method(**parts)
-    if (
-        is_exact_series(setup.data)
-        and isinstance(method, DME | Ensemble)
-        and not chosen
-    ):
+    is_bare = isinstance(method, DME | Ensemble) and not is_chosen
+    if is_bare and is_exact_series(setup.data):
+        # The file stands for a default that scores each gap between two rows by itself.
         by_gap = (a for a in candidates(setup, None) if not is_shared(a))
         return setup._replace(method=next(by_gap))
     return setup._replace(method=next(candidates(setup, method)))
-
-
-def _as_stored(setup: Setup) -> Setup:
-    return setup._replace(method=behind_the_default(setup.method))

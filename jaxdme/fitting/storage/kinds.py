@@ -1,443 +1,336 @@
-"""The objects that a file may name, and the only code that loading calls.
+"""The classes that a file may name, and the only code that loading calls.
 
-These names and arguments are the format. If a class changes, adapt its entry.
+To make a class savable, give it one entry in `KINDS`, and an example in a new file of
+tests/fitting/saved. Where it may stand in a file follows from its base class.
+
+The names and the arguments here are the file format, so they never change. If a class
+changes, adapt its entry so that it reads and writes the same. For example,
+
+    "Island": Kind(models.Island, gamma=VARYING)
+
+saves `Island(2.0)` as {"type": "Island", "gamma": 2.0}, and lets `gamma` be numbers or a
+schedule when it is read. `X | NULL` is written as null when it is None, and `optional(X)`
+is then left out. `X.via(f)` is for an argument that is not simply an attribute.
 """
 
-import dataclasses
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
-from ... import methods, models, schedules
-from ..._core.arrays import as_float
-from ..._core.trees import replaced
-from ...data import (
-    Moments,
-    NegativeBinomialNoise,
-    Snapshots,
-    StudentNoise,
-    TimeSeries,
-    noise,
-)
+from ... import data, laws, methods, models, schedules
 from ...data.variables import Noises
 from ...families.many.base import JointLaw
-from ...families.many.covariances import AllPairs, Sums
-from ...families.many.islands import IslandsLaw
 from ...families.scalar_law import ScalarLaw
-from ...laws import Normal, Point, Samples, WeightedStates
-from ...likelihoods.by_gap import ByGap
-from ...methods.dme.corrected import CorrectedLaw
-from ...methods.dme.integrator import from_name, name_of
+from ...methods.dme.integrator import name_of
 from ...methods.grid.birth_death import CountLaw
 from ...methods.grid.law import GridLaw
 from ...methods.grid.mesh_law import MeshLaw
-from ...methods.matrices.law import NodeLaw
-from ...methods.matrices.method import MOST_NODES
-from ...methods.matrices.spacing import SPACINGS, Spacing
 from ...methods.problem import OwnStationaryLaw
 from ...models.standard_families import Beta, GammaLogNormal
-from ...processes import Interval
-from ...processes.migration import MOST_ISLANDS
-from ...schedules.base import OPERATIONS, Arithmetic, is_schedule
+from ...schedules.base import Arithmetic
 from ...schedules.grouped import Grouped, as_given
-from ...schedules.stacked import Stacked
+from . import adapters
 from .slots import (
     ARRAY,
     FIELD,
     FLAG,
-    FUNCTION,
     INTEGER,
-    LABEL,
-    LATER_FIELD,
-    LATER_MODEL,
-    LATER_NUMBERS,
-    LATER_TEXT,
+    LABELS,
     LAW,
     MODEL,
     NOISE,
-    NOTHING,
+    NULL,
     NUMBER,
     NUMBERS,
     SCHEDULE,
     TEXT,
     VARYING,
     Slot,
+    dict_of,
     list_of,
-    slot,
+    optional,
 )
 
 
-class Kind(NamedTuple):
-    classes: tuple[type, ...]
-    build: Callable[..., Any]
-    getters: dict[str, Callable[[Any], Any]]  # for each argument of `build`
-    slots: dict[str, Slot]  # likewise
+class Kind:
+    """How the objects of one class are saved and built again.
+
+    Args:
+        classes: The class, or several that are saved alike.
+        build: Makes an object from the stored arguments. The default is the class.
+        check: For a law, whether the shapes of its arrays agree once it is built.
+        shape: For a schedule, the shape of its value, from the shapes of the values of
+            its arguments in their order. The default is to broadcast those.
+        **slots: What may be stored for each argument, in the order of the file.
+    """
+
+    def __init__(
+        self,
+        classes: Any,
+        build: Callable[..., Any] | None = None,
+        check: Callable[[Any], bool] = lambda _: True,
+        shape: Callable[..., adapters.Shape] = adapters.broadcast,
+        **slots: Slot,
+    ) -> None:
+        self.classes = classes if isinstance(classes, tuple) else (classes,)
+        self.build = build or self.classes[0]
+        self.check = check
+        self.shape = shape
+        self.slots = slots
+
+    def arguments(self, value: Any) -> dict[str, Any]:
+        """What to store so that `build` makes `value` again."""
+        return {
+            name: slot.get(value) if slot.get else getattr(value, name)
+            for name, slot in self.slots.items()
+        }
 
 
-def _kind(
-    cls: Any, build: Any = None, getters: dict | None = None, **slots: Slot
-) -> Kind:
-    plain = {name: operator.attrgetter(name) for name in slots}
-    classes = cls if isinstance(cls, tuple) else (cls,)
-    return Kind(classes, build or classes[0], plain | (getters or {}), slots)
+def _of_arrays(cls: type, names: str, check: Callable[[Any], bool]) -> Kind:
+    """The entry for a law whose fields, the words of `names`, are all arrays of floats."""
+    slots = dict.fromkeys(names.split(), ARRAY)
+    return Kind(cls, lambda **arrays: cls(**adapters.as_floats(arrays)), check, **slots)
 
 
-def _dme(solver: Any = None, adjoint: Any = None, **settings: Any) -> methods.DME:
-    return methods.DME(**settings, solver=from_name(solver), adjoint=from_name(adjoint))
+def _knots(cls: type) -> Kind:
+    """The entry for a schedule whose `values` have a first axis for time."""
+    return Kind(cls, shape=lambda _, values: values[1:], times=ARRAY, values=ARRAY)
 
 
-def _of_arrays(cls: type, fields: str) -> Kind:
-    """For a class that does not convert its own arguments."""
-
-    def build(**arrays: Any) -> Any:
-        return cls(**{name: as_float(array) for name, array in arrays.items()})
-
-    return _kind(cls, build, None, **dict.fromkeys(fields.split(), ARRAY))
+def _parts(items: Slot) -> Slot:
+    """The slot for a tuple of `parts`. As a dict, each can be matched to a user's code."""
+    return dict_of(items).via(lambda a: {str(i): b for i, b in enumerate(a.parts)})
 
 
-def _on_domain(cls: type) -> Kind:
-    getters = {"low": lambda a: a.domain[0], "high": lambda a: a.domain[1]}
-    return _kind(cls, None, getters, low=NUMBER, high=NUMBER)
-
-
-def _metapopulation(migration: Any, links: Any, count: int, **fields: Any) -> Any:
-    if links is None:
-        return models.Metapopulation(migration, **fields)
-    is_sound = links.dtype.kind == "i" and links.shape == (*migration.shape, 2)
-    if not (is_sound and 0 < count <= MOST_ISLANDS):
-        raise ValueError("its links are not a row and a column for each rate")
-    from scipy import sparse
-
-    return models.Metapopulation(
-        sparse.coo_array((migration, links.T), (count, count)), **fields
-    )
-
-
-def _islands(gamma: Any, shared: Any, has_pairs: Any, **arrays: Any) -> IslandsLaw:
-    kind = AllPairs if has_pairs else Sums
-    count = arrays["means"].size
-    shapes = [arrays[name].shape for name in ("eta", "means", "variances")]
-    if [*shapes, shared.shape] != [(count, 3), (count,), (count,), kind.shape(count)]:
-        raise ValueError("the arrays of its IslandsLaw have the wrong shapes")
-    return IslandsLaw(
-        family=models.Island(gamma).stationary_family(),
-        shared=kind(as_float(shared)),
-        **{name: as_float(array) for name, array in arrays.items()},
-    )
-
-
-def _stacked(parts: dict) -> Stacked:
-    return Stacked(tuple(a if is_schedule(a) else as_float(a) for a in parts.values()))
-
-
-def _arithmetic(operation: str, left: Any, right: Any) -> Any:
-    if operation not in OPERATIONS:
-        raise ValueError(f"there is no operation {operation!r:.40}")
-    if not (is_schedule(left) or is_schedule(right)):
-        raise ValueError("neither operand of an Arithmetic is a schedule")
-    return OPERATIONS[operation](left, right)
-
-
-def _ensemble(key: Any, generator: str, **options: Any) -> methods.Ensemble:
-    return methods.Ensemble(jax.random.wrap_key_data(key, impl=generator), **options)
-
-
-def _series(group: list | None, **arguments: Any) -> TimeSeries:
-    labels = None if group is None else np.fromiter(map(_label, group), object)
-    return TimeSeries(group=labels, **arguments)
-
-
-def _label(value: Any) -> Any:
-    return tuple(map(_label, value)) if isinstance(value, list) else value
-
-
-class _ForEveryLevel(dict):
-    """The code of a `ByGroup` that was given one value, which serves every saved level."""
-
-    def get(self, key: Any, default: Any = None) -> Any:
-        return self[""]
-
-
-def _entries(node: Any) -> dict:
-    node = as_given(node)
-    if node.names is None:
-        return _ForEveryLevel({"": node.entries[0]})
-    return dict(zip(map(_key, node.names), node.entries, strict=True))
-
-
-def _key(level: Any) -> str:
-    """Text that is the same for a label and for its saved copy."""
-    if isinstance(level, tuple):
-        return repr([_key(part) for part in level])
-    return repr(level.item() if isinstance(level, np.generic) else level)
-
-
-def _by_group(levels: list, values: dict, by: list | None) -> Any:
-    named = dict(zip(map(_label, levels), values.values(), strict=True))
-    return schedules.ByGroup(named, None if by is None else dict(map(_label, by)))
-
-
-def _matrices(is_free: Any, follow: Any = None, **settings: Any) -> Any:
-    follow = None if follow is None else bool(follow)
-    method = methods.TransitionMatrices(**settings, follow=follow)
-    return replaced(method, is_free=bool(is_free))
-
-
-def _paths(nodes: Any, is_free: Any) -> Any:
-    return replaced(methods.PathIntegral(nodes), is_free=bool(is_free))
-
-
-def _node_law(
-    kind: str, domain: Any, knee: Any, absorbs: Any, **arrays: Any
-) -> NodeLaw:
-    pairs = [domain, absorbs, *(arrays[name] for name in ("span", "held", "powers"))]
-    masses = arrays["masses"]
-    is_sized = masses.ndim == 1 and 8 <= len(masses) <= MOST_NODES
-    if not is_sized or any(a.shape != (2,) for a in pairs):
-        raise ValueError("the arrays of its NodeLaw have the wrong shapes")
-    if kind not in SPACINGS:
-        raise ValueError(f"there is no spacing {kind!r:.40}")
-    return NodeLaw(
-        Spacing(kind, Interval(*domain), None if knee is None else as_float(knee)),
-        absorbs=absorbs.astype(bool),
-        **{name: as_float(array) for name, array in arrays.items()},
-    )
-
-
-def behind_the_default(method: Any) -> Any:
-    """In a file, a bare DME stands for the default of an exact series."""
-    return methods.DME("moments", rtol=1e-4) if isinstance(method, ByGap) else method
-
-
-_OPTIONAL_NUMBERS = NUMBERS | NOTHING
-_OPTIONAL_COUNT = INTEGER | NOTHING
+# DME's default families are stored as the two ends of their domain.
+_LOW = NUMBER.via(lambda model: model.domain[0])
+_HIGH = NUMBER.via(lambda model: model.domain[1])
+# A size that None leaves to the method.
+_COUNT = INTEGER | NULL
+# The arguments that end the entries of both methods on a grid.
+_STEPPING: dict = dict(tolerance=optional(NUMBERS), rtol=NUMBERS, max_steps=_COUNT)
 
 KINDS = {
-    "OrnsteinUhlenbeck": _kind(models.OrnsteinUhlenbeck, sigma=VARYING),
-    "Island": _kind(models.Island, gamma=VARYING),
-    "CoxIngersollRoss": _kind(models.CoxIngersollRoss, sigma=VARYING),
-    "WrightFisher": _kind(models.WrightFisher, size=VARYING, dominance=LATER_FIELD),
-    "GeometricBrownian": _kind(models.GeometricBrownian),
-    "Logistic": _kind(models.Logistic),
-    "Beta": _on_domain(Beta),
-    "GammaLogNormal": _on_domain(GammaLogNormal),
-    "Polygenic": _kind(models.Polygenic, effects=ARRAY, size=VARYING),
-    "EcoEvolution": _kind(models.EcoEvolution, effects=ARRAY, mainland=NUMBERS),
-    "Metapopulation": _kind(
+    # Models
+    "OrnsteinUhlenbeck": Kind(models.OrnsteinUhlenbeck, sigma=VARYING),
+    "Island": Kind(models.Island, gamma=VARYING),
+    "CoxIngersollRoss": Kind(models.CoxIngersollRoss, sigma=VARYING),
+    "WrightFisher": Kind(models.WrightFisher, size=VARYING, dominance=optional(FIELD)),
+    "GeometricBrownian": Kind(models.GeometricBrownian),
+    "Logistic": Kind(models.Logistic),
+    "Beta": Kind(Beta, low=_LOW, high=_HIGH),
+    "GammaLogNormal": Kind(GammaLogNormal, low=_LOW, high=_HIGH),
+    "Polygenic": Kind(models.Polygenic, effects=ARRAY, size=VARYING),
+    "EcoEvolution": Kind(models.EcoEvolution, effects=ARRAY, mainland=NUMBERS),
+    "Metapopulation": Kind(
         models.Metapopulation,
-        _metapopulation,
+        adapters.metapopulation,
         migration=ARRAY,
-        links=ARRAY | NOTHING,
+        links=ARRAY | NULL,
         count=INTEGER,
         gamma=VARYING,
         dispersal=VARYING,
     ),
-    "Stacked": _kind(
-        Stacked,
-        _stacked,
-        {"parts": lambda a: {str(i): part for i, part in enumerate(a.parts)}},
-        parts=slot("a dict", "dict", VARYING),
-    ),
-    "Step": _kind(schedules.Step, time=NUMBERS, before=NUMBERS, after=NUMBERS),
-    "PiecewiseConstant": _kind(schedules.PiecewiseConstant, times=ARRAY, values=ARRAY),
-    "PiecewiseLinear": _kind(schedules.PiecewiseLinear, times=ARRAY, values=ARRAY),
-    "Spline": _kind(schedules.Spline, times=ARRAY, values=ARRAY),
-    "Sinusoid": _kind(
+    # Schedules
+    "Step": Kind(schedules.Step, time=NUMBERS, before=NUMBERS, after=NUMBERS),
+    "PiecewiseConstant": _knots(schedules.PiecewiseConstant),
+    "PiecewiseLinear": _knots(schedules.PiecewiseLinear),
+    "Spline": _knots(schedules.Spline),
+    "Sinusoid": Kind(
         schedules.Sinusoid,
         mean=NUMBERS,
         amplitude=NUMBERS,
         period=NUMBERS,
         phase=NUMBERS,
     ),
-    "Periodic": _kind(schedules.Periodic, schedule=SCHEDULE, period=NUMBERS),
-    "Function": _kind(schedules.Function, f=FUNCTION, jumps=ARRAY),
-    "Response": _kind(
+    "Periodic": Kind(schedules.Periodic, schedule=SCHEDULE, period=NUMBERS),
+    "Function": Kind(
+        schedules.Function,
+        # A network with one output has the shape (1,), which `Function` makes a number.
+        shape=lambda f, _: () if f == (1,) else f,
+        f=SCHEDULE | Slot("your own function", (Callable,)),
+        jumps=ARRAY,
+    ),
+    "Response": Kind(
         schedules.Response,
-        getters={"covariate": lambda s: s.parts},
+        shape=adapters.response_shape,
         intercept=NUMBERS,
         slope=NUMBERS,
         log=FLAG,
-        covariate=SCHEDULE,
+        covariate=SCHEDULE.via(lambda response: response.parts),
     ),
-    "Arithmetic": _kind(
+    "Arithmetic": Kind(
         Arithmetic,
-        _arithmetic,
-        {"left": lambda s: s.parts[0], "right": lambda s: s.parts[1]},
+        adapters.arithmetic,
         operation=TEXT,
-        left=VARYING,
-        right=VARYING,
+        left=VARYING.via(lambda schedule: schedule.parts[0]),
+        right=VARYING.via(lambda schedule: schedule.parts[1]),
     ),
-    "ByGroup": _kind(
+    "Stacked": Kind(
+        adapters.Stacked,
+        adapters.stacked,
+        shape=lambda *parts: (len(parts),),
+        parts=_parts(VARYING),
+    ),
+    # In a fit a `ByGroup` has been matched to the data, as a `Grouped`. It is saved as it
+    # was given, and matched again when it is loaded.
+    "ByGroup": Kind(
         (schedules.ByGroup, Grouped),
-        _by_group,
-        {"levels": lambda a: as_given(a).names, "values": _entries},
-        levels=list_of(LABEL),
-        values=slot("a dict", "dict", VARYING | LAW),
-        by=list_of(LABEL) | NOTHING,
+        adapters.by_group,
+        levels=LABELS.via(lambda grouped: as_given(grouped).names),
+        values=dict_of(VARYING | LAW).via(adapters.values_by_level),
+        by=LABELS | NULL,
     ),
-    "TimeSeries": _kind(
-        TimeSeries,
-        _series,
-        {"group": lambda d: None if d.labels == (None,) else d.group.tolist()},
+    # Data, and their noise
+    "TimeSeries": Kind(
+        data.TimeSeries,
+        adapters.series,
         t=ARRAY,
         x=ARRAY,
-        noise=NOISE | NOTHING,
-        start=_OPTIONAL_NUMBERS,
-        group=list_of(LABEL) | NOTHING,
-        variables=dataclasses.replace(list_of(TEXT), optional=True),
+        noise=NOISE | NULL,
+        start=NUMBERS | NULL,
+        # Data without groups have the one label None, which is not stored.
+        group=(LABELS | NULL).via(
+            lambda a: None if a.labels == (None,) else a.group.tolist()
+        ),
+        variables=optional(list_of(TEXT)),
     ),
-    "Snapshots": _kind(
-        Snapshots,
+    "Snapshots": Kind(
+        data.Snapshots,
         t=ARRAY,
         x=ARRAY,
         weights=ARRAY,
-        noise=NOISE | NOTHING,
-        start=_OPTIONAL_NUMBERS,
+        noise=NOISE | NULL,
+        start=NUMBERS | NULL,
     ),
-    "Moments": _kind(
-        Moments,
+    "Moments": Kind(
+        data.Moments,
         t=ARRAY,
         mean=ARRAY,
-        variance=_OPTIONAL_NUMBERS,
-        count=_OPTIONAL_NUMBERS,
-        start=_OPTIONAL_NUMBERS,
+        variance=NUMBERS | NULL,
+        count=NUMBERS | NULL,
+        start=NUMBERS | NULL,
     ),
-    "PoissonNoise": _kind(noise.PoissonNoise, detection=FIELD),
-    "GaussianNoise": _kind(noise.GaussianNoise, sd=FIELD),
-    "LogNormalNoise": _kind(noise.LogNormalNoise, sd=FIELD),
-    "BinomialNoise": _kind(noise.BinomialNoise, trials=FIELD),
-    "NegativeBinomialNoise": _kind(
-        NegativeBinomialNoise, dispersion=FIELD, detection=FIELD
+    "PoissonNoise": Kind(data.PoissonNoise, detection=FIELD),
+    "GaussianNoise": Kind(data.GaussianNoise, sd=FIELD),
+    "LogNormalNoise": Kind(data.LogNormalNoise, sd=FIELD),
+    "BinomialNoise": Kind(data.BinomialNoise, trials=FIELD),
+    "NegativeBinomialNoise": Kind(
+        data.NegativeBinomialNoise, dispersion=FIELD, detection=FIELD
     ),
-    "StudentNoise": _kind(StudentNoise, sd=FIELD, df=FIELD),
-    "Noises": _kind(
-        Noises,
-        lambda parts: Noises(tuple(parts.values())),
-        {"parts": lambda a: {str(i): part for i, part in enumerate(a.parts)}},
-        parts=slot("a dict", "dict", NOISE),
+    "StudentNoise": Kind(data.StudentNoise, sd=FIELD, df=FIELD),
+    "Noises": Kind(
+        Noises, lambda parts: Noises((*parts.values(),)), parts=_parts(NOISE)
     ),
-    "DME": _kind(
+    # Methods
+    "DME": Kind(
         methods.DME,
-        _dme,
-        {
-            "solver": lambda a: name_of(a.solver),
-            "adjoint": lambda a: name_of(a.adjoint),
-        },
-        solver=LATER_TEXT,
-        adjoint=LATER_TEXT,
-        pairs=dataclasses.replace(FLAG, optional=True),
+        adapters.dme,
+        solver=optional(TEXT).via(lambda method: name_of(method.solver)),
+        adjoint=optional(TEXT).via(lambda method: name_of(method.adjoint)),
+        pairs=optional(FLAG),
         closure=TEXT,
-        order=_OPTIONAL_COUNT | TEXT,
+        order=_COUNT | TEXT,
         rtol=NUMBERS,
-        tolerance=_OPTIONAL_NUMBERS,
-        nodes=_OPTIONAL_COUNT,
-        family=LATER_MODEL,
-        max_steps=_OPTIONAL_COUNT,
+        tolerance=NUMBERS | NULL,
+        nodes=_COUNT,
+        family=optional(MODEL),
+        max_steps=_COUNT,
     ),
-    "FokkerPlanck": _kind(
-        methods.FokkerPlanck,
-        cells=_OPTIONAL_COUNT,
-        domain=ARRAY | NOTHING,
-        tolerance=LATER_NUMBERS,
-        rtol=NUMBERS,
-        max_steps=_OPTIONAL_COUNT,
+    "FokkerPlanck": Kind(
+        methods.FokkerPlanck, cells=_COUNT, domain=ARRAY | NULL, **_STEPPING
     ),
-    "PathIntegral": _kind(
-        methods.PathIntegral, _paths, None, nodes=_OPTIONAL_COUNT, is_free=FLAG
+    "BirthDeath": Kind(methods.BirthDeath, largest=INTEGER, **_STEPPING),
+    "PathIntegral": Kind(
+        methods.PathIntegral, adapters.path_integral, nodes=_COUNT, is_free=FLAG
     ),
-    "TransitionMatrices": _kind(
+    "TransitionMatrices": Kind(
         methods.TransitionMatrices,
-        _matrices,
-        nodes=_OPTIONAL_COUNT,
-        domain=ARRAY | NOTHING,
-        spacing=TEXT | NOTHING,
-        follow=dataclasses.replace(FLAG, optional=True),
+        adapters.matrices,
+        nodes=_COUNT,
+        domain=ARRAY | NULL,
+        spacing=TEXT | NULL,
+        follow=optional(FLAG),
         substeps=INTEGER,
-        max_steps=dataclasses.replace(INTEGER, optional=True),
-        tolerance=_OPTIONAL_NUMBERS,
+        max_steps=optional(INTEGER),
+        tolerance=NUMBERS | NULL,
         is_free=FLAG,
     ),
-    "BirthDeath": _kind(
-        methods.BirthDeath,
-        largest=INTEGER,
-        tolerance=LATER_NUMBERS,
-        rtol=NUMBERS,
-        max_steps=_OPTIONAL_COUNT,
-    ),
-    "Ensemble": _kind(
+    "Ensemble": Kind(
         methods.Ensemble,
-        _ensemble,
-        {"key": lambda m: m.key_data, "generator": lambda m: m.generator},
+        adapters.ensemble,
         paths=INTEGER,
         scheme=TEXT,
-        dt=_OPTIONAL_NUMBERS,
+        dt=NUMBERS | NULL,
         keep_paths=FLAG,
-        max_steps=_OPTIONAL_COUNT,
-        key=ARRAY,
+        max_steps=_COUNT,
+        key=ARRAY.via(lambda method: method.key_data),
         generator=TEXT,
     ),
-    "Point": _kind(Point, x=NUMBERS),
-    "Samples": _kind(Samples, xs=ARRAY),
-    "Normal": _kind(
-        Normal,
-        None,
-        {"domain": lambda a: np.array([[b.low, b.high] for b in a.ranges])},
+    # Laws, which a fit may start from. Any solution's `final` may be one.
+    "Point": Kind(laws.Point, check=lambda law: np.size(law.x) > 0, x=NUMBERS),
+    "Samples": Kind(laws.Samples, check=lambda law: law.xs.size > 0, xs=ARRAY),
+    "Normal": Kind(
+        laws.Normal,
         centre=NUMBERS,
         covariance=NUMBERS,
-        domain=ARRAY,
+        domain=ARRAY.via(lambda law: np.array([[a.low, a.high] for a in law.ranges])),
     ),
-    "IslandsLaw": _kind(
-        IslandsLaw,
-        _islands,
-        {
-            "gamma": lambda a: a.model.gamma,
-            "shared": lambda a: a.shared.values,
-            "has_pairs": lambda a: isinstance(a.shared, AllPairs),
-        },
-        gamma=NUMBERS,
+    "IslandsLaw": Kind(
+        adapters.IslandsLaw,
+        adapters.islands_law,
+        gamma=NUMBERS.via(lambda law: law.model.gamma),
         eta=ARRAY,
         means=ARRAY,
         variances=ARRAY,
-        shared=ARRAY,
-        has_pairs=FLAG,
+        shared=ARRAY.via(lambda law: law.shared.values),
+        has_pairs=FLAG.via(lambda law: isinstance(law.shared, adapters.AllPairs)),
     ),
-    "OwnStationaryLaw": _of_arrays(OwnStationaryLaw, "eta"),
-    "StationaryLaw": _kind(
+    # Each family has its own class of law, but the model and η = s·α determine any.
+    "StationaryLaw": Kind(
         (ScalarLaw, *JointLaw.__subclasses__()),
-        lambda model, eta: model.stationary_family().law(as_float(eta)),
+        adapters.stationary_law,
         model=MODEL,
         eta=ARRAY,
     ),
-    "CorrectedLaw": _kind(
-        CorrectedLaw,
-        lambda model, eta, coefficients: CorrectedLaw(
-            model.stationary_family(), as_float(eta), as_float(coefficients)
-        ),
+    "CorrectedLaw": Kind(
+        adapters.CorrectedLaw,
+        adapters.stationary_law,
         model=MODEL,
         eta=ARRAY,
         coefficients=ARRAY,
     ),
-    "GridLaw": _of_arrays(GridLaw, "edges masses exponents"),
-    "MeshLaw": _of_arrays(MeshLaw, "edges masses exponents states"),
-    "NodeLaw": _kind(
-        NodeLaw,
-        _node_law,
-        {
-            "kind": lambda a: a.spacing.kind,
-            "domain": lambda a: np.array([*a.spacing.interval]),
-            "knee": lambda a: a.spacing.knee,
-            "absorbs": lambda a: np.asarray(a.absorbs, np.int32),
-        },
-        kind=TEXT,
-        knee=_OPTIONAL_NUMBERS,
-        **dict.fromkeys(
-            ["domain", "span", "masses", "held", "powers", "absorbs"], ARRAY
+    "NodeLaw": Kind(
+        adapters.NodeLaw,
+        adapters.node_law,
+        kind=TEXT.via(lambda law: law.spacing.kind),
+        knee=(NUMBERS | NULL).via(lambda law: law.spacing.knee),
+        domain=ARRAY.via(lambda law: np.array([*law.spacing.interval])),
+        span=ARRAY,
+        masses=ARRAY,
+        held=ARRAY,
+        powers=ARRAY,
+        absorbs=ARRAY.via(lambda law: np.asarray(law.absorbs, np.int32)),
+    ),
+    # A stationary law of the fit's own model, which follows that model's fitted fields.
+    "OwnStationaryLaw": _of_arrays(
+        OwnStationaryLaw, "eta", lambda law: law.eta.ndim == 1
+    ),
+    "GridLaw": _of_arrays(GridLaw, "edges masses exponents", adapters.is_sound_grid),
+    "MeshLaw": _of_arrays(
+        MeshLaw, "edges masses exponents states", adapters.is_sound_grid
+    ),
+    "CountLaw": _of_arrays(
+        CountLaw, "masses", lambda law: adapters.is_vector(law.masses)
+    ),
+    "WeightedStates": _of_arrays(
+        laws.WeightedStates,
+        "states weights",
+        lambda law: (
+            adapters.is_vector(law.weights) and len(law.states) == len(law.weights)
         ),
     ),
-    "CountLaw": _of_arrays(CountLaw, "masses"),
-    "WeightedStates": _of_arrays(WeightedStates, "states weights"),
 }
+# The name in a file of each class that can be saved.
 NAMES = {cls: name for name, kind in KINDS.items() for cls in kind.classes}

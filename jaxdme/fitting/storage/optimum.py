@@ -1,6 +1,7 @@
 """Reading back a fit's unknowns and its optimum, which must agree with each other."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,22 +13,26 @@ from ...quadrature.coordinate import Coordinate
 from ...schedules.grouped import Grouped
 from ..parameters.unknowns import Unknown, Unknowns, follow
 from ..search.curvature import Minimum
-from .arrays import decode_shape
-from .nodes import read
-from .slots import ARRAY, INTEGER, NUMBER, TEXT, entry, list_of
+from .nodes import encode, read, read_shape
+from .slots import ARRAY, INTEGER, NUMBER, TEXT, list_of
 
-# A summary repeats a label for each number in its array.
+# A summary repeats a label for each number in its array, so a long one could fill memory.
 _LONGEST_LABEL = 10_000
 
 
 def read_optimum(content: dict, converged: bool) -> tuple[Minimum, np.ndarray]:
-    """The optimum and its covariance."""
-    items = entry(entry(content, "optimum", "the fit"), "items", "the optimum")
+    """The optimum, and the covariance of the unknowns there.
+
+    Both are in the optimiser's coordinates, `raw`, in which each unknown's range is mapped
+    to the whole line. A fit whose curvature was not measured has no Hessian.
+    """
+    items = content["optimum"]["items"]
     raw = read(items, "raw", ARRAY, "the optimum").astype(float)
     if raw.ndim != 1 or raw.size == 0 or np.isnan(raw).any():
         raise ValueError("its optimum is not a list of numbers")
 
     def array(node: dict, key: str, axes: int) -> np.ndarray:
+        """A vector or a matrix, with each axis as long as `raw`."""
         value = read(node, key, ARRAY, "the optimum")
         if value.shape != raw.shape * axes:
             raise ValueError(f"its {key} does not match its optimum")
@@ -48,12 +53,19 @@ def read_optimum(content: dict, converged: bool) -> tuple[Minimum, np.ndarray]:
     return point, covariance
 
 
+def encode_unknown(unknown: Unknown) -> dict:
+    """The node of one estimated array. Only one in a `ByGroup` has the last three keys."""
+    node = {key: getattr(unknown, key) for key in ("name", "label", "path", "shape")}
+    node["range"] = encode(dataclasses.astuple(unknown.range))
+    if unknown.levels:
+        node |= {key: getattr(unknown, key) for key in ("levels", "places", "split")}
+    return node
+
+
 def read_unknowns(content: dict, setup: Setup, size: int) -> Unknowns:
-    """`size` is how many numbers the optimum has."""
-    nodes = entry(content, "unknowns", "the fit")
-    if not isinstance(nodes, list):
-        raise ValueError("its unknowns are not a list")
-    items = tuple(_unknown(node, setup) for node in nodes)
+    """The arrays of `setup` that were estimated, which must hold `size` numbers in all."""
+    items = tuple(_read_unknown(node, setup) for node in content["unknowns"])
+    # Two unknowns may share a path only if they are different levels of a `ByGroup`.
     taken = [(a.path, place) for a in items for place in a.places or [None]]
     if len(set(taken)) < len(taken):
         raise ValueError("it has an unknown twice")
@@ -62,52 +74,54 @@ def read_unknowns(content: dict, setup: Setup, size: int) -> Unknowns:
     return Unknowns(items)
 
 
-def _unknown(node: Any, setup: Setup) -> Unknown:
-    name = read(node, "name", TEXT, "an unknown")
-    label = read(node, "label", TEXT, "an unknown")
-    if max(len(name), len(label)) > _LONGEST_LABEL:
+def _read_unknown(node: Any, setup: Setup) -> Unknown:
+    """The inverse of `encode_unknown`. Its path must lead to floats of the stated shape.
+
+    In a `ByGroup` the array at the path has a row for each level, and the unknown is only
+    the rows at `places`.
+    """
+    field = functools.partial(read, node, place="an unknown")
+    name, label = field("name", TEXT), field("label", TEXT)
+    path = tuple(field("path", list_of(TEXT | INTEGER)))
+    shape = read_shape(node, "an unknown")
+    *owners, value = _along(setup, path)
+    levels, places, split = (), (), 0
+    if "levels" in node:
+        levels = tuple(field("levels", list_of(TEXT)))
+        places = tuple(field("places", list_of(INTEGER)))
+        split = field("split", INTEGER)
+        is_inside = any(isinstance(owner, Grouped) for owner in owners)
+        if not (is_inside and len(levels) == len(places) > 0 and min(places) >= 0):
+            raise ValueError("the levels of an unknown do not match its ByGroup")
+        value = value[np.array(places)] if np.ndim(value) else value
+    if max(map(len, (name, label, *levels))) > _LONGEST_LABEL:
         raise ValueError("an unknown's name is too long")
-    path = tuple(read(node, "path", list_of(TEXT | INTEGER), "an unknown"))
-    shape = decode_shape(entry(node, "shape", "an unknown"), "an unknown")
-    value = _stored_at(setup, path)
-    levels: Any = _levels(node, setup, path) if "levels" in node else ()
-    if levels and np.ndim(value):
-        value = value[np.array(levels[1])]
     if not eqx.is_inexact_array(value) or np.shape(value) != shape:
         raise ValueError(f"it has no array of the stated shape at {path}")
-    ends = read(node, "range", list_of(NUMBER), "an unknown")
-    if len(ends) != 2 or not float(ends[0]) < float(ends[1]):
+    ends = [float(end) for end in field("range", list_of(NUMBER))]
+    if len(ends) != 2 or not ends[0] < ends[1]:
         raise ValueError(f"the range of {label} is not (low, high)")
-    return Unknown(name, label, path, shape, Coordinate(*map(float, ends)), *levels)
+    return Unknown(name, label, path, shape, Coordinate(*ends), levels, places, split)
 
 
-def _levels(node: dict, setup: Setup, path: tuple) -> tuple[tuple, tuple, int]:
-    """For an unknown in a `ByGroup`."""
-    levels = tuple(read(node, "levels", list_of(TEXT), "an unknown"))
-    places = tuple(read(node, "places", list_of(INTEGER), "an unknown"))
-    owners = [_stored_at(setup, path[:depth]) for depth in range(1, len(path))]
-    is_inside = any(isinstance(owner, Grouped) for owner in owners)
-    if not (is_inside and levels and len(levels) == len(places) and min(places) >= 0):
-        raise ValueError("the levels of an unknown do not match its ByGroup")
-    if max(map(len, levels)) > _LONGEST_LABEL:
-        raise ValueError("an unknown's name is too long")
-    return levels, places, read(node, "split", INTEGER, "an unknown")
+def _along(setup: Setup, path: tuple) -> list:
+    """The objects that `path` passes through, from `setup` to the one at its end.
 
-
-def _stored_at(setup: Setup, path: tuple) -> Any:
-    """None unless `path` passes through stored fields alone. A property would run code."""
-    can_be_free = path[:1] in [("model",), ("forces",), ("initial",)]
-    if not can_be_free and path[:2] != ("data", "noise"):
-        return None
-    node: Any = setup
+    It may pass only through stored fields, since reading a property would run code. Of
+    the data it may reach only the noise, and it may not reach the method.
+    """
+    is_allowed = path[:1] in [("model",), ("forces",), ("initial",)]
+    is_allowed |= path[:2] == ("data", "noise")
+    nodes: list = [setup]
     for key in path:
-        if key not in _keys(node):
-            return None
-        node = follow(node, (key,))
-    return node
+        if not is_allowed or key not in _stored_keys(nodes[-1]):
+            raise ValueError(f"it has no array at {path}")
+        nodes.append(follow(nodes[-1], (key,)))
+    return nodes
 
 
-def _keys(node: Any) -> Any:
+def _stored_keys(node: Any) -> Any:
+    """The keys, indices or attributes under which `node` stores something."""
     if isinstance(node, Mapping):
         return node.keys()
     if isinstance(node, tuple | list):

@@ -1,44 +1,25 @@
-"""Whether the parts of a loaded fit agree in shape, and how much work they ask for."""
+"""Whether the parts of a loaded fit agree in shape, and how much work they ask for.
+
+Nothing here computes a value, so a small file cannot make these checks slow.
+"""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from ...data import TimeSeries
 from ...data.rows import members_of
-from ...families.many.islands import IslandsLaw
-from ...laws import Point, Samples, WeightedStates
 from ...likelihoods.setup import Setup
-from ...methods import Method
-from ...methods.dme.corrected import CorrectedLaw
-from ...methods.grid.birth_death import CountLaw
-from ...methods.grid.law import GridLaw
-from ...models import Diffusion
+from ...methods.problem import OwnStationaryLaw
 from ...processes import Process, has_one_variable
-from ...schedules import (
-    ByGroup,
-    Function,
-    Periodic,
-    PiecewiseConstant,
-    PiecewiseLinear,
-    Response,
-    Schedule,
-    Sinusoid,
-    Spline,
-    Step,
-)
-from ...schedules.base import Arithmetic, schedules_in
-from ...schedules.stacked import Stacked
-from .kinds import NAMES
+from ...schedules import ByGroup, Schedule
+from ...schedules.base import schedules_in
+from .adapters import Shape, require_sound
+from .kinds import KINDS, NAMES
 
-Shape = tuple[int, ...]
-
-# Small arrays along different axes could otherwise broadcast to a vast one.
-_MOST_BROADCAST = 10_000
-# DME's order is at most 30, and a correction's cost grows as a power of it.
-_MOST_COEFFICIENTS = 64
 # Up to about ten times each default, a likelihood is cheap enough to compute unasked.
 _USUAL_SETTINGS = {
     "nodes": 1_000,
@@ -49,7 +30,7 @@ _USUAL_SETTINGS = {
     "max_steps": 100_000,
 }
 _USUAL_CELLS_ON_A_PLANE = 300
-_USUAL_LOCI = 1_000
+_USUAL_VARIABLES = 1_000
 # Compiling takes time as the square of how deeply schedules are nested.
 _USUAL_SCHEDULES = 50
 # Groups are padded to the longest, so few rows can stand for very many.
@@ -57,34 +38,47 @@ _USUAL_PADDING = 100_000
 
 
 def require_consistent(setup: Setup) -> None:
+    """Raise unless the forces, the start and the method have shapes that suit the model.
+
+    Each part was checked by itself as it was built. A fault that lies between two parts
+    would otherwise show only when the fit is used, as an error from deep inside JAX.
+    """
     model, forces, _, initial, method = setup
-    _check_model(model)
+    _check_fields(model)
     _check_forces(model, forces, "forces")
     for start in initial.entries if isinstance(initial, ByGroup) else [initial]:
         if isinstance(start, dict | Schedule | np.ndarray):
             _check_forces(model, start, "initial")
-        elif type(start) in NAMES:
-            _check_law(model, start)
+        elif isinstance(start, OwnStationaryLaw):
+            require_sound(start.eta.shape == (len(model.force_names),))
+        elif type(start) in NAMES and hasattr(start, "model"):
+            _check_fields(start.model)
     for name in ("rtol", "tolerance", "dt"):
-        if (value := _setting(method, name)) is not None and np.size(value) != 1:
+        if np.size(_arguments(method).get(name, 0)) != 1:
             raise ValueError(f"the method's {name} is not one number")
 
 
 def unusual_work(setup: Setup) -> str | None:
-    """What would make one likelihood much dearer than the file's size suggests."""
+    """What would make one likelihood much dearer than the file's size suggests, if anything.
+
+    Loading computes the likelihood to check a user's code, but a few bytes of a file can ask
+    for a million cells. The answer is a phrase for a warning, such as "cells = 1,000,000".
+    """
     limits = dict(_USUAL_SETTINGS)
     if not has_one_variable(setup.model):
         limits["cells"] = _USUAL_CELLS_ON_A_PLANE
-    for name, limit in limits.items():
-        if (value := _setting(setup.method, name) or 0) > limit:
+    for name, value in _arguments(setup.method).items():
+        if name in limits and (value or 0) > limits[name]:
             return f"{name} = {value:,}"
-    if (loci := np.size(getattr(setup.model, "effects", ()))) > _USUAL_LOCI:
+    if (loci := np.size(getattr(setup.model, "effects", ()))) > _USUAL_VARIABLES:
         return f"{loci:,} loci"
-    if (islands := math.prod(setup.model.force_shape)) > _USUAL_LOCI:
+    if (islands := math.prod(setup.model.force_shape)) > _USUAL_VARIABLES:
         return f"{islands:,} islands"
-    roots = schedules_in((setup.model, setup.forces, setup.initial))
-    if (count := sum(1 for _ in _nested(roots))) > _USUAL_SCHEDULES:
-        return f"{count:,} schedules"
+    found = schedules_in((setup.model, setup.forces, setup.initial))
+    for schedule in found:  # The list grows by the schedules that each is made from.
+        found += schedules_in(eqx.tree_flatten_one_level(schedule)[0])
+    if len(found) > _USUAL_SCHEDULES:
+        return f"{len(found):,} schedules"
     if isinstance(setup.data, TimeSeries):
         padding = members_of(setup.data).size - len(setup.data.t)
         if padding > _USUAL_PADDING:
@@ -92,105 +86,41 @@ def unusual_work(setup: Setup) -> str | None:
     return None
 
 
-def _setting(method: Method, name: str) -> Any:
-    """None for a user's own method, whose fields may mean anything."""
-    return getattr(method, name, None) if type(method) in NAMES else None
+def _arguments(value: Any) -> dict[str, Any]:
+    """What is stored of a built-in object. A user's own fields may mean anything."""
+    return KINDS[NAMES[type(value)]].arguments(value) if type(value) in NAMES else {}
 
 
-def _check_model(model: Process) -> None:
-    for schedule in schedules_in(model):
-        shape = _value_shape(schedule)
+def _check_fields(model: Process) -> None:
+    """In a built-in model, a field that follows a schedule is one number at each time.
+
+    In a user's model it may have any shape, but finding that shape still refuses a vast one.
+    """
+    for shape in map(_value_shape, schedules_in(model)):
         if type(model) in NAMES and math.prod(shape or ()) != 1:
             raise ValueError(f"a field of the model has shape {shape}")
 
 
 def _check_forces(model: Process, forces: Any, place: str) -> None:
+    """Forces are a dict with a number for each name, or one vector of them all.
+
+    Either may have a further first axis, `model.force_shape`, for the islands. `place` is
+    "forces", or "initial" for the forces of a stationary start.
+    """
     named = isinstance(forces, dict)
     wanted = () if named else (len(model.force_names),)
-    allowed = None, wanted, (*model.force_shape, *wanted)
-    for value in forces.values() if named else [forces]:
-        if (shape := _value_shape(value)) not in allowed:
+    for shape in map(_value_shape, forces.values() if named else [forces]):
+        if shape not in (None, wanted, (*model.force_shape, *wanted)):
             raise ValueError(f"a value in {place} has shape {shape}, not {wanted}")
 
 
-def _check_law(model: Process, law: Any) -> None:
-    if isinstance(law, IslandsLaw):  # Its shapes were checked as it was built.
-        return
-    if hasattr(law, "model"):
-        model = law.model
-        _check_model(model)
-    if isinstance(law, CorrectedLaw):
-        sound = isinstance(model, Diffusion) and law.coefficients.ndim == 1
-        sound = sound and law.coefficients.size <= _MOST_COEFFICIENTS
-    elif isinstance(law, GridLaw):
-        sound = _is_list(law.masses) and law.edges.shape == (law.masses.size + 1,)
-        sound = sound and law.exponents.shape == (2,)
-        sound = sound and getattr(law, "states", law.masses).shape == law.masses.shape
-    elif isinstance(law, CountLaw):
-        sound = _is_list(law.masses)
-    elif isinstance(law, WeightedStates):
-        sound = _is_list(law.weights) and law.states.shape[:1] == law.weights.shape
-    elif isinstance(law, Point | Samples):
-        sound = law.nodes()[0].size > 0
-    else:
-        sound = True
-    if (eta := getattr(law, "eta", None)) is not None:
-        sound = sound and eta.shape == (len(model.force_names),)
-    if not sound:
-        raise ValueError(f"the arrays of its {NAMES[type(law)]} have the wrong shapes")
-
-
-def _is_list(array: Any) -> bool:
-    return array.ndim == 1 and array.size > 0
-
-
-def _value_shape(value: Any) -> Shape | None:
-    """Of an array or of a schedule's value, with no arithmetic. None for a user's code."""
+def _value_shape(value: Any) -> Shape:
+    """The shape of an array, or of a schedule's value. None if a user's code decides it."""
     if not callable(value):
         return np.shape(value)
-    if isinstance(value, Step):
-        return value.before.shape
-    if isinstance(value, PiecewiseConstant | PiecewiseLinear | Spline):
-        return value.values.shape[1:]
-    if isinstance(value, Sinusoid):
-        return _broadcast([value.mean.shape, value.amplitude.shape, value.phase.shape])
-    inner = list(map(_value_shape, _parts(value)))
-    if isinstance(value, Stacked):
-        return (len(inner),)
-    if isinstance(value, Response):
-        _broadcast([value.slope.shape, *inner])
-        return value.intercept.shape
-    if isinstance(value, Function) and inner == [(1,)]:
-        return ()
-    return _broadcast(inner) if inner else None
-
-
-def _broadcast(shapes: list[Shape | None]) -> Shape | None:
-    known = [shape for shape in shapes if shape is not None]
-    result = np.broadcast_shapes(*known)
-    if math.prod(result) > max([_MOST_BROADCAST, *map(math.prod, known)]):
-        raise ValueError(f"a schedule combines its arrays into one of shape {result}")
-    return None if None in shapes else result
-
-
-def _parts(schedule: Any) -> list:
-    """The schedules and operands that `schedule` is made from."""
-    if isinstance(schedule, Arithmetic | Stacked):
-        return list(schedule.parts)
-    if isinstance(schedule, ByGroup):
-        return list(schedule.entries)
-    if isinstance(schedule, Response):
-        return [schedule.parts]
-    if isinstance(schedule, Periodic):
-        return [schedule.schedule]
-    if isinstance(schedule, Function):
-        return [schedule.f]
-    return []
-
-
-def _nested(schedules: list) -> Iterator[Schedule]:
-    pending = list(schedules)
-    while pending:
-        if isinstance(schedule := pending.pop(), Schedule):
-            yield schedule
-            pending += _parts(schedule)
+    if type(value) not in NAMES:
+        return None
+    # A list or a dict among the arguments counts as its entries.
+    arguments = list(_arguments(value).values())
+    parts = jax.tree.leaves(arguments, is_leaf=lambda a: a is None or callable(a))
+    return KINDS[NAMES[type(value)]].shape(*map(_value_shape, parts))

@@ -12,9 +12,10 @@ import pandas
 import pytest
 
 import jaxdme as dme
+from jaxdme.fitting.storage.fits import _ARGUMENTS
 from jaxdme.fitting.storage.kinds import KINDS
 from jaxdme.fitting.storage.nodes import decode, encode
-from jaxdme.fitting.storage.slots import DATA, LAW, METHOD, MODEL, NOISE, SCHEDULE
+from jaxdme.fitting.storage.slots import LAW, NOISE, SCHEDULE
 
 from .mutations import (
     RESPONSE,
@@ -105,9 +106,10 @@ def test_the_fault_is_named(load, place, value, message):
 
 
 def test_every_kind_has_a_place_and_loads_there(load):
-    slots = (DATA, LAW, METHOD, MODEL, NOISE, SCHEDULE)
-    assert set().union(*(slot.types for slot in slots)) == {*KINDS, "own"}
-    starts = [node for node in kinds() if node["type"] in LAW.types | SCHEDULE.types]
+    slots = (*_ARGUMENTS.values(), NOISE)
+    classes = {name: kind.classes[0] for name, kind in KINDS.items()}
+    assert all(any(slot.admits(cls) for slot in slots) for cls in classes.values())
+    starts = [a for a in kinds() if (LAW | SCHEDULE).admits(classes[a["type"]])]
     for node in starts:
         if node["type"] != "Function":
             assert load(with_kind(node)).estimates["sd"] == pytest.approx(0.244666)
