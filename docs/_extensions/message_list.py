@@ -39,10 +39,10 @@ TOPICS = {
     "Plots": ("plot/",),
     "The command line": ("cli/",),
 }
-# The statuses have a table of their own, and the command line only rewords messages.
-_NOT_LISTED = ("_core/faults.py", "cli/wording.py")
+# The statuses have a table of their own. The other two only reword messages, or hold help.
+_NOT_LISTED = ("_core/faults.py", "cli/wording.py", "cli/options.py")
 # Text in these is help or a report.
-_NOT_MESSAGES = {"Argument", "Option", "Typer", "about_file", "about_output", "compile"}
+_NOT_MESSAGES = {"Argument", "Option", "Typer", "compile"}
 _REPORTS = {"__repr__", "summary"}
 _IN_A_FILE = "‹file›, line ‹line›"
 # Functions that take a message as their last argument: its kind, and what they make of it.

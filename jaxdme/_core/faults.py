@@ -1,4 +1,9 @@
-"""The words for each `Status`: what is wrong, and the remedies that suit what has failed."""
+"""The words for each `Status`: what is wrong, and the remedies that suit what has failed.
+
+A remedy must not send the user back to a method that has already failed, or name a
+setting of a method that was not used. So each fault lists its remedies with the methods
+that they are for, and an `Attempt` picks among them.
+"""
 
 from typing import NamedTuple
 
@@ -31,8 +36,9 @@ class Attempt(NamedTuple):
     unsuited: tuple[str, ...] = ()
 
     def may_use(self, method: str) -> bool:
+        """Whether `method` is worth advising, since it suits the job and has not been tried."""
         if method == MOMENTS and self.failed[-1:] not in ((), (PAPER,)):
-            return False  # It is a remedy only for the other closure.
+            return False  # It helps only where the paper's closure has failed.
         return method not in self.failed + self.unsuited
 
 
@@ -61,7 +67,10 @@ class Fault(NamedTuple):
     is_of_the_start: bool = False
 
     def remedy(self, attempt: Attempt | None = None) -> str:
-        """With no `attempt`, the settings of every method are named."""
+        """The sentences that say what to change, and then which other methods to try.
+
+        With no `attempt`, the settings of every method are named.
+        """
         attempt = attempt or Attempt()
         sentences = []
         for fix in self.fixes:
@@ -76,6 +85,7 @@ class Fault(NamedTuple):
         return " ".join(sentences) or _NOTHING_LEFT
 
     def _worth_trying(self, attempt: Attempt) -> list[str]:
+        """Those of `others` that may succeed after this `attempt`."""
         others = list(filter(attempt.may_use, self.others))
         if not attempt.failed:
             # A method that has a setting to change may be the one that failed.

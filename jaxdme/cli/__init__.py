@@ -1,4 +1,9 @@
-"""The `jaxdme` command."""
+"""The `jaxdme` command.
+
+`app.py` lists the commands, each of which is a plain function in a file of its own. They
+share the options of `options.py`, `reading.py` and `output.py`, read their words through
+`parsing.py`, and show the library's messages through `wording.py`.
+"""
 
 import io
 import sys
@@ -10,7 +15,10 @@ from .user_code import locate_error
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 0 on success, 1 if a computation failed, and 2 for a mistake in the input."""
+    """Exit with 0 on success, 1 if a computation failed, and 2 for a mistake in the input.
+
+    An error is shown as one line. Only one that points to a bug of ours keeps its traceback.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal's encoding may lack a character.
         sys.stdout.reconfigure(errors="backslashreplace")

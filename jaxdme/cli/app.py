@@ -1,6 +1,5 @@
 """The commands, and the settings of JAX that they run under."""
 
-import functools
 import gc
 import inspect
 import os
@@ -8,7 +7,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import jax
 import typer
@@ -16,6 +15,7 @@ import typer
 from .._core.progress import print_above_progress
 from .._core.text import format_table, printable
 from . import cache, fitting, risk, scan, solving, wording
+from .options import as_command
 from .parsing import MODELS
 
 app = typer.Typer(
@@ -24,11 +24,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(solving.solve)
-app.command()(solving.compare)
-app.command()(fitting.fit)
-app.command()(scan.scan)
-app.command()(risk.risk)
+for _function in (solving.solve, solving.compare, fitting.fit, scan.scan, risk.risk):
+    app.command()(as_command(_function))
 
 
 @app.command()
@@ -43,31 +40,48 @@ def models() -> None:
 
 
 def run(arguments: list[str] | None) -> None:
-    """Run a command in float64. With no `arguments`, they are those of the process."""
+    """Run a command in float64. With no `arguments`, they are those of the process.
+
+    Its errors and warnings are reworded to name its flags.
+    """
     jax.config.update("jax_enable_x64", True)
     limit = cache.size_limit()
     folder = _use_compilation_cache()
     if arguments is None:
-        _tune_own_process()
+        # The process is ours to tune. A short run would spend much of its time collecting
+        # garbage among JAX's modules, and recording where each operation was traced.
+        gc.freeze()
+        gc.set_threshold(100_000)
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+    words = sys.argv[1:] if arguments is None else arguments
+
+    def reworded(message: Any, frames: Any) -> str:
+        """`frames` are those in which the message arose."""
+        group: Any = typer.main.get_command(app)
+        if (
+            not words
+            or words[0] not in group.commands
+            or wording.is_about_python(frames)
+        ):
+            return str(message)
+        return wording.in_flags(str(message), group.commands[words[0]])
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if not cache.remove_unreadable(str(message)):
+            text = reworded(message, traceback.walk_stack(None))
+            print_above_progress(f"Warning: {printable(text)}")
+
     with warnings.catch_warnings():
-        warnings.showwarning = functools.partial(_show_warning, arguments)
+        warnings.showwarning = show_warning
         warnings.filterwarnings("always", cache.UNREADABLE)
         try:
             app(arguments, prog_name="jaxdme")
         except (ValueError, TypeError) as error:
-            if not wording.is_about_python(traceback.walk_tb(error.__traceback__)):
-                error.args = (wording.in_flags(str(error), _command(arguments)),)
+            error.args = (reworded(error, traceback.walk_tb(error.__traceback__)),)
             raise
         finally:
             if folder is not None:
                 cache.trim(folder, limit)
-
-
-def _tune_own_process() -> None:
-    """Collecting JAX's modules, while tracing and again at exit, slows a short run."""
-    gc.freeze()
-    gc.set_threshold(100_000)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _use_compilation_cache() -> Path | None:
@@ -86,20 +100,3 @@ def _use_compilation_cache() -> Path | None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", -1)  # `cache.trim` does this.
     return folder
-
-
-def _command(arguments: list[str] | None) -> Any:
-    """The one that is running, or None."""
-    words = sys.argv[1:] if arguments is None else arguments
-    commands = cast(Any, typer.main.get_command(app)).commands
-    return commands.get(words[0]) if words else None
-
-
-def _show_warning(
-    arguments: list[str] | None, message: Any, *_: Any, **__: Any
-) -> None:
-    text = str(message)
-    if not cache.remove_unreadable(text):
-        if not wording.is_about_python(traceback.walk_stack(None)):
-            text = wording.in_flags(text, _command(arguments))
-        print_above_progress(f"Warning: {printable(text)}")

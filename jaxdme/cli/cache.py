@@ -5,6 +5,7 @@ own size limit needs a second file for each entry, and stops all writing if one 
 """
 
 import contextlib
+import glob
 import os
 import re
 import sys
@@ -13,27 +14,27 @@ from pathlib import Path
 
 import jax
 
-# JAX's warning. It comes before the program is compiled again and stored.
+# JAX's warning about a damaged entry. It comes before the program is compiled again, so
+# an entry that is removed then is written afresh.
 UNREADABLE = r"Error reading persistent compilation cache entry for '(.*?)'"
 # Room for the programs of some hundreds of different commands.
 _DEFAULT_LIMIT = 256 * 2**20
 
 
 def size_limit() -> int:
-    """In bytes. As in JAX, a negative one is no limit."""
+    """The most bytes that the cache may hold. As in JAX, a negative number is no limit."""
     return int(os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE", _DEFAULT_LIMIT))
 
 
 def remove_unreadable(warning: str) -> bool:
-    """If `warning` is of an unreadable entry, remove the entry and say that it is gone."""
+    """Whether `warning` is about a damaged entry, and that entry has now been removed."""
     match = re.match(UNREADABLE, warning)
     folder = jax.config.values["jax_compilation_cache_dir"]
     if match is None or not folder:
         return False
     try:
         # The warning names the function, which has an entry for each of its programs.
-        prefix = f"{match[1]}-"
-        entries = [a for a in _entries(Path(folder)) if a.name.startswith(prefix)]
+        entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
         for entry in [a for a in entries if not _unpacks(a)] or entries:
             entry.unlink(missing_ok=True)
     except OSError:
@@ -46,7 +47,7 @@ def trim(folder: Path, limit: int) -> None:
     if limit < 0:
         return
     found = []
-    for entry in _entries(folder):
+    for entry in folder.glob("*-*-cache"):
         with contextlib.suppress(OSError):  # Another command may be trimming too.
             status = entry.stat()
             found.append((max(status.st_atime, status.st_mtime), status.st_size, entry))
@@ -58,14 +59,11 @@ def trim(folder: Path, limit: int) -> None:
                 entry.unlink()
 
 
-def _entries(folder: Path) -> list[Path]:
-    return list(folder.glob("*-*-cache"))
-
-
 def _unpacks(entry: Path) -> bool:
-    """JAX packs with zstd where Python has that, and otherwise with zlib.
+    """Whether an entry can be decompressed, which one that was cut short cannot.
 
-    Where it takes zstd from a package, none unpacks, and all the function's entries go.
+    JAX packs with zstd where Python has that, and otherwise with zlib. If it takes zstd
+    from a package, no entry unpacks here, and all those of the function are removed.
     """
     packed = entry.read_bytes()
     if sys.version_info >= (3, 14):

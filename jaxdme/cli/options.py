@@ -1,59 +1,99 @@
-"""Arguments that several commands share."""
+"""How a plain function becomes a command, and the arguments that commands share.
 
-from pathlib import Path
-from typing import Annotated, Any
+Typer makes an option of each keyword-only parameter. `as_command` adds two things that
+it lacks: help that is taken from the docstring, and groups of options that several
+commands can share. For example,
 
-from typer import Argument, Option
+    def risk(model: str, *, until: float, out: Output) -> None
 
-from .output import Format
+takes one word, needs --until, and has the four options that are `Output`'s fields.
+"""
 
-ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A name from `jaxdme models`, or file.py:name.")
-]
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, get_origin
+
+from typer import Argument, Context, Option
+
+from ..methods.problem import MAX_SAVE_TIMES
+
+_MODEL = "A name from `jaxdme models`, or file.py:name."
+_SETTINGS = (
+    "The forces, and the model's fields. A value is a number, a schedule such as "
+    "'Step(10,1,2)' or \"read_schedule('a.csv')\", or file.py:name."
+)
+_INITIAL = (
+    "The start: one state (20), or the forces of a stationary law "
+    "(r=0.05,lam=0.005,m=1). The default is that of the first forces."
+)
+_QUIET = "Show neither progress nor the method."
+
+# Parameters that several commands have, with their help.
+ModelName = Annotated[str, Argument(metavar="MODEL", help=_MODEL)]
 Settings = Annotated[
-    list[str] | None,
-    Argument(
-        metavar="NAME=VALUE...",
-        help="The forces, and the model's fields. A value is a number, a schedule such "
-        "as 'Step(10,1,2)' or \"read_schedule('a.csv')\", or file.py:name.",
-    ),
+    list[str] | None, Argument(metavar="NAME=VALUE...", help=_SETTINGS)
 ]
-Initial = Annotated[
-    str | None,
-    Option(
-        help="The start: one state (20), or the forces of a stationary law "
-        "(r=0.05,lam=0.005,m=1). The default is that of the first forces."
-    ),
+Initial = Annotated[str | None, Option(help=_INITIAL)]
+Saves = Annotated[
+    int, Option(min=2, max=MAX_SAVE_TIMES, help="The number of save times.")
 ]
-Closure = Annotated[str | None, Option(help="DME's closure: observables or moments.")]
-Order = Annotated[str | None, Option(help="The order of DME's correction, or auto.")]
-Tolerance = Annotated[float | None, Option(help="The tolerance of each time step.")]
-
-Cells = Annotated[
-    int | None, Option(help="The grid's cells, or the chain's largest size.")
-]
-Paths = Annotated[int, Option(help="The number of paths.")]
-Seed = Annotated[int, Option(help="The random seed of the paths.")]
+Quiet = Annotated[bool, Option("--quiet", help=_QUIET, rich_help_panel="Output")]
 
 
-def about_output(text: str, *flags: str) -> Any:
-    """An option that is listed under "Output" in the help."""
-    return Option(*flags, help=text, rich_help_panel="Output")
+def as_command(function: Callable) -> Callable:
+    """`function`, with the signature that Typer needs.
+
+    A parameter whose type is a dataclass is a group of options. The command gets an
+    option for each field, and `function` gets them together as one instance.
+    """
+    own = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def command(**values: Any) -> None:
+        for name, parameter in own.items():
+            if dataclasses.is_dataclass(group := parameter.annotation):
+                fields = {a.name: values.pop(a.name) for a in dataclasses.fields(group)}
+                values[name] = parameter.annotation(**fields)
+        function(**values)
+
+    # A signature must have its positional parameters before its keyword-only ones.
+    parameters = sorted(_parameters(function, None), key=lambda a: a.kind)
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {a.name: a.annotation for a in parameters}
+    command.__doc__ = _documentation(function)[0]
+    return command
 
 
-def about_file(text: str, *flags: str) -> Any:
-    """An option that says how to read the file."""
-    return Option(*flags, help=text, rich_help_panel="Reading the file")
+def _parameters(owner: Any, panel: str | None) -> Iterator[inspect.Parameter]:
+    """The parameters of a command or of a group, each annotated with its help.
+
+    `--help` lists the options under `panel`, which a group sets by its `heading`. A
+    parameter that is already annotated for Typer is left as it is.
+    """
+    helps = _documentation(owner)[1]
+    for name, parameter in inspect.signature(owner).parameters.items():
+        kind = parameter.annotation
+        if dataclasses.is_dataclass(kind):
+            yield from _parameters(kind, getattr(kind, "heading", None))
+        elif kind is Context or get_origin(kind) is Annotated:
+            yield parameter
+        elif parameter.kind is not parameter.KEYWORD_ONLY:
+            yield parameter.replace(
+                annotation=Annotated[kind, Argument(help=helps[name])]
+            )
+        else:
+            # Naming the flag of a plain `bool` stops Typer from adding its --no- form.
+            flags = ["--" + name.replace("_", "-")] if kind is bool else []
+            option = Option(*flags, help=helps[name], rich_help_panel=panel)
+            yield parameter.replace(annotation=Annotated[kind, option])
 
 
-Text = str | None
-File = Path | None
-Form = Annotated[
-    Format | None, about_output("The default follows --output's suffix.", "--format")
-]
-Output = Annotated[File, about_output("Write here, not to stdout.", "--output")]
-Plot = Annotated[File, about_output("Write a picture here.")]
-Overwrite = Annotated[bool, about_output("Replace files that exist.", "--overwrite")]
-Quiet = Annotated[
-    bool, about_output("Show neither progress nor the method.", "--quiet")
-]
+def _documentation(owner: Any) -> tuple[str, dict[str, str]]:
+    """The docstring up to its "Args:", and the text of each entry after that by name."""
+    text, _, entries = str(inspect.getdoc(owner)).partition("\nArgs:")
+    _, *parts = re.split(r"\n    (\w+): ", entries)
+    helps = (" ".join(part.split()) for part in parts[1::2])
+    return text, dict(zip(parts[::2], helps, strict=True))

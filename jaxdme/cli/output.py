@@ -1,11 +1,12 @@
 """Tables, CSV, JSON and plots, without overwriting anything unasked."""
 
 import csv
+import dataclasses
 import enum
 import io
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from .._core.files import write_atomically
 from .._core.optional import optional_import
 from .._core.text import format_table, printable
 
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
+
 
 class Format(enum.StrEnum):
     TABLE = "table"
@@ -22,77 +25,93 @@ class Format(enum.StrEnum):
     JSON = "json"
 
 
-def require_writable(
-    paths: Sequence[Path | None], overwrite: bool, source: Path | None = None
-) -> None:
-    """Checked before the work starts, so that none of it is lost."""
-    given = [path for path in paths if path is not None]
-    if len({path.resolve() for path in given}) < len(given):
-        raise ValueError("Two outputs have the same path. Give each its own.")
-    for path in given:
-        if source is not None and path.resolve() == source.resolve():
-            raise ValueError(f"{path} is the data. Write the results to another file.")
-        if path.is_dir():
-            raise ValueError(f"{path} is a folder. Give a file name.")
-        if path.exists() and not overwrite:
-            fix = "Choose another name, or pass --overwrite"
-            raise ValueError(f"{path} exists. {fix}.")
-        if not path.parent.is_dir():
-            raise ValueError(f"The folder {path.parent} does not exist. Make it first.")
+@dataclasses.dataclass(kw_only=True)
+class Output:
+    """The options that say where a command's results go.
+
+    Args:
+        format: The default follows --output's suffix.
+        output: Write here, not to stdout.
+        plot: Write a picture here.
+        overwrite: Replace files that exist.
+    """
+
+    heading = "Output"
+    format: Format | None = None
+    output: Path | None = None
+    plot: Path | None = None
+    overwrite: bool = False
+
+    def check(self, source: Path | None = None, *others: Path | None) -> None:
+        """Raise unless the outputs can be written. Call it first, so that no work is lost.
+
+        `source` is the file that the command reads, and `others` are its further outputs.
+        """
+        paths = [path for path in (self.output, self.plot, *others) if path]
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise ValueError("Two outputs have the same path. Give each its own.")
+        for path in paths:
+            if source and path.resolve() == source.resolve():
+                raise ValueError(f"{path} is the data. Write the results elsewhere.")
+            if path.is_dir():
+                raise ValueError(f"{path} is a folder. Give a file name.")
+            if path.exists() and not self.overwrite:
+                raise ValueError(f"{path} exists. Rename it, or pass --overwrite.")
+            if not path.parent.is_dir():
+                raise ValueError(f"There is no folder {path.parent}. Make it first.")
+        if self.plot:
+            optional_import("matplotlib", "--plot")
+            if self.plot.suffix.lower() not in _PICTURES:
+                raise ValueError(
+                    f"Cannot draw {self.plot}. End it in .png, .pdf or .svg."
+                )
+
+    def write(
+        self, columns: Mapping, text: str | None = None, record: Mapping | None = None
+    ) -> None:
+        """Write a result in the chosen format, to the chosen file or to stdout.
+
+        Args:
+            columns: The values by the name of their column. A CSV has just these.
+            text: What to show as the table, if not just the columns.
+            record: What to write as the JSON, if not just the columns.
+        """
+        suffix = self.output.suffix.lower() if self.output else ""
+        form = self.format or {".csv": Format.CSV, ".json": Format.JSON}.get(suffix)
+        lists = {name: np.asarray(a, object).tolist() for name, a in columns.items()}
+        if form is Format.JSON:
+            content = json.dumps(_jsonable(record or lists), indent=2) + "\n"
+        elif form is Format.CSV:
+            rows = [list(lists), *zip(*lists.values(), strict=True)]
+            buffer = io.StringIO()
+            writer = csv.writer(buffer, lineterminator="\n")
+            writer.writerows(map(_escape_formula, row) for row in rows)
+            content = buffer.getvalue()
+        else:
+            content = (text or as_table(lists)) + "\n"
+        if self.output:
+            write_atomically(self.output, content.encode())
+        else:
+            print(content, end="", flush=True)  # whole, before any later warning
+
+    def draw(self, draw: Callable[..., Any], panels: int = 1) -> None:
+        """If a picture was asked for, call `draw` with the axes of each of its `panels`."""
+        if self.plot:
+            module = optional_import("matplotlib.figure", "--plot")
+            figure = module.Figure(figsize=(6.5, 1 + 3 * panels), layout="constrained")
+            draw(*np.atleast_1d(figure.subplots(panels, sharex=True)))
+            picture = io.BytesIO()
+            figure.savefig(picture, format=self.plot.suffix[1:].lower(), dpi=130)
+            write_atomically(self.plot, picture.getvalue())
 
 
-def require_picture(path: Path | None) -> None:
-    if path is None:
-        return
-    optional_import("matplotlib", "--plot")
-    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".eps"):
-        fix = "End it in .png, .pdf or .svg"
-        raise ValueError(f"Cannot tell what kind of picture {path} is. {fix}.")
-
-
-def emit(
-    columns: Mapping[str, Any],
-    form: Format | None,
-    path: Path | None,
-    *,
-    text: str | None = None,
-    record: Mapping[str, Any] | None = None,
-) -> None:
-    """Write `columns`, or `text` as the table and `record` as the JSON if they are given."""
-    if form is None:
-        suffix = "" if path is None else path.suffix.lower()
-        form = {".csv": Format.CSV, ".json": Format.JSON}.get(suffix, Format.TABLE)
-    lists = {name: np.asarray(a, object).tolist() for name, a in columns.items()}
-    rows = list(zip(*lists.values(), strict=True))
-    if form is Format.TABLE:
-        content = (text or format_table(list(lists), rows)) + "\n"
-    elif form is Format.JSON:
-        content = json.dumps(_jsonable(record or lists), indent=2) + "\n"
-    else:
-        buffer = io.StringIO()
-        cells = (map(_escape_formula, row) for row in [list(lists), *rows])
-        csv.writer(buffer, lineterminator="\n").writerows(cells)
-        content = buffer.getvalue()
-    if path is None:
-        print(content, end="", flush=True)  # whole, before any later warning
-    else:
-        write_atomically(path, content.encode())
-
-
-def save_plot(path: Path | None, draw: Callable[[Any], Any], panels: int = 1) -> None:
-    """`draw` is given the axes, or an array of them if there are several `panels`."""
-    if path is None:
-        return
-    module = optional_import("matplotlib.figure", "--plot")
-    figure = module.Figure(figsize=(6.5, 1 + 3 * panels), layout="constrained")
-    draw(figure.subplots(panels, sharex=True))
-    picture = io.BytesIO()
-    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
-    write_atomically(path, picture.getvalue())
+def as_table(columns: Mapping) -> str:
+    """Aligned text, with the name of each column above it."""
+    return format_table(list(columns), zip(*columns.values(), strict=True))
 
 
 def _escape_formula(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
     if not isinstance(cell, str):
         return cell
     text = printable(cell, keep="\t\n")  # A CSV quotes a line break.
@@ -100,7 +119,7 @@ def _escape_formula(cell: Any) -> Any:
 
 
 def _jsonable(value: Any) -> Any:
-    """JSON has no NaN or infinity, so those become null."""
+    """`value` in Python's own types. JSON has no NaN or infinity, so those become null."""
     if isinstance(value, Mapping):
         return {key: _jsonable(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -1,26 +1,24 @@
-"""From words on a command line to models, forces and noise. Nothing here is `eval`ed."""
+"""From words on a command line to models, forces, noise and methods.
+
+A value is written as in Python, but it is never `eval`ed. Python's parser reads it, and
+`_evaluate` allows only numbers, lists, arithmetic and calls of the built-in schedules.
+"""
 
 import ast
+import dataclasses
 import functools
 import inspect
 import operator
 import re
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 import jax
+import numpy as np
 
-from .. import methods, models, schedules
+from .. import data, methods, models, schedules
 from .._core.checks import suggest
 from .._core.trees import replaced
-from ..data import (
-    BinomialNoise,
-    GaussianNoise,
-    LogNormalNoise,
-    NegativeBinomialNoise,
-    PoissonNoise,
-    StudentNoise,
-)
 from ..io import read_schedule
 from ..laws import Point
 from ..processes import Process
@@ -37,35 +35,88 @@ MODELS: dict[str, type[Process]] = {
     "eco-evolution": models.EcoEvolution,
     "metapopulation": models.Metapopulation,
 }
-_SCHEDULES = (
-    "Step",
-    "PiecewiseConstant",
-    "PiecewiseLinear",
-    "Spline",
-    "Sinusoid",
-    "Periodic",
-    "Response",
-    "ByGroup",
-    "read_schedule",
-)
 _NOISES = {
-    "poisson": PoissonNoise,
-    "gaussian": GaussianNoise,
-    "lognormal": LogNormalNoise,
-    "binomial": BinomialNoise,
-    "negative-binomial": NegativeBinomialNoise,
-    "student": StudentNoise,
+    "poisson": data.PoissonNoise,
+    "gaussian": data.GaussianNoise,
+    "lognormal": data.LogNormalNoise,
+    "binomial": data.BinomialNoise,
+    "negative-binomial": data.NegativeBinomialNoise,
+    "student": data.StudentNoise,
 }
-# For each column that labels the groups of a file, each group's entry in it.
-Levels = dict[str, dict] | None
-_MOST_REPEATS = 100_000
+# The schedules that a value may call: all but the two that need code of the user's.
+_SCHEDULES = [a for a in schedules.__all__ if a not in ("Function", "Schedule")]
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv"}
+# The largest n in a list such as [0.1]*n.
+_MOST_REPEATS = 100_000
+# For each column that labels the groups of a file, each group's entry in it. A `ByGroup`
+# needs these to turn by=COLUMN into the dict that it takes in Python.
+Levels = dict[str, dict] | None
+
+
+@dataclasses.dataclass(kw_only=True)
+class MethodOptions:
+    """The options that tune a method. Each method takes those that apply to it.
+
+    Args:
+        rtol: The tolerance of each time step.
+        cells: The grid's cells, or the chain's largest size.
+        paths: The number of paths.
+        seed: The random seed of the paths.
+    """
+
+    heading = "Settings of the method"
+    rtol: float | None = None
+    cells: int | None = None
+    paths: int = 10_000
+    seed: int = 0
+
+    def method(self, name: str | None, closure: Any = None, order: Any = None) -> Any:
+        """The method that --method calls `name`, or None for the default.
+
+        `closure` and `order` are DME's, as they were typed.
+        """
+        rtol: dict[str, Any] = {} if self.rtol is None else {"rtol": self.rtol}
+        order = int(order) if order and order.isdigit() else order
+        makers = {
+            "dme": lambda: methods.DME(closure or "observables", order, **rtol),
+            "grid": lambda: methods.FokkerPlanck(self.cells, **rtol),
+            "paths": lambda: methods.Ensemble(jax.random.key(self.seed), self.paths),
+            "matrices": lambda: methods.TransitionMatrices(self.cells),
+            "chain": lambda: methods.BirthDeath(self.cells or 2000, **rtol),
+        }
+        if name is not None and name not in makers:
+            raise _unknown("method", name, makers)
+        return None if name is None else makers[name]()
+
+
+def model_and_forces(
+    name: str, words: list[str] | None, levels: Levels = None
+) -> tuple[Process, dict[str, Any]]:
+    """The model and its forces, from a name such as "island" and words such as "r=0.1".
+
+    A word that names one of the model's fields goes to its constructor, and any other is a
+    force. `file.py:name` may name a class, which is treated likewise, or a finished model.
+    """
+    given = settings(words or [], levels)
+    known = MODELS | {kind.__name__.lower(): kind for kind in MODELS.values()}
+    kind = from_python(name) if ".py:" in name else known.get(name.lower())
+    if kind is None:
+        raise _unknown("model", name, MODELS, " Or use file.py:name.")
+    if isinstance(kind, Process):
+        return kind, given
+    if not (isinstance(kind, type) and issubclass(kind, Process)):
+        raise ValueError(f"{name} is not a jaxdme model. Name one such as SDE(...).")
+    fields = inspect.signature(kind).parameters
+    for field, parameter in fields.items():
+        if parameter.default is parameter.empty and field not in given:
+            raise ValueError(f"The model {name} needs {field}. Give {field}=VALUE.")
+    return kind(**{k: given.pop(k) for k in fields if k in given}), given
 
 
 def settings(words: Iterable[str], levels: Levels = None) -> dict[str, Any]:
     """`name=value` pairs, as separate words or joined by commas."""
     found: dict[str, Any] = {}
-    for word in (part for text in words for part in split_outside(text)):
+    for word in (part for text in words for part in _split(text)):
         name, equals, text = (part.strip() for part in word.partition("="))
         if not equals:
             raise ValueError(f"{word!r} is not name=value. Write it as in r=0.1.")
@@ -86,30 +137,12 @@ def value(text: str, levels: Levels = None) -> Any:
         raise ValueError(f"Cannot read {text!r}. {fix}.") from None
 
 
-def model_and_forces(
-    name: str, words: Iterable[str], levels: Levels = None
-) -> tuple[Process, dict[str, Any]]:
-    """The model, built from those settings that are its fields, and the other settings."""
-    given = settings(words, levels)
-    known = MODELS | {kind.__name__.lower(): kind for kind in MODELS.values()}
-    kind = from_python(name) if ".py:" in name else known.get(name.lower())
-    if kind is None:
-        raise _unknown("model", name, MODELS, " Or use file.py:name.")
-    if isinstance(kind, Process):
-        return kind, given
-    if not (isinstance(kind, type) and issubclass(kind, Process)):
-        raise ValueError(f"{name} is not a jaxdme model. Name one such as SDE(...).")
-    fields = inspect.signature(kind).parameters
-    for field in fields.values():
-        if field.default is field.empty and field.name not in given:
-            raise ValueError(
-                f"The model {name} needs {field.name}. Give it as {field.name}=VALUE."
-            )
-    return kind(**{k: given.pop(k) for k in fields if k in given}), given
-
-
 def initial(text: str | None, levels: Levels = None) -> Any:
-    """A state, a `ByGroup` of states, or the forces of a stationary law."""
+    """The start, from the text of --initial.
+
+    "20" is one state, "r=0.1,m=1" is the forces of a stationary law, and a `ByGroup` has a
+    state for each group. What `file.py:name` gives is passed on as it is.
+    """
     if text is None:
         return None
     if "=" in text and not text.lstrip().startswith("ByGroup("):
@@ -122,83 +155,56 @@ def initial(text: str | None, levels: Levels = None) -> Any:
     return Point(start)
 
 
-def levels_by_column(group: str | None, labels: tuple) -> Levels:
-    """For each of the columns that label the groups, each group's entry in it."""
-    names = [] if group is None else group.split("+")
-    return {
-        name: {a: a[i] if isinstance(a, tuple) else a for a in labels}
-        for i, name in enumerate(names)
-    }
-
-
 def noise(text: str) -> Any:
-    """`exact`, or a kind of noise with each of its fields after a colon."""
-    name, _, field = text.partition(":")
-    name = name.lower()
-    if name == "exact":
+    """A kind of noise with each of its fields after a colon, or None for "exact"."""
+    name, _, words = text.partition(":")
+    if (name := name.lower()) == "exact":
         return None
     if name not in _NOISES:
         raise _unknown("noise", name, ["exact", *_NOISES])
     fields = inspect.signature(_NOISES[name]).parameters.values()
-    given = [value(part) for part in split_outside(field, ":") if field]
-    needed = [a.name for a in fields if a.default is a.empty]
-    if len(given) < len(needed):
-        example = ":".join([name, "10", "4"][: len(needed) + 1])
-        raise ValueError(
-            f"The noise {name} needs its {' and its '.join(needed)}. Write it as in "
-            f"--noise {example}."
-        )
-    if len(given) > len(fields):
-        raise ValueError(
-            f"The noise {name} takes only {', '.join(a.name for a in fields)}."
-        )
+    given = [value(word) for word in _split(words, ":") if words]
+    if not sum(a.default is a.empty for a in fields) <= len(given) <= len(fields):
+        form = ":".join([name, *(a.name.upper() for a in fields)])
+        raise ValueError(f"Cannot read the noise {text!r}. Write --noise {form}.")
     return _NOISES[name](*given)
 
 
-def method(
-    name: str,
-    closure: str | None,
-    rtol: float | None,
-    cells: int | None,
-    paths: int = 1,
-    seed: int = 0,
-    order: str | None = None,
-) -> methods.Method:
-    """The method called `name`, with those of the options that apply to it."""
-    tolerance: dict[str, Any] = {} if rtol is None else {"rtol": rtol}
-    degree: Any = int(order) if order and order.isdigit() else order
-    makers = {
-        "dme": lambda: methods.DME(closure or "observables", degree, **tolerance),
-        "grid": lambda: methods.FokkerPlanck(cells, **tolerance),
-        "paths": lambda: methods.Ensemble(jax.random.key(seed), paths),
-        "matrices": lambda: methods.TransitionMatrices(cells),
-        "chain": lambda: methods.BirthDeath(cells or 2000, **tolerance),
-    }
-    if name not in makers:
-        raise _unknown("method", name, makers)
-    return makers[name]()
+def save_times(start: float, until: float, saves: int) -> np.ndarray:
+    """`saves` evenly spaced times, from `start` to `until`."""
+    if not -np.inf < start <= until < np.inf:
+        raise ValueError(f"--until {until:g} is not a finite time after {start:g}.")
+    return np.linspace(start, until, saves)
+
+
+def names(text: str | None) -> list[str] | None:
+    """Names joined by commas. One such as r[a,b] may have commas of its own."""
+    return None if text is None else [name.strip() for name in _split(text)]
 
 
 def columns(text: str | None) -> Any:
-    """A column's name or number, or several joined by `+`."""
+    """A column's name or its number as in @2, or a list of several joined by `+`."""
     if text is None:
         return None
-    words = text.split("+")
-    parts = [int(a[1:]) if a[:1] == "@" and a[1:].isdigit() else a for a in words]
+    parts = [int(a[1:]) if re.fullmatch(r"@\d+", a) else a for a in text.split("+")]
     return parts[0] if len(parts) == 1 else parts
 
 
-def listed_columns(text: str) -> list:
-    """As `columns`, but always a list, in which an empty name is None."""
-    return [columns(word or None) for word in text.split("+")]
+def levels_by_column(group: str | None, labels: tuple) -> Levels:
+    """The `Levels` of data whose groups have `labels`, read with --group `group`."""
+    return {
+        name: {a: a[i] if isinstance(a, tuple) else a for a in labels}
+        for i, name in enumerate([] if group is None else group.split("+"))
+    }
 
 
 def _unknown(what: str, name: str, choices: Iterable, more: str = "") -> ValueError:
+    """The error for a `name` that is not among `choices`, with the nearest that is."""
     return ValueError(f"There is no {what} {name!r}. {suggest(name, choices)}{more}")
 
 
-def split_outside(text: str, separator: str = ",") -> list[str]:
-    """Split at the separators that are outside brackets and quotes."""
+def _split(text: str, separator: str = ",") -> list[str]:
+    """Split at the separators, commas or colons, that are outside brackets and quotes."""
     parts = []
     depth = start = 0
     for mark in re.finditer(r"""'[^']*'|"[^"]*"|[][(),:]""", text):
@@ -209,70 +215,59 @@ def split_outside(text: str, separator: str = ",") -> list[str]:
     return [*parts, text[start:]]
 
 
+def _evaluate(node: ast.expr, levels: Levels = None) -> Any:
+    """The value of a parsed expression. Whatever is not allowed is a `SyntaxError`.
+
+    Every number becomes a float, so that no arithmetic can build a vast integer.
+    """
+    inner = functools.partial(_evaluate, levels=levels)
+    match node:
+        case ast.Constant(bool() as flag):
+            return flag
+        case ast.Constant(int() | float() as number) | ast.Name(
+            "nan" | "inf" as number
+        ):
+            return float(number)
+        case ast.List(items) | ast.Tuple(items):
+            return [inner(item) for item in items]
+        case ast.Dict(keys, items) if all(isinstance(a, ast.Constant) for a in keys):
+            # The keys are the labels of groups, which are text when read from a file.
+            labels = [str(a.value) for a in keys if isinstance(a, ast.Constant)]
+            return dict(zip(labels, map(inner, items), strict=True))
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            return (-1.0 if isinstance(sign, ast.USub) else 1.0) * inner(operand)
+        case ast.BinOp(ast.List() as items, ast.Mult(), ast.Constant(int() as n)):
+            if n <= _MOST_REPEATS:
+                return inner(items) * n
+        case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+            return getattr(operator, _OPERATORS[type(sign)])(inner(left), inner(right))
+        case ast.Call(ast.Name("ByGroup"), [items], [ast.keyword("by", column)]):
+            return schedules.ByGroup(inner(items), _levels_in(column, levels or {}))
+        case ast.Call(ast.Name("read_schedule"), args, keywords):
+            named = {str(a.arg): _file_option(a.value) for a in keywords}
+            return read_schedule(*map(_file_option, args), **named)
+        case ast.Call(ast.Name(name), args, keywords):
+            if name not in _SCHEDULES:
+                raise _unknown("schedule", name, [*_SCHEDULES, "read_schedule"])
+            named = {str(a.arg): inner(a.value) for a in keywords}
+            return getattr(schedules, name)(*map(inner, args), **named)
+    raise SyntaxError
+
+
+def _levels_in(node: ast.expr, levels: dict) -> dict:
+    """Each group's entry in the column that `node` names, with or without quotes."""
+    column = node.value if isinstance(node, ast.Constant) else ast.unparse(node)
+    if column not in levels:
+        raise ValueError(
+            f"by={column!r} must be one of the columns of --group, as in "
+            f"--group id+{column}, and cannot be used in --noise."
+        )
+    return levels[column]
+
+
 def _file_option(node: ast.expr) -> Any:
-    """Text, a column's number or a list of codes; else a number such as 1/252."""
+    """An argument of `read_schedule`: any literal, or else a number such as 1/252."""
     try:
         return ast.literal_eval(node)
     except ValueError:
         return _evaluate(node)
-
-
-def _by_group(values: ast.expr, keywords: list[ast.keyword], levels: Levels) -> Any:
-    """Labels from a file are text, and `by` names one of the columns of --group."""
-    given = None
-    if isinstance(values, ast.Dict):
-        if not all(isinstance(key, ast.Constant) for key in values.keys):
-            raise SyntaxError
-        labels = [str(cast(ast.Constant, key).value) for key in values.keys]
-        entries = [_evaluate(entry, levels) for entry in values.values]
-        given = dict(zip(labels, entries, strict=True))
-    by = None
-    match keywords:
-        case [
-            ast.keyword(
-                arg="by", value=ast.Constant(str() as column) | ast.Name(column)
-            )
-        ]:
-            if column not in (levels or {}):
-                raise ValueError(
-                    f"by={column!r} must be one of the columns of --group, as in "
-                    f"--group id+{column}, and cannot be used in --noise."
-                )
-            by = cast(dict, levels)[column]
-        case [_, *_]:
-            raise SyntaxError
-    return schedules.ByGroup(_evaluate(values, levels) if given is None else given, by)
-
-
-def _evaluate(node: ast.expr, levels: Levels = None) -> Any:
-    """Numbers, lists, arithmetic and calls of schedules. All else is a SyntaxError."""
-    inner = functools.partial(_evaluate, levels=levels)
-    match node:
-        case ast.Constant(value=bool() as flag):
-            return flag
-        case ast.Constant(value=int() | float() as number):
-            return float(number)
-        case ast.Name(id="nan" | "inf" as word):
-            return float(word)
-        case ast.List(elts=items) | ast.Tuple(elts=items):
-            return [inner(item) for item in items]
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return (-1.0 if isinstance(sign, ast.USub) else 1.0) * inner(operand)
-        case ast.BinOp(ast.List() as items, ast.Mult(), ast.Constant(int() as n)) if (
-            n <= _MOST_REPEATS
-        ):
-            return inner(items) * n
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            operate = getattr(operator, _OPERATORS[type(op)])
-            return operate(inner(left), inner(right))
-        case ast.Call(func=ast.Name(id="ByGroup"), args=[values], keywords=keywords):
-            return _by_group(values, keywords, levels)
-        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
-            if name not in _SCHEDULES:
-                raise _unknown("schedule", name, _SCHEDULES)
-            is_file = name == "read_schedule"
-            make = read_schedule if is_file else getattr(schedules, name)
-            read = _file_option if is_file else inner
-            named = {str(keyword.arg): read(keyword.value) for keyword in keywords}
-            return make(*map(read, args), **named)
-    raise SyntaxError

@@ -1,59 +1,35 @@
 """`jaxdme risk`: how likely a model or a saved fit is to reach a level, and when."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from typer import Argument, Option
 
-from .. import plot as plots
-from .._core.text import format_table
+from .. import plot
 from ..fitting.analysis.states import last_observation
-from ..fitting.result import Fit, load
+from ..fitting.result import load
 from ..solving.first_passage import first_passage
-from . import options, output, parsing
-from .solving import Saves, Until
+from . import options, parsing
+from .output import Output, as_table
 from .user_code import from_python
-
-Level = float | None
 
 
 def risk(
-    model: Annotated[
-        str,
-        Argument(
-            metavar="MODEL",
-            help="A name from `jaxdme models`, file.py:name, or a saved fit (.json).",
-        ),
-    ],
+    model: str,
     settings: options.Settings = None,
     *,
-    until: Until,
-    below: Annotated[Level, Option(help="The lower level.")] = None,
-    above: Annotated[Level, Option(help="The upper level.")] = None,
-    start: Annotated[
-        float | None, Option(help="The first time. The default is 0.")
-    ] = None,
-    saves: Saves = 21,
+    until: float,
+    below: float | None = None,
+    above: float | None = None,
+    start: float | None = None,
+    saves: options.Saves = 21,
     initial: options.Initial = None,
-    method: Annotated[
-        str | None, Option(help="matrices, grid or paths. The default is exact.")
-    ] = None,
-    rtol: options.Tolerance = None,
-    cells: options.Cells = None,
-    paths: options.Paths = 10_000,
-    seed: options.Seed = 0,
-    level: Annotated[
-        float, Option(help="For a fit: the confidence of the interval.")
-    ] = 0.95,
-    group: Annotated[str | None, Option(help="For a fit: which group.")] = None,
-    code: Annotated[
-        str | None, Option(help="For a fit of your own model: its file.py:name.")
-    ] = None,
-    form: options.Form = None,
-    out: options.Output = None,
-    plot: options.Plot = None,
-    overwrite: options.Overwrite = False,
+    method: str | None = None,
+    level: float = 0.95,
+    group: str | None = None,
+    code: str | None = None,
+    tuning: parsing.MethodOptions,
+    out: Output,
 ) -> None:
     """The probability of having reached a level by each time, and the mean time to it.
 
@@ -61,57 +37,51 @@ def risk(
     "what if", give the forces that differ from then on.
 
     Example: jaxdme risk island r=0.1 lam=0.002 m=0 --initial 30 --below 10 --until 50
+
+    Args:
+        model: A name from `jaxdme models`, file.py:name, or a saved fit (.json).
+        until: The last time.
+        below: The lower level.
+        above: The upper level.
+        start: The first time. The default is 0.
+        method: matrices, grid or paths. The default is exact.
+        level: For a fit: the confidence of the interval.
+        group: For a fit: which group.
+        code: For a fit of your own model: its file.py:name.
     """
     is_fit = model.lower().endswith(".json")
-    output.require_writable([out, plot], overwrite, Path(model) if is_fit else None)
-    output.require_picture(plot)
+    out.check(Path(model) if is_fit else None)
     if below is None and above is None:
         raise ValueError("There is no level. Give --below, --above or both.")
     if method not in (None, "matrices", "grid", "paths"):
         raise ValueError(f"--method must be matrices, grid or paths, not {method!r}.")
-    if method is None and (cells or rtol is not None):
+    # The default takes no settings, so either of these implies the grid.
+    if method is None and (tuning.cells or tuning.rtol is not None):
         method = "grid"
-    chosen = parsing.method(method, None, rtol, cells, paths, seed) if method else None
+    chosen = tuning.method(method)
     hit: Any
     if is_fit:
         if initial or start is not None:
-            raise ValueError(
-                "A saved fit starts from its last observation. Leave out --initial and "
-                "--start."
-            )
+            fix = "Leave out --initial and --start"
+            raise ValueError(f"A saved fit starts from its last observation. {fix}.")
         changes = parsing.settings(settings) if settings else None
-        fit = _loaded(model, code)
+        fit = load(model, None if code is None else from_python(code))
+        # A label that was saved as a number is typed as text.
         labels = {str(label): label for label in getattr(fit.data, "labels", ())}
         series = labels.get(group, group) if group else None
-        ts = _times(last_observation(fit.data, series)[0], until, saves)
+        ts = parsing.save_times(last_observation(fit.data, series)[0], until, saves)
         hit = fit.first_passage(ts, below, above, chosen, group=series, forces=changes)
-        columns = hit.to_dict() | dict(
-            zip(("low", "high"), hit.interval(level), strict=True)
-        )
+        interval = dict(zip(("low", "high"), hit.interval(level), strict=True))
     else:
         if group or code:
             raise ValueError("--group and --code are for a saved fit. Leave them out.")
-        process, forces = parsing.model_and_forces(model, settings or [])
-        ts = _times(start or 0.0, until, saves)
+        process, forces = parsing.model_and_forces(model, settings)
+        ts = parsing.save_times(start or 0.0, until, saves)
         first = parsing.initial(initial)
         hit = first_passage(process, forces, ts, first, below, above, chosen)
-        columns = hit.to_dict()
-    columns = {name: np.asarray(values) for name, values in columns.items()}
+        interval = {}
+    columns = {name: np.asarray(a) for name, a in (hit.to_dict() | interval).items()}
     mean_time = float(hit.mean_time)
-    table = format_table(list(columns), zip(*columns.values(), strict=True))
-    text = f"{table}\n\nMean time to a level: {mean_time:.6g}"
-    output.emit(
-        columns, form, out, text=text, record=columns | {"mean_time": mean_time}
-    )
-    output.save_plot(plot, lambda ax: plots.first_passage(hit, level=level, ax=ax))
-
-
-def _loaded(path: str, code: str | None) -> Fit:
-    own = None if code is None else from_python(code)
-    return load(path, own)
-
-
-def _times(start: float, until: float, saves: int) -> np.ndarray:
-    if not until > start:
-        raise ValueError(f"--until must be after the start, which is at {start:g}.")
-    return np.linspace(start, until, saves)
+    text = f"{as_table(columns)}\n\nMean time to a level: {mean_time:.6g}"
+    out.write(columns, text, columns | {"mean_time": mean_time})
+    out.draw(lambda ax: plot.first_passage(hit, level=level, ax=ax))

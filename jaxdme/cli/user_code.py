@@ -11,12 +11,14 @@ from typing import Any
 from .._core.checks import suggest
 from .._core.user_functions import is_reworded
 
+# The `__name__` under which a user's file runs, so that its "__main__" part does not.
 _NAME = "jaxdme_user"
-_folders: set[Path] = set()  # those of the files that have been run
+# The folders of the files that have been run. A module from one is the user's code too.
+_folders: set[Path] = set()
 
 
 def from_python(text: str) -> Any:
-    """What `file.py:name` refers to."""
+    """What `file.py:name` refers to. The file is run, as the user asked by naming it."""
     path, _, name = text.rpartition(":")
     names = _run_file(Path(path), Path(path).resolve().parent)
     if name not in names:
@@ -26,7 +28,7 @@ def from_python(text: str) -> Any:
 
 
 def locate_error(error: BaseException) -> str | None:
-    """A message for an error that passed through a user's file."""
+    """The error with the last of the user's lines that ran, or None if none did."""
     if is_reworded(error):  # It names the place itself.
         return str(error)
     places = [
@@ -47,7 +49,10 @@ def is_users_code(names: dict[str, Any]) -> bool:
 
 
 def _import_folder(names: dict[str, Any]) -> Path | None:
-    """The folder on `sys.path` in which the module with these globals was found."""
+    """The folder on `sys.path` in which the module with these globals was found.
+
+    For the module a.b in x/a/b.py that is x, and likewise for the package in x/a/__init__.py.
+    """
     if not names.get("__file__"):
         return None
     depth = str(names.get("__name__")).count(".") + ("__path__" in names)
@@ -57,6 +62,7 @@ def _import_folder(names: dict[str, Any]) -> Path | None:
 
 @functools.cache
 def _run_file(path: Path, folder: Path) -> dict[str, Any]:
+    """The globals of a file in `folder`. It runs once, however many values name it."""
     path.stat()  # A missing file raises here, with its name.
     _folders.add(folder)
     # As for a script, its neighbours come first.
@@ -76,7 +82,10 @@ def _run_file(path: Path, folder: Path) -> dict[str, Any]:
 
 
 def _run_as_module(path: Path) -> dict[str, Any]:
-    """As `runpy.run_path`, but with the loader that tracebacks expect from Python 3.15."""
+    """Run the file, and return its globals.
+
+    This is `runpy.run_path`, but with the loader that tracebacks expect from Python 3.15.
+    """
     loader = SourceFileLoader(_NAME, str(path))
     spec = importlib.util.spec_from_loader(_NAME, loader)
     assert spec is not None
@@ -95,7 +104,10 @@ def _run_as_module(path: Path) -> dict[str, Any]:
 
 
 def _refuse_name_clashes() -> None:
-    """Python imports a name once, so a second file would get the first one's neighbour."""
+    """Raise if two of the user's folders hold a module of one name, and one was imported.
+
+    Python imports a name once, so the second file would get the first one's module.
+    """
     for folder in _folders:
         for file in [*folder.glob("*.py"), *folder.glob("*/__init__.py")]:
             name = file.stem if file.parent == folder else file.parent.name

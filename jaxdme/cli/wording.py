@@ -86,12 +86,6 @@ def in_flags(text: str, command: Any) -> str:
     return _PARTS.sub(lambda match: _reworded(match, flags), text)
 
 
-def with_lines_in_flags(text: str, start: str | tuple[str, ...], command: Any) -> str:
-    """For a report in which only the lines that `start` in this way are messages."""
-    lines = text.split("\n")
-    return "\n".join(in_flags(a, command) if a.startswith(start) else a for a in lines)
-
-
 def _reworded(match: re.Match[str], flags: set[str]) -> str:
     if match["phrase"]:
         return _PHRASES[match["phrase"]]

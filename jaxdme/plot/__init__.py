@@ -1,11 +1,10 @@
 """Plots. Each takes `ax=` and returns the axes; matplotlib loads on first use."""
 
 from ._densities import densities, heatmap
-from ._fits import fit, fitted_schedule
 from ._forces import effective_forces, forces, schedule
-from ._risk import first_passage
 from ._scans import manhattan
-from ._solutions import average, error, moments
+from ._solutions import average, error, first_passage, moments
+from .fits import fit, fitted_schedule
 
 __all__ = [
     "average",

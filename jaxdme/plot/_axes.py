@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._core.optional import optional_import
 from .._core.text import printable
 from ..methods import FirstPassage, Solution
@@ -11,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def get_axes(ax: "Axes | None") -> "Axes":
+    """The axes that the user gave, or those of a new figure."""
     if ax is not None:
         return ax
     pyplot = optional_import("matplotlib.pyplot", "jaxdme.plot")
@@ -18,15 +21,33 @@ def get_axes(ax: "Axes | None") -> "Axes":
 
 
 def literal(text: Any) -> str:
-    """`text` as a label. Matplotlib reads `$` as maths, and hides a leading `_`."""
+    """`text` as a label that shows just as it is.
+
+    Matplotlib would read `$` as maths, and leave a label that starts with `_` out of a legend.
+    """
     text = printable(text).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
-def draw_band(ax: "Axes", line: Any, low: Any, high: Any, alpha: float = 0.2) -> None:
-    """Shade from `low` to `high` along `line`, in its colour."""
-    ts = line.get_xdata()
-    ax.fill_between(ts, low, high, color=line.get_color(), alpha=alpha, lw=0)
+def draw_curve(
+    ax: "Axes", ts: Any, values: Any, band: Any = None, shade: float = 0.2, **style: Any
+) -> Any:
+    """Draw a line, and return its colour. A `band` is (low, high), and is shaded in it."""
+    (line,) = ax.plot(np.asarray(ts), np.asarray(values), **style)
+    if band is not None:
+        low, high = band
+        ax.fill_between(ts, low, high, color=line.get_color(), alpha=shade, lw=0)
+    return line.get_color()
+
+
+def finished(
+    ax: "Axes", ylabel: str, xlabel: str = "time", legend: bool = True
+) -> "Axes":
+    """`ax`, with its axes labelled and perhaps a legend."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if legend:
+        ax.legend()
+    return ax
 
 
 def require_single(solution: Solution | FirstPassage) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.types import ArrayLike
 from ..methods import Solution
-from ._axes import get_axes, literal, require_single
+from ._axes import finished, get_axes, literal, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,10 +62,8 @@ def densities(
         name = f"t = {ts[row]:g}" + ("" if label is None else f", {literal(label)}")
         options: dict[str, Any] = {"color": f"C{i}", "label": name} | style
         ax.plot(states, values[row], **options)
-    ax.set(xlabel="state", ylabel="density")
     ax.set_ylim(0, _top_without_spikes(values[rows]))
-    ax.legend()
-    return ax
+    return finished(ax, "density", "state")
 
 
 def heatmap(
@@ -103,12 +101,14 @@ def heatmap(
     options = {"shading": "nearest", "vmin": 0, "vmax": top, "rasterized": True} | style
     mesh = ax.pcolormesh(np.asarray(solution.ts), states, values.T, **options)
     ax.figure.colorbar(mesh, ax=ax, label="density")
-    ax.set(xlabel="time", ylabel="state")
-    return ax
+    return finished(ax, "state", legend=False)
 
 
 def _top_without_spikes(values: np.ndarray) -> float | None:
-    """A law that piles up at an end would flatten every other curve. None if none does."""
+    """A top for the axis that cuts off a spike at an end of the states, if there is one.
+
+    A law that piles up at an end would otherwise flatten every other curve.
+    """
     margin = max(values.shape[1] // 100, 1)
     finite = np.where(np.isfinite(values), values, 0)
     inner = finite[:, margin:-margin].max(initial=0)
@@ -116,6 +116,7 @@ def _top_without_spikes(values: np.ndarray) -> float | None:
 
 
 def _row(ts: np.ndarray, t: float) -> int:
+    """The place of `t` among the save times `ts`."""
     row = int(np.argmin(np.abs(ts - t)))
     if abs(ts[row] - t) > _SAME_TIME * np.ptp(ts):
         nearest = f"the nearest is {ts[row]:g}"
@@ -124,5 +125,6 @@ def _row(ts: np.ndarray, t: float) -> int:
 
 
 def _states(solution: Solution, rows: Any) -> np.ndarray:
+    """Evenly spaced states that cover the laws at the save times `rows`."""
     ends = np.asarray(solution.quantile(np.array([_TAIL, 1 - _TAIL])))[rows]
     return np.linspace(ends.min(), ends.max(), 300)

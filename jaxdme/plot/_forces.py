@@ -19,7 +19,7 @@ from ..methods.forcing import Forces, Forcing, standard_forces
 from ..models import Model
 from ..processes.parameters import to_forces
 from ..schedules import Schedule
-from ._axes import get_axes, literal, require_single
+from ._axes import draw_curve, finished, get_axes, literal, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,10 +56,8 @@ def schedule(
     for name, value in (moving or named).items():
         values = value(times) if moving else np.full_like(times, value)
         ax.plot(times, values, **dict[str, Any](label=literal(name)) | style)
-        ax.set(xlabel="time", ylabel=literal(name) if len(moving) == 1 else "value")
-    if len(moving or named) > 1:
-        ax.legend()
-    return ax
+    ylabel = literal(*moving) if len(moving) == 1 else "value"
+    return finished(ax, ylabel, legend=len(moving or named) > 1)
 
 
 def effective_forces(
@@ -94,26 +92,22 @@ def effective_forces(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('effective mu', 'effective beta')
     """
-    solution = _by_dme(solution)
-    path = (solution.family or solution.model).parameters(solution.effective_forces)
+    solution, path = _by_dme(solution)
     names = list(path)[:2] if names is None else list(names)
     if len(names) != 2 or not set(names) <= set(path):
         choices = suggest("", path)
         raise ValueError(f"names must be two parameters, not {names}. {choices}")
     ax = get_axes(ax)
     x, y = (np.asarray(path[name]) for name in names)
-    (line,) = ax.plot(x, y, label=None if label is None else literal(label), **style)
-    ax.plot(x[0], y[0], "o", color=line.get_color())
-    ax.set_xlabel(literal(f"effective {names[0]}"))
-    ax.set_ylabel(literal(f"effective {names[1]}"))
+    legend = None if label is None else literal(label)
+    ax.plot(x[0], y[0], "o", color=draw_curve(ax, x, y, label=legend, **style))
     ax.locator_params(nbins=5)  # Small forces have long labels.
     if flow is not None:
         if solution.family is not None:
             raise ValueError("flow is for a model in its own family. Leave it out.")
         _draw_flow(ax, solution, standard_forces(solution.model, flow), tuple(names))
-    if label is not None:
-        ax.legend()
-    return ax
+    xlabel, ylabel = (literal(f"effective {name}") for name in names)
+    return finished(ax, ylabel, xlabel, legend=label is not None)
 
 
 def forces(
@@ -142,43 +136,46 @@ def forces(
         >>> [line.get_label() for line in dme.plot.forces(solution, forces, ["mu"]).lines]
         ['effective mu', 'true mu']
     """
-    solution = _by_dme(solution)
-    path = (solution.family or solution.model).parameters(solution.effective_forces)
+    solution, path = _by_dme(solution)
     given = {} if true is None else by_label(true, "true")
     ax = get_axes(ax)
     ts = np.asarray(solution.ts)
     for name in path if names is None else names:
         if name not in path:
             raise ValueError(f"There is no parameter {name!r}. {suggest(name, path)}")
-        (line,) = ax.plot(ts, path[name], label=literal(f"effective {name}"), **style)
+        label = literal(f"effective {name}")
+        colour = draw_curve(ax, ts, path[name], label=label, **style)
         if isinstance(given, dict) and name in given:
             value = given[name]
             values = value(ts) if callable(value) else np.full_like(ts, value)
-            label = literal(f"true {name}")
-            ax.plot(ts, np.asarray(values), "--", color=line.get_color(), label=label)
-    ax.set(xlabel="time", ylabel="force")
-    ax.legend()
-    return ax
+            draw_curve(ax, ts, values, ls="--", c=colour, label=literal(f"true {name}"))
+    return finished(ax, "force")
 
 
-def _by_dme(solution: Solution) -> DMESolution:
+def _by_dme(solution: Solution) -> tuple[DMESolution, dict]:
+    """DME's solution of the same problem, and its effective parameters by name."""
     require_single(solution)
     if not isinstance(found := solution.dme, DMESolution):
         raise TypeError(
             "DME has no effective forces for this model of several variables. Plot its "
             "`moments`."
         )
-    return found
+    return found, (found.family or found.model).parameters(found.effective_forces)
 
 
 def _draw_flow(ax: "Axes", solution: DMESolution, forces: Any, names: tuple) -> None:
-    """A grid of arrows that all look equally long, within the present limits."""
+    """Fill the axes with arrows that show which way DME moves the two parameters `names`.
+
+    The axes have unlike units, so lengths are measured as shares of their spans. Every
+    arrow then looks equally long.
+    """
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     spans = np.ptp(limits, axis=1)
     grid = np.meshgrid(*(np.linspace(low, high, 17)[1:-1] for low, high in limits))
     points = np.stack(grid, axis=-1).reshape(-1, 2)
-    velocity = np.asarray(_velocities(solution, forces, names, as_float(points)))
-    velocity = velocity / spans
+    velocity = (
+        np.asarray(_velocities(solution, forces, names, as_float(points))) / spans
+    )
     length = np.hypot(*velocity.T)[:, None]
     arrows = velocity / np.where(length > 0, length, np.nan) * spans / 24
     in_data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
@@ -190,7 +187,11 @@ def _draw_flow(ax: "Axes", solution: DMESolution, forces: Any, names: tuple) -> 
 def _velocities(
     solution: DMESolution, forces: Any, names: tuple, points: jax.Array
 ) -> jax.Array:
-    """The rate of change of the two parameters, where they have each of `points`."""
+    """The rate of change of the two parameters, where they have each of `points`.
+
+    DME's equation moves the natural forces η = s·α. A model's named parameters are
+    functions of those, so their rates follow by the chain rule.
+    """
     forcing = Forcing(solution.model, forces, solution.ts[-1])
     model, alpha = forcing.at(0.0)
     assert isinstance(model, Model)

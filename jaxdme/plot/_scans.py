@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.series import number_labels
 from ..fitting.scans.result import Scan
-from ._axes import get_axes, literal
+from ._axes import finished, get_axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,28 +49,25 @@ def manhattan(scan: Scan, *, level: float = 0.05, ax: "Axes | None" = None) -> "
     style: dict[str, Any] = {"markersize": 3, "rasterized": len(heights) > 5000}
     if positions is None:
         ax.plot(heights, ".", **style)
-        ax.set_xlabel("group")
+        xlabel = "group"
     else:
         names, numbers = number_labels(label[0] for label in scan.groups)
-        x, middles = (
-            _end_to_end(positions, numbers) if len(names) > 1 else (positions, ())
-        )
-        for colour in range(2):
-            shown = numbers % 2 == colour
-            ax.plot(x[shown], heights[shown], ".", color=f"C{colour}", **style)
-        if len(names) == 1:
-            ax.set_xlabel(f"position on {literal(names[0])}")
-        else:
+        xlabel = f"position on {literal(names[0])}"
+        if len(names) > 1:
+            positions, middles = _end_to_end(positions, numbers)
             named = len(names) if len(names) <= _MOST_NAMES else 0
             ax.set_xticks(middles[:named], [literal(a) for a in names[:named]])
-            ax.set_xlabel("chromosome")
+            xlabel = "chromosome"
+        for colour in range(2):  # Chromosomes alternate between two colours.
+            shown = numbers % 2 == colour
+            ax.plot(positions[shown], heights[shown], ".", color=f"C{colour}", **style)
     threshold = -np.log10(level / max(np.isfinite(heights).sum(), 1))
     ax.axhline(threshold, color="grey", linestyle="--", linewidth=1)
-    ax.set_ylabel("−log₁₀ p")
-    return ax
+    return finished(ax, "−log₁₀ p", xlabel, legend=False)
 
 
 def _positions(labels: np.ndarray) -> np.ndarray | None:
+    """The second part of each label, or None unless all of those are numbers."""
     if not all(isinstance(label, tuple) and len(label) > 1 for label in labels):
         return None
     try:
@@ -80,10 +77,11 @@ def _positions(labels: np.ndarray) -> np.ndarray | None:
     return positions if np.isfinite(positions).all() else None
 
 
-def _end_to_end(
-    positions: np.ndarray, numbers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each locus's place when the chromosomes are laid in a row, and their middles."""
+def _end_to_end(positions: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each locus's place when the chromosomes are laid in a row, and their middles.
+
+    `numbers` says which chromosome each locus is on, counting from 0.
+    """
     low = np.full(numbers.max() + 1, np.inf)
     high = -low
     np.minimum.at(low, numbers, positions)

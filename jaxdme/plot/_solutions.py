@@ -1,14 +1,15 @@
-"""Pictures of a solution's averages through time."""
+"""Pictures of a solution's averages, and of the risk of reaching a level, through time."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..methods import Solution
+from ..fitting.analysis.risk import Risk
+from ..methods import FirstPassage, Solution
 from ..methods.dme.corrected import CorrectedSolution
 from ..methods.solution import moments_of
 from ..processes import has_one_variable
-from ._axes import draw_band, get_axes, literal, require_single
+from ._axes import draw_curve, finished, get_axes, literal, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,19 +49,16 @@ def moments(
     require_single(solution)
     ax = get_axes(ax)
     mean, variance = np.asarray(moments_of(solution, variable))
-    name = None if label is None else literal(label)
-    (line,) = ax.plot(np.asarray(solution.ts), mean, label=name, **style)
+    ends = None
     if band:
-        spread = band * np.sqrt(np.maximum(variance, 0))
-        ends = np.array([mean - spread, mean + spread])
+        ends = mean + np.outer([-band, band], np.sqrt(np.maximum(variance, 0)))
         if has_one_variable(solution.model):
             ends = np.clip(ends, *solution.model.domain)
-        draw_band(ax, line, *ends, alpha=0.15)
-        ax.set_ylabel(f"mean ± {band:g} sd")
-    ax.set(xlabel="time", ylabel=ax.get_ylabel() or "mean")
-    if label is not None:
-        ax.legend()
-    return ax
+    name = None if label is None else literal(label)
+    draw_curve(ax, solution.ts, mean, ends, shade=0.15, label=name, **style)
+    # A mean that is added to a plot with a band leaves the band's label alone.
+    ylabel = f"mean ± {band:g} sd" if band else ax.get_ylabel() or "mean"
+    return finished(ax, ylabel, legend=label is not None)
 
 
 def error(
@@ -101,13 +99,9 @@ def error(
     ax.plot(ts, solution.mean_error, **dict[str, Any](label=name) | style)
     if exact is not None:
         if not np.array_equal(exact.ts, ts):
-            raise ValueError(
-                "The two solutions have different save times. Give both the same ts."
-            )
+            raise ValueError("The save times differ. Give both solutions the same ts.")
         ax.plot(ts, solution.plain.mean - exact.mean, "k--", label="true")
-    ax.set(xlabel="time", ylabel="plain DME − exact, in the mean")
-    ax.legend()
-    return ax
+    return finished(ax, "plain DME − exact, in the mean")
 
 
 def average(
@@ -141,8 +135,46 @@ def average(
     ax = get_axes(ax)
     values = np.asarray(solution.average(name))
     lines = ax.plot(np.asarray(solution.ts), values, **style)
-    ax.set(xlabel="time", ylabel=literal(name.replace("_", " ")))
     if label is not None:
         lines[0].set_label(literal(label))
-        ax.legend()
-    return ax
+    return finished(ax, literal(name.replace("_", " ")), legend=label is not None)
+
+
+def first_passage(
+    hit: FirstPassage | Risk,
+    *,
+    level: float | None = 0.95,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Plot the probability of having reached each level, through time.
+
+    Args:
+        hit: The result of `first_passage`, or of a fit's.
+        level: That of the interval around a fit's, or None for no band.
+        label: Put before each line's name in the legend.
+        ax: The axes to draw on. The default is those of a new figure.
+        **style: Passed to matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> walk = dme.SDE(drift=lambda x: -0.1, volatility=lambda x: 0.5)
+        >>> hit = dme.first_passage(walk, {}, [0, 10, 20], dme.Point(2.0), below=0)
+        >>> dme.plot.first_passage(hit).lines[0].get_label()
+        'down to 0'
+    """
+    passage = hit.passage if isinstance(hit, Risk) else hit
+    require_single(passage)
+    ax = get_axes(ax)
+    prefix = "" if label is None else f"{literal(label)}: "
+    sides: Any = [("below", "down", passage.below), ("above", "up", passage.above)]
+    for (side, way, values), at in zip(sides, passage.levels, strict=True):
+        if at is not None:
+            has_band = level and isinstance(hit, Risk)
+            band = hit.interval(level, side) if has_band else None
+            name = f"{prefix}{way} to {at:g}"
+            draw_curve(ax, passage.ts, values, band, label=name, **style)
+    return finished(ax, "probability of having reached it")

@@ -11,7 +11,8 @@ LABELS = ["north\xa0site", "北\u3000島", "می\u200cخواهم", "two\nlines"]
 
 
 def test_a_label_is_written_as_it_was(tmp_path):
-    output.emit({"group": [*LABELS, "\x1b[2J\u202e"]}, None, tmp_path / "a.csv")
+    out = output.Output(output=tmp_path / "a.csv")
+    out.write({"group": [*LABELS, "\x1b[2J\u202e"]})
     with open(tmp_path / "a.csv", encoding="utf-8", newline="") as file:
         written = [row["group"] for row in csv.DictReader(file)]
     assert written == [*LABELS, "\\x1b[2J\\u202e"]
