@@ -35,6 +35,7 @@ def remove_unreadable(warning: str) -> bool:
     try:
         # The warning names the function, which has an entry for each of its programs.
         entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
+        # If none is plainly damaged, the faulty one is not known, so all of them go.
         for entry in [a for a in entries if not _unpacks(a)] or entries:
             entry.unlink(missing_ok=True)
     except OSError:
@@ -43,7 +44,10 @@ def remove_unreadable(warning: str) -> bool:
 
 
 def trim(folder: Path, limit: int) -> None:
-    """Remove the entries that were used longest ago, until the rest fit in `limit`."""
+    """Remove the entries that were used longest ago, until the rest fit in `limit` bytes.
+
+    An entry's last use is when it was last read or written. Other files are left alone.
+    """
     if limit < 0:
         return
     found = []

@@ -86,14 +86,13 @@ def fit(
         text = f"log-likelihood {total:.4f}"
         out.write({"log_likelihood": [total]}, text, {"log_likelihood": total})
         return
-    unknowns = parsing.names(free)
-    result = fit_model(
-        process, forces, data, unknowns, first, chosen, progress=not quiet
-    )
+    problem = process, forces, data, parsing.names(free), first
+    result = fit_model(*problem, chosen, progress=not quiet)
     if names_method:
         print(f"Method: {result.method!r}", file=sys.stderr)
     if save:
         result.save(save)
+    # A fit keeps its warnings and does not raise them, so they are reworded here.
     record = {name: getattr(result, name) for name in _FIELDS}
     record["warnings"] = [in_flags(text, context.command) for text in result.warnings]
     record["method"] = repr(result.method)

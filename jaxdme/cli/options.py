@@ -53,10 +53,12 @@ def as_command(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
+        """Gather the values of each group's options, and call `function`."""
         for name, parameter in own.items():
-            if dataclasses.is_dataclass(group := parameter.annotation):
+            group = parameter.annotation
+            if isinstance(group, type) and dataclasses.is_dataclass(group):
                 fields = {a.name: values.pop(a.name) for a in dataclasses.fields(group)}
-                values[name] = parameter.annotation(**fields)
+                values[name] = group(**fields)
         function(**values)
 
     # A signature must have its positional parameters before its keyword-only ones.
@@ -81,9 +83,8 @@ def _parameters(owner: Any, panel: str | None) -> Iterator[inspect.Parameter]:
         elif kind is Context or get_origin(kind) is Annotated:
             yield parameter
         elif parameter.kind is not parameter.KEYWORD_ONLY:
-            yield parameter.replace(
-                annotation=Annotated[kind, Argument(help=helps[name])]
-            )
+            argument = Argument(help=helps[name])
+            yield parameter.replace(annotation=Annotated[kind, argument])
         else:
             # Naming the flag of a plain `bool` stops Typer from adding its --no- form.
             flags = ["--" + name.replace("_", "-")] if kind is bool else []

@@ -76,6 +76,7 @@ class Output:
             text: What to show as the table, if not just the columns.
             record: What to write as the JSON, if not just the columns.
         """
+        # With no --format and no known suffix, the result is a table.
         suffix = self.output.suffix.lower() if self.output else ""
         form = self.format or {".csv": Format.CSV, ".json": Format.JSON}.get(suffix)
         lists = {name: np.asarray(a, object).tolist() for name, a in columns.items()}

@@ -114,7 +114,10 @@ def model_and_forces(
 
 
 def settings(words: Iterable[str], levels: Levels = None) -> dict[str, Any]:
-    """`name=value` pairs, as separate words or joined by commas."""
+    """The values by name, from words such as "r=0.1" or "r=0.1,m=Step(5,1,2)".
+
+    A comma inside brackets or quotes belongs to its value.
+    """
     found: dict[str, Any] = {}
     for word in (part for text in words for part in _split(text)):
         name, equals, text = (part.strip() for part in word.partition("="))
@@ -156,7 +159,10 @@ def initial(text: str | None, levels: Levels = None) -> Any:
 
 
 def noise(text: str) -> Any:
-    """A kind of noise with each of its fields after a colon, or None for "exact"."""
+    """The noise that a text such as "student:0.2:4" describes, or None for "exact".
+
+    The values after the name are the arguments of the noise's class, in order.
+    """
     name, _, words = text.partition(":")
     if (name := name.lower()) == "exact":
         return None
@@ -224,10 +230,10 @@ def _evaluate(node: ast.expr, levels: Levels = None) -> Any:
     match node:
         case ast.Constant(bool() as flag):
             return flag
-        case ast.Constant(int() | float() as number) | ast.Name(
-            "nan" | "inf" as number
-        ):
+        case ast.Constant(int() | float() as number):
             return float(number)
+        case ast.Name("nan" | "inf" as word):
+            return float(word)
         case ast.List(items) | ast.Tuple(items):
             return [inner(item) for item in items]
         case ast.Dict(keys, items) if all(isinstance(a, ast.Constant) for a in keys):

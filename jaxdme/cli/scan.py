@@ -56,9 +56,8 @@ def scan(
     process, forces = parsing.model_and_forces(model, settings)
     first = parsing.initial(initial)
     is_sync = ".sync" in map(str.lower, file.suffixes)
-    data, by, names = (_read_loci if is_sync else _read_table)(
-        file, reading, replicates
-    )
+    read = _read_loci if is_sync else _read_table
+    data, by, names = read(file, reading, replicates)
     if isinstance(process, WrightFisher):
         if data.noise is None and (data.x > 1).any():
             raise ValueError("Some values are above 1. For counts, give --trials.")
@@ -89,11 +88,8 @@ def _read_loci(file: Path, reading: Reading, replicates: str | None) -> tuple:
             "--replicates."
         )
     times = np.atleast_1d(parsing.value(reading.times)).tolist()
-    return (
-        read_sync(file, times, parsing.names(replicates or None)),
-        None,
-        Locus._fields,
-    )
+    data = read_sync(file, times, parsing.names(replicates or None))
+    return data, None, Locus._fields
 
 
 def _read_table(file: Path, reading: Reading, replicates: str | None) -> tuple:
@@ -108,9 +104,8 @@ def _read_table(file: Path, reading: Reading, replicates: str | None) -> tuple:
     names = (reading.group or "group").split("+")
     if replicates is not None:
         # Each population is a series. Those that differ only in that column share a fit.
-        data = reading.series(
-            file, group=parsing.columns(f"{reading.group}+{replicates}")
-        )
+        columns = parsing.columns(f"{reading.group}+{replicates}")
+        data = reading.series(file, group=columns)
         return data, {a: a[:-1] if len(a) > 2 else a[0] for a in data.labels}, names
     data = reading.series(file)
     pairs = np.column_stack([group_numbers(data), data.t])
@@ -120,7 +115,10 @@ def _read_table(file: Path, reading: Reading, replicates: str | None) -> tuple:
 
 
 def _with_label_columns(columns: dict[str, Any], names: list[str]) -> dict[str, Any]:
-    """`columns`, with one for each part of the labels in place of "group"."""
+    """`columns`, with one for each part of the labels in place of "group".
+
+    A part's name may be that of a result, such as a parameter. It then gets a prefix.
+    """
     labels = columns.pop("group")
     parts = zip(*labels, strict=True) if isinstance(labels[0], tuple) else [labels]
     names = [f"group {name}" if name in columns else name for name in names]

@@ -82,9 +82,8 @@ def solve(
         with contextlib.suppress(SolveError):
             columns = {k: columns.get(k, a) for k, a in solution.dme.to_dict().items()}
     for name in named_averages_of(solution.model):
-        if (
-            name != "frequencies"
-        ):  # That has a value for each locus, so it is no column.
+        # The frequencies have a value for each locus, so they make no column.
+        if name != "frequencies":
             columns[name] = solution.average(name)
     out.write({k: a for k, a in columns.items() if not k.startswith("observable")})
 
@@ -119,6 +118,7 @@ def compare(
     result = compare_methods(process, forces, ts, first, chosen, progress=not quiet)
     good = {name: a for name, a in result.solutions.items() if a.ok}
     means = {"t": ts} | {f"mean ({k})": np.asarray(a.mean) for k, a in good.items()}
+    # The summary gives the message of each method that failed.
     summary = in_flags(str(result), context.command)
     out.write(result.to_dict(), f"{as_table(means)}\n\n{summary}")
 

@@ -65,7 +65,7 @@ def _run_file(path: Path, folder: Path) -> dict[str, Any]:
     """The globals of a file in `folder`. It runs once, however many values name it."""
     path.stat()  # A missing file raises here, with its name.
     _folders.add(folder)
-    # As for a script, its neighbours come first.
+    # While the file runs, the modules beside it are found first, as for a script.
     sys.path.insert(0, str(folder))
     try:
         names = _run_as_module(path)
@@ -73,7 +73,8 @@ def _run_file(path: Path, folder: Path) -> dict[str, Any]:
         place = f"{error.filename or path}, line {error.lineno}"
         raise ValueError(f"{place}: {error.msg}.") from None
     finally:
-        # Its functions may import them later, but they must not hide a library from us.
+        # The file's functions may import those modules later, so the folder stays on the
+        # path. It goes last, where a module of the user's cannot hide a library from us.
         if str(folder) in sys.path:
             sys.path.remove(str(folder))
         sys.path.append(str(folder))

@@ -32,7 +32,11 @@ def literal(text: Any) -> str:
 def draw_curve(
     ax: "Axes", ts: Any, values: Any, band: Any = None, shade: float = 0.2, **style: Any
 ) -> Any:
-    """Draw a line, and return its colour. A `band` is (low, high), and is shaded in it."""
+    """Draw a line, and return its colour so that other marks can match it.
+
+    A `band` is (low, high) at each of `ts`. It is filled in that colour, with the opacity
+    `shade`. `style` goes to matplotlib's `plot`.
+    """
     (line,) = ax.plot(np.asarray(ts), np.asarray(values), **style)
     if band is not None:
         low, high = band

@@ -173,9 +173,8 @@ def _draw_flow(ax: "Axes", solution: DMESolution, forces: Any, names: tuple) -> 
     spans = np.ptp(limits, axis=1)
     grid = np.meshgrid(*(np.linspace(low, high, 17)[1:-1] for low, high in limits))
     points = np.stack(grid, axis=-1).reshape(-1, 2)
-    velocity = (
-        np.asarray(_velocities(solution, forces, names, as_float(points))) / spans
-    )
+    velocity = np.asarray(_velocities(solution, forces, names, as_float(points)))
+    velocity = velocity / spans
     length = np.hypot(*velocity.T)[:, None]
     arrows = velocity / np.where(length > 0, length, np.nan) * spans / 24
     in_data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
@@ -198,10 +197,12 @@ def _velocities(
     field = ForceEquation(forcing, solution.closure, None)
 
     def in_plane(eta: jax.Array) -> jax.Array:
+        """The two named parameters, as a function of the natural forces."""
         parameters = model.parameters(eta / model.scale)
         return jnp.stack([parameters[name] for name in names])
 
     def at(point: jax.Array) -> jax.Array:
+        """The velocity at one point, with every other parameter at its true value."""
         moved = model.parameters(alpha) | dict(zip(names, point, strict=True))
         eta = model.scale * to_forces(model, moved)
         rate = field(as_float(0.0), eta, forcing.start())[0]

@@ -73,6 +73,7 @@ def fit(
     ax.plot(*_points(data, group), "k.", ms=4, alpha=alpha, label=label, zorder=3)
 
     def draw(ts: Any, mean: Any, band: Any, name: str) -> None:
+        """Draw one law's mean and band above the data."""
         draw_curve(ax, ts, mean, band, label=f"{name}, {level:.0%} band", zorder=4)
 
     laws = {} if is_single else _new_populations(result, until)

@@ -344,6 +344,18 @@ def test_scan_and_fit_of_a_table_with_treatments(run, tmp_path):
     assert code != 0 and "--group id+food" in err
 
 
+def test_scan_reads_a_table_as_fit_does(run, tmp_path):
+    rows = [f"{g},2020-01-0{t},{t % 3}" for g in "ab" for t in range(1, 6)]
+    (tmp_path / "a.csv").write_text("\n".join(["id,day,x", *rows]))
+    line = (
+        "scan ou a.csv mu=0 beta=20 sigma=6 --free mu --time day --value x --group id"
+    )
+    code, _, err = run(line)
+    assert code == 2 and "--time-unit days" in err
+    code, out, _ = run(f"{line} --time-unit days --format json")
+    assert code == 0 and json.loads(out)["mu"] == pytest.approx([1.25] * 2, abs=0.01)
+
+
 @pytest.mark.filterwarnings("always:Some groups")
 def test_scan_of_counts_with_an_option_forgotten(run, tmp_path):
     rows = [

@@ -168,9 +168,8 @@ def node_law(kind: str, domain: Any, knee: Any, absorbs: Any, **arrays: Any) -> 
     """
     pairs = [domain, absorbs, *(arrays[name] for name in ("span", "held", "powers"))]
     require_sound(all(pair.shape == (2,) for pair in pairs))
-    require_sound(
-        arrays["masses"].ndim == 1 and 8 <= arrays["masses"].size <= MOST_NODES
-    )
+    masses = arrays["masses"]
+    require_sound(masses.ndim == 1 and 8 <= masses.size <= MOST_NODES)
     if kind not in SPACINGS:
         raise ValueError(f"there is no spacing {kind!r:.40}")
     spacing = Spacing(kind, Interval(*domain), None if knee is None else as_float(knee))

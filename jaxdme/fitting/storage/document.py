@@ -27,7 +27,11 @@ def write_document(path: str | Path, content: dict) -> None:
 
 
 def read_document(path: str | Path) -> Any:
-    """The content that `write_document` was given, if the file is still whole."""
+    """The content that `write_document` was given, if the file is still whole.
+
+    The errors tell apart a file of another kind, a damaged one and one from a newer
+    release, since each has another remedy.
+    """
     text = bytearray()
     with Path(path).open("rb") as file:
         while block := file.read(_BLOCK_BYTES):

@@ -65,9 +65,8 @@ def store(
         "covariance": fit.covariance,
         "optimum": {name: getattr(fit.point, name) for name in _OPTIMUM},
     } | setup._asdict()
-    if isinstance(
-        setup.method, ByGap
-    ):  # A default method, which loading chooses again.
+    # A `ByGap` is always a default, which loading chooses again. See `_CHOSEN`.
+    if isinstance(setup.method, ByGap):
         values["method"] = DME("moments", rtol=1e-4)
     content = {name: encode(value) for name, value in values.items()}
     if is_exact_series(setup.data) and isinstance(setup.method, DME):

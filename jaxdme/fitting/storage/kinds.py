@@ -89,7 +89,7 @@ class Kind:
 
 def _of_arrays(cls: type, names: str, check: Callable[[Any], bool]) -> Kind:
     """The entry for a law whose fields, the words of `names`, are all arrays of floats."""
-    slots = dict.fromkeys(names.split(), ARRAY)
+    slots: dict = dict.fromkeys(names.split(), ARRAY)
     return Kind(cls, lambda **arrays: cls(**adapters.as_floats(arrays)), check, **slots)
 
 

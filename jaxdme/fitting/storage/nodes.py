@@ -150,7 +150,10 @@ def read_shape(node: Any, place: str) -> tuple[int, ...]:
 
 
 def _admitted_type(node: Any, slot: Slot, place: str) -> str:
-    """The name of the type of `node`, which must be one that `slot` admits."""
+    """The name of the type of `node`, which must be one that `slot` admits.
+
+    It is found from the node's tag alone, so nothing has been built if it is refused.
+    """
     cls = type(node)
     name = _JSON_NAMES.get(cls, cls.__name__)
     if cls is dict:
@@ -233,6 +236,7 @@ def _refilled(node: dict, given: Any) -> Any:
         raise CodeNeededError(f"Your {name} differs from it in {min(differing):.200}")
 
     def filled(path: Any, leaf: Any) -> Any:
+        """The saved value for one leaf of `given`, or the leaf itself if it is code."""
         if (place := jax.tree_util.keystr(path)) not in saved:
             return leaf
         value = decode(saved[place], leaf, _slot_for(leaf, given), f"{name}{place}")
@@ -261,11 +265,8 @@ def _in_place_of(leaf: Any, value: Any, place: str) -> Any:
     An array must keep its shape, since the user's code was written for that. `place`
     starts the message if it does not.
     """
-    if (
-        type(value) is int
-        and abs(value) > _LARGEST_NEW_INTEGER
-        and np.any(value != leaf)
-    ):
+    is_large = type(value) is int and abs(value) > _LARGEST_NEW_INTEGER
+    if is_large and np.any(value != leaf):
         raise CodeNeededError(f"{place} must be {value!s:.40}")
     if not isinstance(value, np.ndarray | float | int):
         return value
