@@ -16,6 +16,7 @@ import pytest
 import jaxdme as dme
 from jaxdme._core import faults
 from jaxdme._core.status import explained
+from jaxdme.cli import wording
 from jaxdme.fitting.search.search import Result
 from jaxdme.fitting.uncertainty.diagnosis import diagnose
 from jaxdme.methods.solution import attempt_on
@@ -42,7 +43,7 @@ METHODS = {
 
 
 def advises(text, name):
-    return re.search(rf"\b[Uu]se (\S+ or )*{METHODS[name][1]}", text) is not None
+    return re.search(rf"\b[Uu]se (\S+ or )*`?{METHODS[name][1]}", text) is not None
 
 
 def message_after(status, *names, model=OU):
@@ -220,7 +221,7 @@ def test_a_file_with_a_forgotten_group_gets_a_warning(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text("row,site,t,n\n1,a,0,5\n2,a,1,6\n3,b,0,50\n4,b,1,60\n")
     columns = {"time": "t", "value": "n", "noise": dme.PoissonNoise()}
-    with pytest.warns(UserWarning, match="replicate.*set group='site'"):
+    with pytest.warns(UserWarning, match="replicate.*set `group='site'`"):
         assert dme.read_series(path, **columns).labels == (None,)
     # Any other warning is an error.
     assert dme.read_series(path, group=[], **columns).labels == (None,)
@@ -270,6 +271,17 @@ def test_every_sentence_that_is_raised_is_listed():
     ]
     assert len(endings) > 200
     assert [text for text in endings if text not in listed] == []
+
+
+def test_every_method_to_use_and_every_setting_of_a_reader_is_marked():
+    """The command line can translate only what is between backticks."""
+    methods = "|".join(wording._METHODS)
+    unmarked = rf"\b[Uu]se (method=)?({methods})\b|\b([Ss]et|or|as) [a-z_]+=[^.]"
+    topics = message_list.all_messages()
+    del topics["The command line"]
+    texts = [a.text for messages in topics.values() for a in messages]
+    texts += [status.message for status in FAILURES]
+    assert [text for text in texts if re.search(unmarked, text)] == []
 
 
 def test_the_table_has_every_status_with_a_remedy():

@@ -60,4 +60,5 @@ def require_count(value: Any, name: str, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a whole number, not {value!r:.40}.")
     if not least <= value <= most:
-        raise ValueError(f"{name} = {value:,} must be between {least:,} and {most:,}.")
+        given = f"`{name}={value}`" if name.isidentifier() else f"{name} = {value:,}"
+        raise ValueError(f"{given} must be between {least:,} and {most:,}.")

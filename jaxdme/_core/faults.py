@@ -3,6 +3,9 @@
 A remedy must not send the user back to a method that has already failed, or name a
 setting of a method that was not used. So each fault lists its remedies with the methods
 that they are for, and an `Attempt` picks among them.
+
+Here and in every other message, an argument or a method to use is Python between
+backticks. The command line turns those into its flags.
 """
 
 from typing import NamedTuple
@@ -78,7 +81,7 @@ class Fault(NamedTuple):
                 sentences.append(fix)
             elif not attempt.failed or attempt.failed[-1] in fix.methods:
                 sentences.append(fix.text)
-        if others := " or ".join(self._worth_trying(attempt)):
+        if others := " or ".join(f"`{a}`" for a in self._worth_trying(attempt)):
             verb = "Or use" if sentences else "Use"
             proviso = ", with an `initial`" if self.is_of_the_start else ""
             sentences.append(f"{verb} {others}{proviso}.")
@@ -103,7 +106,7 @@ class Fault(NamedTuple):
         return " ".join(filter(None, parts))
 
 
-_GIVE_A_START = "Pass a law as `initial`, such as jaxdme.Point(x)."
+_GIVE_A_START = "Give `initial`, as in `initial=jaxdme.Point(x)`."
 
 BEYOND_FLOAT64 = Fault(
     "The law is too narrow for its distance from zero, even in float64.",
@@ -125,7 +128,8 @@ FAULTS = {
         (
             "Change the force that should hold it back.",
             Setting(
-                "If that law is the start, pass a law as `initial`, such as jaxdme.Point(x).",
+                "If that law is the start, give another `initial`, as in "
+                "`initial=jaxdme.Point(x)`.",
                 (*_DME, GRID, PATHS, CHAIN, MATRICES),
             ),
         ),
@@ -158,7 +162,7 @@ FAULTS = {
             "Shorten the span, or raise the method's `max_steps`.",
             Setting("A larger `rtol` takes fewer steps.", (*_DME, GRID, CHAIN)),
             Setting(
-                "For many thousand relaxation times, give DME solver=diffrax.Kvaerno5().",
+                "For many thousand relaxation times, give DME `solver=diffrax.Kvaerno5()`.",
                 _DME,
             ),
         ),

@@ -56,23 +56,22 @@ def run(arguments: list[str] | None) -> None:
     words = sys.argv[1:] if arguments is None else arguments
 
     def reworded(message: Any, frames: Any) -> str:
-        """`frames` are those in which the message arose."""
+        """`message` as the running command should say it. It arose in `frames`."""
         group: Any = typer.main.get_command(app)
-        if (
-            not words
-            or words[0] not in group.commands
-            or wording.is_about_python(frames)
-        ):
+        command = group.commands.get(words[0]) if words else None
+        if command is None or wording.is_about_python(frames):
             return str(message)
-        return wording.in_flags(str(message), group.commands[words[0]])
+        return wording.in_flags(str(message), command, " ".join(words))
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        """Show a warning as one line, unless it is of a damaged cache that has been mended."""
         if not cache.remove_unreadable(str(message)):
             text = reworded(message, traceback.walk_stack(None))
             print_above_progress(f"Warning: {printable(text)}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
+        # Python would show a repeated warning once, and only one entry would be mended.
         warnings.filterwarnings("always", cache.UNREADABLE)
         try:
             app(arguments, prog_name="jaxdme")

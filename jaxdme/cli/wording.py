@@ -1,4 +1,19 @@
-"""The library's messages, with a command's flags in place of Python's arguments."""
+"""The library's messages, with a command's flags in place of Python's arguments.
+
+Wherever a message names an argument, a setting or a method to use, it writes that as
+Python between backticks. Each such mark is translated by itself, with no knowledge of the
+sentence around it:
+
+| In the library | On the command line |
+|---|---|
+| `time_unit` | --time-unit |
+| `delimiter=";"`, `age=False` | --delimiter ';', --no-age |
+| `FokkerPlanck(cells=512)`, with or without `method=` | --method grid --cells 512 |
+| `0`, `["a", "b"]`, which are columns | @0, a+b |
+| `max_steps`, or any other for which the command has no flag | `max_steps` (in Python) |
+
+So a new message needs nothing here, as long as it marks what it names.
+"""
 
 import ast
 import re
@@ -17,115 +32,99 @@ _METHODS = {
     "BirthDeath": "chain",
     "TransitionMatrices": "matrices",
 }
-# Arguments whose flag has another name.
-_RENAMED = {"largest": "cells"}
-# Settings that no command has. A remedy that needs one says so.
-_ONLY_IN_PYTHON = {
-    "domain",
-    "dt",
-    "jumps",
-    "max_iterations",
-    "max_steps",
-    "nodes",
-    "rtol",
-    "substeps",
-    "tolerance",
-}
-_PHRASES = {
-    "Pass a law as `initial`, such as jaxdme.Point(x)": "Give a start, as in --initial 20",
-    "pass a law as `initial`, such as jaxdme.Point(x)": "give another, as in --initial 20",
-    "Give an `initial`: a Point, or": "Give --initial: one state, or",
-    "with an `initial`": "with --initial",
-    "Give the data a `noise`": "Give --noise",
-    "give the data a `noise`": "give --noise",
-    "give them a `noise`": "give --noise",
-    "Give a `noise`": "Give --noise",
-    "is the `value`, and which is the `time`": "is --value, and which is --time",
-    "Name DME as the method": "Give --method dme",
-    "Raise BirthDeath's `largest`": "Raise --cells",
-    "give DME solver=diffrax.Kvaerno5()": "give DME solver=diffrax.Kvaerno5() (in Python)",
-    "ask first_passage": "ask `jaxdme risk`",
-    "load(path, model=...)": "--code file.py:name",
-    "counted from 0": "counted from @0",
+# The marks that the command line spells in a way of its own.
+_IRREGULAR = {
+    'DME(closure="moments")': "--closure moments",
+    "by": "by=COLUMN",
+    "first_passage": "`jaxdme risk`",
+    "fit": "`jaxdme fit`",
     "group=[]": "--no-group",
-    'missing=[""]': "--missing ''",
+    "initial=jaxdme.Point(x)": "--initial 20",
+    "largest": "--cells",
+    "load(path, model=...)": "--code file.py:name",
+    "model": "--code",
 }
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_METHOD = rf"(?:{'|'.join(_METHODS)})(?:\((?:[^()]|\([^()]*\))*\)|(?![\w'.]\w))"
-_VALUE = rf"(?:{_QUOTED}|True|False|\d+)"
-# One pass, so that a name in quotes, which is the user's own, is never rewritten.
-_PARTS = re.compile(
-    "|".join(
-        [
-            rf"(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})",
-            rf"(?P<lead>\b[Uu]se |\bwith )(?P<methods>(?:method=)?{_METHOD}(?: or {_METHOD})*)",
-            rf"(?<=For several columns, write )(?P<columns>\[(?:(?:{_QUOTED})(?:, )?)+\])",
-            r"`(?P<name>\w+)`",
-            rf"(?<= )(?P<key>\w+)=(?P<value>{_VALUE})(?: or (?P<other>{_QUOTED}))?",
-            r"(?:^|(?<=^Unknown ))(?P<subject>\w+)(?= must | names | is empty| '| = \S+ must )",
-            r"(?<![^ ])(?P<long>[a-z]+_[a-z]+)(?= )",
-            rf"(?<!\w)(?:{_QUOTED})",
-        ]
-    )
-)
+_QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
+# A message shows a user's text in quotes, or as the level in r[level]. Those are matched
+# too, so that no mark is found inside one. An apostrophe after a word opens no quote.
+_USERS_TEXT = rf"(?<![\w`])(?:{_QUOTED})|\w\[.*?\]"
+_MARKS = re.compile(rf"{_USERS_TEXT}|`(?P<code>(?:{_QUOTED}|[^`'\"\n])+)`")
 
 
 def is_about_python(frames: Iterable[tuple[FrameType, int]]) -> bool:
-    """Whether a message arose in a value or a file that is written as Python."""
+    """Whether a message arose in a value or a file that the user wrote as Python.
+
+    Its remedy is then to be written as Python too, so it must not be translated.
+    """
     return any(
         frame.f_code is parsing.value.__code__ or is_users_code(frame.f_globals)
         for frame, _ in frames
     )
 
 
-def in_flags(text: str, command: Any) -> str:
-    """`text`, naming those of the flags that Typer's `command` has."""
-    if command is None:
-        return text
-    flags = {flag for parameter in command.params for flag in parameter.opts}
-    return _PARTS.sub(lambda match: _reworded(match, flags), text)
+def in_flags(text: str, command: Any, typed: str = "") -> str:
+    """`text`, with each mark in the flags of Typer's `command`.
+
+    Whatever is also in the `typed` command line is left alone. It is the user's own, such
+    as part of a file's name, which a message shows without quotes.
+    """
+    flags = {flag for a in command.params for flag in (*a.opts, *a.secondary_opts)}
+
+    def translated(match: re.Match[str]) -> str:
+        if not (code := match["code"]) or match[0] in typed:
+            return match[0]
+        # An irregular spelling comes first, if this command has its flag.
+        try:
+            spellings = _IRREGULAR.get(code), _as_flags(code, flags)
+        except (SyntaxError, ValueError):  # What is no Python is no mark of ours.
+            return match[0]
+        usable = (a for a in spellings if a and _is_usable(a, flags))
+        return next(usable, f"{match[0]} (in Python)")
+
+    return _MARKS.sub(translated, text)
 
 
-def _reworded(match: re.Match[str], flags: set[str]) -> str:
-    if match["phrase"]:
-        return _PHRASES[match["phrase"]]
-    if match["methods"]:
-        calls = re.findall(_METHOD, match["methods"])
-        return match["lead"] + " or ".join(_method(call, flags) for call in calls)
-    if match["columns"]:
-        return shlex.quote("+".join(ast.literal_eval(match["columns"])))
-    flag = _flag(next(filter(None, match.group("name", "key", "subject", "long")), ""))
-    if flag not in flags:
-        is_a_setting = match["name"] in _ONLY_IN_PYTHON
-        return f"{match[0]} (in Python)" if is_a_setting else match[0]
-    if match["key"]:
-        values = filter(None, [match["value"], match["other"]])
-        return " or ".join(_setting(flag, value) for value in values)
-    return flag
+def _is_usable(words: str, flags: set[str]) -> bool:
+    """False if `words` start with a flag that is not among `flags`."""
+    return not words.startswith("--") or words.split()[0] in flags
 
 
-def _flag(name: str) -> str:
-    return "--" + _RENAMED.get(name, name).replace("_", "-")
+def _as_flags(code: str, flags: set[str]) -> str | None:
+    """The regular spelling of a mark, or None if its form has none."""
+    match ast.parse(code.removeprefix("method=")).body:
+        case [ast.Expr(ast.Name(name) | ast.Call(ast.Name(name)) as call)] if (
+            name in _METHODS
+        ):
+            # A method keeps only those of its settings that the command has flags for.
+            flag = "--methods" if "--methods" in flags else "--method"
+            settings = (_setting(a.arg, a.value) for a in getattr(call, "keywords", ()))
+            usable = [a for a in settings if a and _is_usable(a, flags)]
+            return " ".join([flag, _METHODS[name], *usable])
+        case [ast.Expr(ast.Name(name))]:
+            return "--" + name.replace("_", "-")
+        case [ast.Assign([ast.Name(name)], value)]:
+            return _setting(name, value)
+        case [ast.Expr(ast.Constant() | ast.List() as columns)]:
+            return _columns(ast.literal_eval(columns))
+    return None
 
 
-def _setting(flag: str, value: str) -> str:
-    if value in ("True", "False"):
-        return flag if value == "True" else f"--no-{flag[2:]}"
-    if value.isdigit():
-        return f"{flag} @{value}" if flag == "--group" else f"{flag} {value}"
-    return f"{flag} {shlex.quote(value[1:-1])}"
+def _setting(name: str, node: ast.expr) -> str | None:
+    """The flag and the value for `name=node`, or None if the value is no plain literal."""
+    try:
+        value = ast.literal_eval(node)
+    except ValueError:
+        return None
+    # --cells is the size of whichever method is used.
+    flag = "cells" if name in ("largest", "nodes") else name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{flag}" if value else f"--no-{flag}"
+    # A number is a column's only for --group, the one column that a message sets.
+    is_number = isinstance(value, int | float) and name != "group"
+    return f"--{flag} {value if is_number else _columns(value)}"
 
 
-def _method(call: str, flags: set[str]) -> str:
-    """From FokkerPlanck(cells=512) to `--method grid --cells 512`."""
-    if "moments" in call and "--closure" in flags:
-        return "--closure moments"
-    option = next((a for a in ("--method", "--methods") if a in flags), None)
-    if option is None:
-        return f"{call} (in Python)"
-    words = [option, _METHODS[call.partition("(")[0]]]
-    for name, value in re.findall(r"(\w+)=([\d.e+-]+)", call):
-        flag = "--cells" if name == "nodes" else _flag(name)
-        if flag in flags:
-            words += [flag, value]
-    return " ".join(words)
+def _columns(value: Any) -> str:
+    """Text, a column's number or a list of those, as one word for a shell."""
+    parts = value if isinstance(value, list) else [value]
+    return shlex.quote("+".join(f"@{a}" if type(a) is int else str(a) for a in parts))

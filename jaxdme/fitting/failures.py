@@ -32,7 +32,7 @@ T = TypeVar("T")
 _FAR_FROM_THE_DATA = (
     "No method could give the log-likelihood within its tolerance. The usual cause is that "
     "the data lie far in the tails of what these forces predict, so check both. For a rough "
-    'value use method=DME("moments").'
+    'value use `method=DME("moments")`.'
 )
 
 

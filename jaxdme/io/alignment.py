@@ -46,7 +46,7 @@ def refuse_joined_rows(table: Table) -> None:
             raise ValueError(
                 f"{table.path}, line {row.line}: a quote opens here and closes on line "
                 f"{last.line}, but the lines look like rows of data. Set "
-                "multiline=False if each is a row, or multiline=True if they are one note."
+                "`multiline=False` if each is a row, or `multiline=True` if they are one note."
             )
 
 

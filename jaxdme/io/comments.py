@@ -87,7 +87,7 @@ def _not_commented_out(table: Table, marked: list[Row]) -> list[Row]:
         else:
             data.append(row)
             doubtful += [row] if is_familiar or is_odd or not is_label else []
-    fix = 'Set comment_rows="skip" or "data" to say which it is'
+    fix = 'Set `comment_rows="skip"` or `comment_rows="data"` to say which it is'
     table.warn_of(comments, f"was left out as a comment, but could be data. {fix}")
     # Where some rows are commented out, any marked row may be one more.
     doubtful = data if comments else doubtful

@@ -64,7 +64,7 @@ def parse_dates(
     on the computer's own zone.
     """
     if options.time_unit is None:
-        refuse(0, 'is a date. Say what one unit of time is, such as time_unit="days"')
+        refuse(0, 'is a date. Say what one unit of time is, such as `time_unit="days"`')
     dayfirst = options.dayfirst
     if options.date_format is None and dayfirst is None:
         dayfirst = _day_comes_first(cells, refuse)
@@ -93,7 +93,7 @@ def parse_durations(
     import pandas
 
     if options.time_unit is None:
-        fix = 'Say what one unit of time is, such as time_unit="hours"'
+        fix = 'Say what one unit of time is, such as `time_unit="hours"`'
         refuse(0, f"is a duration. {fix}")
     unit = _seconds_in(options.time_unit)
     seconds = np.zeros(len(cells))
@@ -128,7 +128,7 @@ def _seconds_in(unit: str) -> float:
     """The length of a `time_unit`. A month and a year have their mean lengths."""
     plural = unit.lower().removesuffix("s") + "s"
     if plural not in _SECONDS_IN:
-        raise ValueError(f"Unknown time_unit {unit!r}. {suggest(unit, _SECONDS_IN)}")
+        raise ValueError(f"Unknown `time_unit` {unit!r}. {suggest(unit, _SECONDS_IN)}")
     return _SECONDS_IN[plural]
 
 
@@ -152,7 +152,7 @@ def _day_comes_first(cells: Sequence[str], refuse: Refuse) -> bool:
     month_first = any(second > 12 for _, _, second in pairs)
     unclear = [i for i, first, second in pairs if first != second]
     if unclear and day_first == month_first:
-        fix = "Set dayfirst=True or dayfirst=False"
+        fix = "Set `dayfirst=True` or `dayfirst=False`"
         refuse(unclear[0], f"could have the day or the month first. {fix}")
     return day_first
 

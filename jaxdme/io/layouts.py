@@ -42,7 +42,8 @@ def times_down(
         names = ", ".join(repr(table.name(i)) for i in range(min(table.width, 60)))
         raise ValueError(
             f"{table.path} has the columns {names}. Say which is the `value`, and which is "
-            'the `time` (or give `dt`). If it is one column with decimal commas, set delimiter=";".'
+            "the `time` (or give `dt`). If it is one column with decimal commas, set "
+            '`delimiter=";"`.'
         )
     if lacks_time:
         times = [spare.pop(0)]
@@ -55,7 +56,7 @@ def times_down(
     values = values or spare
     if times:
         return values, read_times(table, times[0], values, age)[:, None]
-    require_positive(dt, "dt")
+    require_positive(dt, "`dt`")
     keep_untimed(table, values)
     labels = row_labels(table, groups)
     steps = collections.defaultdict(itertools.count)  # Each group counts from 0.
@@ -74,7 +75,7 @@ def read_times(table: Table, time: int, values: list[int], age: Any) -> np.ndarr
     if age is None and _AGE.search(table.name(time)):
         raise ValueError(
             f"{table.path}: the times in {table.name(time)!r} may count backwards. Set "
-            "age=True if a larger one is earlier, or age=False if it is later."
+            "`age=True` if a larger one is earlier, or `age=False` if it is later."
         )
     return times
 
@@ -157,5 +158,5 @@ def warn_of_groups(table: Table, t: np.ndarray, used: list[int]) -> None:
                 table.header or table.rows[0],
                 f"times repeat, and the rows at each were read as replicate observations of "
                 f"one population. If the column {name!r} names separate populations, set "
-                f"group={name!r}. If not, set group=[]",
+                f"`group={name!r}`. If not, set `group=[]`",
             )

@@ -54,10 +54,10 @@ class Format:
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) not in (None, *choices):
                 allowed = " or ".join(map(repr, choices)).replace("'", '"')
-                raise ValueError(f"{name} must be {allowed}, not {given!r}.")
+                raise ValueError(f"`{name}` must be {allowed}, not {given!r}.")
         if self.delimiter is not None and len(self.delimiter) != 1:
             raise ValueError(
-                f"delimiter must be one character, not {self.delimiter!r}."
+                f"`delimiter` must be one character, not {self.delimiter!r}."
             )
         if isinstance(self.missing, str | int | float):
             object.__setattr__(self, "missing", (self.missing,))

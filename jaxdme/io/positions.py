@@ -88,7 +88,7 @@ def best_split(tables: list[Table], wanted: Wanted) -> Table:
     best, last = max(tables, key=_support), tables[-1]
     are_rivals = (best.sheet.delimiter, last.sheet.delimiter) == (",", WHITESPACE)
     if are_rivals and not wanted.names and _support(best) == _support(last) > (0, True):
-        fix = 'Set delimiter="," or " "'
+        fix = 'Set `delimiter=","` or `delimiter=" "`'
         raise ValueError(f"{best.path} could be split at commas or at spaces. {fix}.")
     return best
 

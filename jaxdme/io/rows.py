@@ -71,7 +71,8 @@ def keep_untimed(table: Table, values: Sequence[int]) -> None:
     if blank and options.blank_rows is None and not is_spacing:
         raise ValueError(
             f"{table.path}, line {blank[0].line} is empty, and there is no time column to "
-            'say whether a value is missing. Set blank_rows="skip" or "missing".'
+            'say whether a value is missing. Set `blank_rows="skip"` or '
+            '`blank_rows="missing"`.'
         )
     keep_rows(table, [row for row in rows if any(row.cells) or keeps_blanks])
 

@@ -75,7 +75,7 @@ def read_series(
         raise ValueError("The noise is given twice. Give `noise`, `trials` or `sd`.")
     if time is not None and dt is not None:
         raise ValueError("The times are given twice. Give `time` or `dt`, not both.")
-    require_positive(time_scale, "time_scale")
+    require_positive(time_scale, "`time_scale`")
     # Whether each row is a trajectory, with its times across the columns.
     across = not isinstance(time, Column | None) or time == "header"
     if variables is not None:
@@ -148,7 +148,7 @@ def _seen_columns(variables: Any, value: Any, across: bool) -> list[Column]:
     seen = [column for column in _listed(variables) if column is not None]
     if isinstance(variables, Column) or not seen:
         raise ValueError(
-            'variables must be a list of columns, such as ["moose", "wolves"], not '
+            '`variables` must be a list of columns, such as ["moose", "wolves"], not '
             f"{variables!r:.60}."
         )
     return seen

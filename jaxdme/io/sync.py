@@ -99,7 +99,7 @@ def _samples(
     t = np.asarray(times, float)
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
         raise ValueError(
-            f"times must be one number for each sample, not {times!r:.60}."
+            f"`times` must be one number for each sample, not {times!r:.60}."
         )
     if replicates is None:
         if len(np.unique(t)) < len(t):
@@ -110,7 +110,7 @@ def _samples(
         return t, Numbered((None,), np.zeros(len(t), int))
     if isinstance(replicates, int | str) or len(replicates) != len(t):
         raise ValueError(
-            f"replicates must be a label for each of the {len(t)} samples, such as "
+            f"`replicates` must be a label for each of the {len(t)} samples, such as "
             f"[1, 1, 2, 2], not {replicates!r:.60}."
         )
     labels = (a.item() if isinstance(a, np.generic) else a for a in replicates)
@@ -192,7 +192,7 @@ def _two_alleles(
     if allele == "reference":
         if (references < 0).any():
             raise ValueError(
-                'A locus has no reference base among A, T, C and G. Use allele="minor".'
+                'A locus has no reference base among A, T, C and G. Use `allele="minor"`.'
             )
         return references, np.argmax(np.where(is_reference, -1, totals), axis=1)
     # Between equals the reference comes first, so that it pairs with a lone other base.

@@ -90,19 +90,19 @@ class Table:
         if isinstance(column, int):
             if not 0 <= column < self.width:
                 raise ValueError(
-                    f"{self.path} has no column {column}: it has {self.width}, counted from 0."
+                    f"{self.path} has no column {column}: it has {self.width}, counted from `0`."
                 )
             return column
         if self.header is None:
             raise ValueError(
                 f"{self.path} has no header, so no column {column!r}. Give columns by "
-                "number, counted from 0, and `dt` if there are no times."
+                "number, counted from `0`, and `dt` if there are no times."
             )
         found = columns_named(self.header, column)
         if len(found) > 1:
             raise ValueError(
                 f"{self.path}, line {self.header.line}: columns {found[0]} and {found[1]} "
-                f"are both called {column!r}. Choose by number, counted from 0."
+                f"are both called {column!r}. Choose by number, counted from `0`."
             )
         if found:
             return found[0]
@@ -111,7 +111,7 @@ class Table:
             hint += " If they look garbled, set `encoding`."
         parts = [part.strip() for part in re.split("[,+]", column)]
         if any(columns_named(self.header, part) for part in parts if part):
-            hint += f" For several columns, write {parts}."
+            hint += f" For several columns, write `{parts}`."
         raise ValueError(f"{self.path} has no column {column!r}. {hint}")
 
     def fits(self, row: Row) -> bool:
@@ -161,7 +161,7 @@ class Table:
             if cell and not is_number(cell):
                 refuse(i, "is not a number. Correct it, or list it in `missing`")
             if cell and mark is None and value != to_number(cell, ","):
-                fix = 'Set decimal="." or decimal=","'
+                fix = 'Set `decimal="."` or `decimal=","`'
                 refuse(i, f"could hold decimals or thousands. {fix}")
             if value is None:
                 fix = "Correct it, or set `decimal`"
@@ -174,7 +174,7 @@ class Table:
         values[np.isin(values, np.array(codes, float))] = np.nan
         if not codes and (is_code := np.isin(values, _MISSING_CODES)).any():
             why = "looks like a code for a missing value"
-            fix = 'List it in `missing`, or set missing=[""] if it is a measurement'
+            fix = 'List it in `missing`, or set `missing=[""]` if it is a measurement'
             refuse(int(is_code.argmax()), f"{why}. {fix}")
         return values
 
@@ -196,7 +196,7 @@ class Table:
         if (gaps := np.isnan(times)).any():
             refuse(int(gaps.argmax()), "is not a time. Fill it in, or remove the row")
         if all(map(_COMPACT_DATE.fullmatch, cells)):
-            refuse(0, 'looks like a date. Set date_format="%Y%m%d" and a `time_unit`')
+            refuse(0, 'looks like a date. Set `date_format="%Y%m%d"` and a `time_unit`')
         # A spreadsheet counts days from 1900, so these are its dates from 1927 to 2119.
         if self.options.time_unit and ((times > 10_000) & (times < 80_000)).all():
             fix = "Save it as a date, or drop `time_unit`"

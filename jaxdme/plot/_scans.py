@@ -42,7 +42,7 @@ def manhattan(scan: Scan, *, level: float = 0.05, ax: "Axes | None" = None) -> "
     if scan.p_value is None:
         raise ValueError("This scan has no p-values. Give fit_each a `null`.")
     if not 0 < level < 1:
-        raise ValueError(f"level = {level} must be between 0 and 1, such as 0.05.")
+        raise ValueError(f"`level` = {level} must be between 0 and 1, such as 0.05.")
     ax = get_axes(ax)
     heights = -np.log10(np.maximum(scan.p_value, np.finfo(float).tiny))
     positions = _positions(scan.groups)

@@ -91,7 +91,9 @@ def error(
     """
     require_single(solution)
     if not isinstance(solution, CorrectedSolution):
-        raise TypeError("This solution has no error estimate. Solve with DME(order=8).")
+        raise TypeError(
+            "This solution has no error estimate. Solve with `DME(order=8)`."
+        )
     ax = get_axes(ax)
     ts = np.asarray(solution.ts)
     note = "" if solution.converged else " (not converged)"
@@ -173,8 +175,9 @@ def first_passage(
     sides: Any = [("below", "down", passage.below), ("above", "up", passage.above)]
     for (side, way, values), at in zip(sides, passage.levels, strict=True):
         if at is not None:
-            has_band = level and isinstance(hit, Risk)
-            band = hit.interval(level, side) if has_band else None
+            band = None
+            if level and isinstance(hit, Risk):
+                band = hit.interval(level, side)
             name = f"{prefix}{way} to {at:g}"
             draw_curve(ax, passage.ts, values, band, label=name, **style)
     return finished(ax, "probability of having reached it")

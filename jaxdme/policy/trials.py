@@ -111,7 +111,7 @@ def how_to_refine(
             "Give the method a smaller `rtol` and more `cells` or `nodes` (if it has them), or a "
             "larger `tolerance`."
         )
-    return f"Use method={finer!r}, or give it a larger `tolerance`."
+    return f"Use `method={finer!r}`, or give it a larger `tolerance`."
 
 
 def _is_stuck(trials: list[Trial]) -> bool:

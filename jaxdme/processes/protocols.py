@@ -63,8 +63,8 @@ def stationary_law_of(process: Process, alpha: Vector) -> tuple[Law, Code]:
     """The law that a process starts from when it is given forces as its start."""
     if not isinstance(process, HasStationaryLaw):
         raise TypeError(
-            f"{type(process).__name__} defines no stationary law to start from. Pass a law "
-            "as `initial`, such as jaxdme.Point(x)."
+            f"{type(process).__name__} defines no stationary law to start from. Give "
+            "`initial`, as in `initial=jaxdme.Point(x)`."
         )
     return process.stationary_law(alpha)
 

@@ -25,7 +25,7 @@ from ..processes import Process
 _MEAN_OFF = 0.05
 _SPREAD_OFF = 0.1
 _SOONER = 0.8
-_TO_ACCEPT = "Name DME as the method to take its answer unchecked."
+_TO_ACCEPT = "Give `method=DME()` to take its answer unchecked."
 # There are as many paths as make this many numbers, within these limits.
 _NUMBERS = 60_000
 _PATHS = 16, 2000
@@ -144,5 +144,5 @@ def _describe(
         f"{solution.method!r} is a poor approximation here: beside {paths:,} paths, its "
         f"mean{which} is off by up to about {in_mean[:, column].max():.2g} standard "
         f"deviations, and its standard deviation by {ratios.max():.0%}, most at "
-        f"t = {ts[row]:g}. Use method=Ensemble(jax.random.key(0)). {_TO_ACCEPT}"
+        f"t = {ts[row]:g}. Use `method=Ensemble(jax.random.key(0))`. {_TO_ACCEPT}"
     )

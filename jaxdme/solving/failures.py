@@ -35,16 +35,14 @@ _EXPLODES = (
     "in a finite time."
 )
 _FOR_AN_EXPLOSION = (
-    "Stop sooner, add a term that limits growth, or ask first_passage when it reaches "
+    "Stop sooner, add a term that limits growth, or ask `first_passage` when it reaches "
     "a level."
 )
 _FOR_A_NORMAL = (
     "Give Normal the model's `domain`, and its centre as a logarithm or a logit."
 )
 _FOR_A_MATRIX = "A `variance` that is a matrix must be symmetric, and a covariance."
-_FOR_SEVERAL = (
-    f"If a variable may die out, or its law has two modes or a long tail, use {PATHS}."
-)
+_FOR_SEVERAL = f"If a variable may die out, or its law has two modes or a long tail, use `{PATHS}`."
 
 
 def describe_failure(

@@ -87,7 +87,7 @@ def first_passage(
         if not isinstance(method, FindsExits):
             raise TypeError(
                 f"{type(method).__name__} cannot give a first passage. Leave `method` out, "
-                "or use TransitionMatrices, FokkerPlanck or Ensemble."
+                "or use `TransitionMatrices`, `FokkerPlanck` or `Ensemble`."
             )
         return _passage(inputs, levels, method)
 

@@ -72,7 +72,7 @@ def test_the_default_grid_refines_and_a_given_one_warns():
     solution = from_point(*problem, dme.FokkerPlanck(tolerance=1e-3))
     assert solution.method.cells > 512 and solution.converged
     assert solution.extinction_probability[1] == pytest.approx(np.exp(-12), rel=1.5e-3)
-    advice = r"above its tolerance of 0.001. Use method=FokkerPlanck\(cells=\d+, rtol="
+    advice = r"above its tolerance of 0.001. Use `method=FokkerPlanck\(cells=\d+, rtol="
     with pytest.warns(RuntimeWarning, match=advice):
         rough = from_point(*problem, dme.FokkerPlanck(512))
     error = rough.extinction_probability[1] - np.exp(-12)

@@ -146,8 +146,8 @@ def stationary_law(model: Process, alpha: Vector) -> tuple[Normal, Code]:
     count = len(model.domain)
     if count > _MOST_FOR_STATIONARY:
         raise TypeError(
-            f"The stationary law of {count} variables is not computed. Pass a law as "
-            "`initial`, such as jaxdme.Point(x)."
+            f"The stationary law of {count} variables is not computed. Give "
+            "`initial`, as in `initial=jaxdme.Point(x)`."
         )
     packed, has_arrived = _come_to_rest(*stop_gradients((model, alpha)))
 

@@ -44,7 +44,7 @@ def find_unknowns(
         free = list(tree.forces) if isinstance(tree.forces, Mapping) else ["forces"]
     names = [free] if isinstance(free, str) else list(free)
     if not names:
-        raise ValueError(f"free is empty. Name some of {', '.join(roots)}.")
+        raise ValueError(f"`free` is empty. Name some of {', '.join(roots)}.")
     items = [item for name in names for item in _expand(tree, roots, name)]
     taken = set()
     for item in items:
@@ -120,7 +120,7 @@ def _expand(tree: Any, roots: dict, name: str) -> list[Unknown]:
     root = max(prefixes, key=len, default=None)
     if root is None:
         raise ValueError(
-            f"free names {name!r}, which is unknown. {suggest(name, roots)}"
+            f"`free` names {name!r}, which is unknown. {suggest(name, roots)}"
         )
     base, allowed = roots[root]
     named = _walk(tree, _Place(base, root, allowed), name[len(root) :], name)
@@ -152,7 +152,7 @@ def _walk(tree: Any, place: _Place, rest: str, name: str) -> list[_Place]:
         return [a for kind in having or kinds for a in _walk(tree, kind, rest, name)]
     if rest.startswith("["):
         raise ValueError(
-            f"free names {name!r}, but {place.label} is not a ByGroup. "
+            f"`free` names {name!r}, but {place.label} is not a ByGroup. "
             f"Make it one, or free {place.label} alone."
         )
     key = re.split(r"[.\[]", rest[1:])[0]
@@ -160,7 +160,7 @@ def _walk(tree: Any, place: _Place, rest: str, name: str) -> list[_Place]:
     if key not in choices:
         problem = suggest(key, choices) if choices else "It is a plain number."
         raise ValueError(
-            f"free names {name!r}, but there is no {key!r} there. {problem}"
+            f"`free` names {name!r}, but there is no {key!r} there. {problem}"
         )
     inner = _inside(node, place, int(key) if key.isdigit() else key)
     return _walk(tree, inner, rest[1 + len(key) :], name)
@@ -176,7 +176,7 @@ def _walk_into_level(
                 return _walk(tree, one, rest[len(level) + 2 :], name)
     levels = [level for kind in kinds for level in kind.levels][:30]
     raise ValueError(
-        f"free names {name!r}, but there is no such level. {suggest(rest, levels)}"
+        f"`free` names {name!r}, but there is no such level. {suggest(rest, levels)}"
     )
 
 

@@ -128,7 +128,7 @@ def _null_values(unknowns: Unknowns, null: Any) -> np.ndarray | None:
     for name, value in null.items():
         if name not in places:
             raise ValueError(
-                f"null names {name!r}, which is not free. {suggest(name, places)}"
+                f"`null` names {name!r}, which is not free. {suggest(name, places)}"
             )
         if not np.isfinite(np.asarray(value, float)).all():
             raise ValueError(f"null gives {name} = {value}. Give a finite number.")

@@ -44,7 +44,8 @@ _NO_NULL = "The fit under the null did not converge, so there is no p-value."
 _NEVER_SEEN = "Only one allele was ever read, so a p-value would test only the start."
 _NO_START = (
     "These forces have no stationary law for a series to start from. Give an `initial`: "
-    "a Point, or other forces that have one."
+    "one state, as in `initial=jaxdme.Point(x)`, or other "
+    "forces that have one."
 )
 _NO_DATA = "There is no observation to fit."
 

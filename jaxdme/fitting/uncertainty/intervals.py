@@ -45,7 +45,7 @@ class Band(NamedTuple):
 
 def normal_quantile(level: float) -> float:
     if not 0 < level < 1:
-        raise ValueError(f"level = {level} must be between 0 and 1, such as 0.95.")
+        raise ValueError(f"`level` = {level} must be between 0 and 1, such as 0.95.")
     return NormalDist().inv_cdf((1 + level) / 2)
 
 

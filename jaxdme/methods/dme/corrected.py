@@ -28,11 +28,11 @@ AUTOMATIC_ORDERS = (4, 6, 8, 10, 12, 14, 16)
 NOT_CONVERGED = (
     "DME's correction has not converged: a neighbouring order gives a different one, so "
     "neither the corrected values nor the error estimate can be trusted. Raise `order`, "
-    "or use FokkerPlanck."
+    "or use `FokkerPlanck`."
 )
 STILL_UNCERTAIN = (
     "DME's corrected mean may still be off by {:.2g} standard deviations, since a "
-    "neighbouring order differs by that. Use FokkerPlanck, or raise `order`."
+    "neighbouring order differs by that. Use `FokkerPlanck`, or raise `order`."
 )
 # A large correction can converge, and yet leave more than this many standard deviations.
 _MOST_REMAINING = 0.1

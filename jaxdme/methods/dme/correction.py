@@ -40,7 +40,7 @@ def wide_nodes(
     """Nodes that reach far enough for the square of a polynomial of `degree`."""
     if not isinstance(family, FamilyOnNodes):
         raise TypeError(
-            "DME's `order` is for a model of one variable. Check this one with Ensemble."
+            "DME's `order` is for a model of one variable. Check this one with `Ensemble`."
         )
     rates = family.singular_rates() if singular else (0.0, 0.0)
     coverage = Coverage(by_precision(24 + 2.5 * degree, 17 + 2 * degree), degree, rates)

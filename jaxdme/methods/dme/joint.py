@@ -29,7 +29,7 @@ class JointSolution(LawSeries):
     def extinction_probability(self) -> Series:
         raise TypeError(
             "DME's laws of several variables have no mass at zero. For the chance of "
-            "extinction, solve with Ensemble(jax.random.key(0))."
+            "extinction, solve with `Ensemble(jax.random.key(0))`."
         )
 
 

@@ -141,7 +141,7 @@ class DME(Method):
             require_count(order, 'order (or "auto")', 1, 30)
         if tolerance is not None and order != "auto":
             raise ValueError(
-                'tolerance is for order="auto". For the time steps, set rtol.'
+                '`tolerance` is for `order="auto"`. For the time steps, set `rtol`.'
             )
         self.closure = cast(Closure, closure)
         self.order = order
@@ -196,7 +196,7 @@ class DME(Method):
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         if self.order is not None:
             raise ValueError(
-                "The likelihood of a series takes no `order`. To check it, use FokkerPlanck."
+                "The likelihood of a series takes no `order`. To check it, use `FokkerPlanck`."
             )
         gaps = len(problem.ts)
         budget = step_budget(self.max_steps, _STEPS_IN_A_GAP, problem.forcing, gaps)
@@ -216,7 +216,7 @@ class DME(Method):
             if value is not None:
                 raise TypeError(
                     f"DME's `{name}` is for a model of one variable, and this "
-                    f"{type(model).__name__} has more. Check it with Ensemble."
+                    f"{type(model).__name__} has more. Check it with `Ensemble`."
                 )
         if isinstance(model, Metapopulation):
             settings = self.closure, self.nodes, self.rtol, self.pairs

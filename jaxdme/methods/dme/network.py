@@ -97,7 +97,7 @@ class NetworkEquation(JointEquation):
         if pairs and self.count > _MOST_FOR_PAIRS:
             raise ValueError(
                 f"DME(pairs=True) is for at most {_MOST_FOR_PAIRS:,} islands, not "
-                f"{self.count:,}. Leave it out, or use Ensemble."
+                f"{self.count:,}. Leave it out, or use `Ensemble`."
             )
 
     @property

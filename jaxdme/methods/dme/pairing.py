@@ -224,7 +224,7 @@ def family_for(model: Process, chosen: Diffusion | None) -> Diffusion | None:
             return default_family(interval_of(model))
         raise TypeError(
             f"DME needs a family of stationary laws, which {name} does not define. Use "
-            "FokkerPlanck or Ensemble, or give DME a `family`."
+            "`FokkerPlanck` or `Ensemble`, or give DME a `family`."
         )
     if not has_one_variable(model):
         raise TypeError(

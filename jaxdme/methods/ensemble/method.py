@@ -103,7 +103,7 @@ class Ensemble(Method):
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         raise TypeError(
             "Ensemble gives no likelihood of a series. Leave `method` out, or use "
-            "FokkerPlanck or DME."
+            "`FokkerPlanck` or `DME`."
         )
 
     def solve(self, problem: Problem, progress: bool) -> "EnsembleSolution":
@@ -125,7 +125,7 @@ class Ensemble(Method):
         # A count of paths has no gradient, and zero would be a wrong one.
         problem = eqxi.nondifferentiable(
             problem,
-            msg="A first passage by Ensemble has no gradient. Use FokkerPlanck.",
+            msg="A first passage by Ensemble has no gradient. Use `FokkerPlanck`.",
         )
         domain = as_float(problem.forcing.model.domain)
         end, reached = _simulate(
@@ -167,7 +167,7 @@ def _simulate(
     if size > MAX_STATES or kept > MAX_KEPT_STATES:
         raise ValueError(
             f"{max(size, kept):,} states are over the limit of {MAX_STATES:,} at once, or "
-            f"{MAX_KEPT_STATES:,} kept. Use fewer paths, or keep_paths=False."
+            f"{MAX_KEPT_STATES:,} kept. Use fewer paths, or `keep_paths=False`."
         )
     x = split_rows(problem.initial.starts(start_key, method.paths), method.devices)
     settings = Stepping(

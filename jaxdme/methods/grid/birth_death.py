@@ -100,7 +100,7 @@ class BirthDeath(GridMethod):
             return None
         return (
             f"{type(model).__name__} has no chain on the integers. BirthDeath is for "
-            "Island; use FokkerPlanck."
+            "Island; use `FokkerPlanck`."
         )
 
     def chain(self, problem: Problem) -> Chain:

@@ -104,7 +104,7 @@ class FokkerPlanck(GridMethod):
         if has_one_variable(model) or len(model.domain) == 2:
             return None
         return (
-            f"{type(model).__name__} has too many variables for a grid. Use Ensemble."
+            f"{type(model).__name__} has too many variables for a grid. Use `Ensemble`."
         )
 
     def chain(self, problem: Problem) -> Chain:

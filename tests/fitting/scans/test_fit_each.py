@@ -153,7 +153,7 @@ def test_two_unknowns_with_one_under_the_null():
 
 def test_mistakes(genome):
     data = loci.as_series(genome[0][5:9], genome[1][5:9])
-    with pytest.raises(ValueError, match="null names 'u', which is not free"):
+    with pytest.raises(ValueError, match="`null` names 'u', which is not free"):
         dme.fit_each(*PROBLEM, data, ["s"], loci.UNIFORM, null={"u": 0})
     with pytest.raises(dme.SolveError, match="Give an `initial`"):
         dme.fit_each(*PROBLEM, data, ["s"], null=NULL)

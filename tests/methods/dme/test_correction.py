@@ -140,7 +140,7 @@ def test_automatic_order():
     assert easy.order < hard.order
     assert relative_error(easy.mean, STEPS["paper-black"]["mean"]) < 1e-4
     assert relative_error(hard.mean, STEPS["near-extinction"]["mean"]) < 1e-3
-    with pytest.raises(dme.SolveError, match="Use FokkerPlanck"):
+    with pytest.raises(dme.SolveError, match="Use `FokkerPlanck`"):
         step("invasion", method(1e-5))
 
 

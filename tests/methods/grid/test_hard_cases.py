@@ -162,7 +162,7 @@ def test_a_likelihood_with_an_outlier():
 
 @pytest.mark.parametrize("sd", [0.3, 0.01])
 def test_an_outlier_beyond_the_mesh_is_scored_with_a_warning(sd):
-    with pytest.warns(RuntimeWarning, match=r"Use method=FokkerPlanck\(cells="):
+    with pytest.warns(RuntimeWarning, match=r"Use `method=FokkerPlanck\(cells="):
         found, exact = with_an_outlier(12.0, sd, dme.FokkerPlanck(512))
     assert found == pytest.approx(exact, rel=0.01)
 
