@@ -1,4 +1,12 @@
-"""The words for each `Status`: what is wrong, and the remedies that suit what has failed."""
+"""The words for each `Status`: what is wrong, and the remedies that suit what has failed.
+
+A remedy must not send the user back to a method that has already failed, or name a
+setting of a method that was not used. So each fault lists its remedies with the methods
+that they are for, and an `Attempt` picks among them.
+
+Here and in every other message, an argument or a method to use is Python between
+backticks. The command line turns those into its flags.
+"""
 
 from typing import NamedTuple
 
@@ -31,8 +39,9 @@ class Attempt(NamedTuple):
     unsuited: tuple[str, ...] = ()
 
     def may_use(self, method: str) -> bool:
+        """Whether `method` is worth advising, since it suits the job and has not been tried."""
         if method == MOMENTS and self.failed[-1:] not in ((), (PAPER,)):
-            return False  # It is a remedy only for the other closure.
+            return False  # It helps only where the paper's closure has failed.
         return method not in self.failed + self.unsuited
 
 
@@ -61,7 +70,10 @@ class Fault(NamedTuple):
     is_of_the_start: bool = False
 
     def remedy(self, attempt: Attempt | None = None) -> str:
-        """With no `attempt`, the settings of every method are named."""
+        """The sentences that say what to change, and then which other methods to try.
+
+        With no `attempt`, the settings of every method are named.
+        """
         attempt = attempt or Attempt()
         sentences = []
         for fix in self.fixes:
@@ -69,13 +81,14 @@ class Fault(NamedTuple):
                 sentences.append(fix)
             elif not attempt.failed or attempt.failed[-1] in fix.methods:
                 sentences.append(fix.text)
-        if others := " or ".join(self._worth_trying(attempt)):
+        if others := " or ".join(f"`{a}`" for a in self._worth_trying(attempt)):
             verb = "Or use" if sentences else "Use"
             proviso = ", with an `initial`" if self.is_of_the_start else ""
             sentences.append(f"{verb} {others}{proviso}.")
         return " ".join(sentences) or _NOTHING_LEFT
 
     def _worth_trying(self, attempt: Attempt) -> list[str]:
+        """Those of `others` that may succeed after this `attempt`."""
         others = list(filter(attempt.may_use, self.others))
         if not attempt.failed:
             # A method that has a setting to change may be the one that failed.
@@ -93,7 +106,7 @@ class Fault(NamedTuple):
         return " ".join(filter(None, parts))
 
 
-_GIVE_A_START = "Pass a law as `initial`, such as jaxdme.Point(x)."
+_GIVE_A_START = "Give `initial`, as in `initial=jaxdme.Point(x)`."
 
 BEYOND_FLOAT64 = Fault(
     "The law is too narrow for its distance from zero, even in float64.",
@@ -115,7 +128,8 @@ FAULTS = {
         (
             "Change the force that should hold it back.",
             Setting(
-                "If that law is the start, pass a law as `initial`, such as jaxdme.Point(x).",
+                "If that law is the start, give another `initial`, as in "
+                "`initial=jaxdme.Point(x)`.",
                 (*_DME, GRID, PATHS, CHAIN, MATRICES),
             ),
         ),
@@ -148,7 +162,7 @@ FAULTS = {
             "Shorten the span, or raise the method's `max_steps`.",
             Setting("A larger `rtol` takes fewer steps.", (*_DME, GRID, CHAIN)),
             Setting(
-                "For many thousand relaxation times, give DME solver=diffrax.Kvaerno5().",
+                "For many thousand relaxation times, give DME `solver=diffrax.Kvaerno5()`.",
                 _DME,
             ),
         ),

@@ -165,7 +165,7 @@ def _null_values(unknowns: Unknowns, null: Any) -> np.ndarray | None:
     for name, value in null.items():
         if name not in places:
             hint = suggest(name, places)
-            raise ValueError(f"null names {name!r}, which is not free. {hint}")
+            raise ValueError(f"`null` names {name!r}, which is not free. {hint}")
         if not np.isfinite(np.asarray(value, float)).all():
             raise ValueError(f"null gives {name} = {value}. Give a finite number.")
         values[np.asarray(places[name], int)] = value
