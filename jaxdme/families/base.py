@@ -83,20 +83,21 @@ class Family(eqx.Module):
         return self.constraints("moments").hold(eta)
 
     def guesses(self, target: Vector, admissible: Vector) -> Float[Array, "n d"]:
-        """Natural forces from the best of which a search for ⟨A⟩ = `target` starts."""
+        """Rows of natural forces. A search for ⟨A⟩ = `target` starts from the best of them."""
         return admissible[None, :]
 
     def is_graded(self, closure: Closure) -> bool:
-        """Whether the closure's test functions are in falling order of importance."""
+        """Whether the closure's test functions are in falling order of importance.
+
+        If so, the equation of the last is the first to be given up at a constraint.
+        """
         return closure == "moments"
 
     def identity(self) -> list:
         """Values that are equal for two families if each η gives both the same law."""
         model = self.model
-        names = sorted(
-            {f.name for f in dataclasses.fields(model)} - {*model.noise_fields}
-        )
-        return [type(model), *(getattr(model, name) for name in names)]
+        names = {f.name for f in dataclasses.fields(model)} - {*model.noise_fields}
+        return [type(model), *(getattr(model, name) for name in sorted(names))]
 
     def forces_of(self, law: Law) -> Vector | None:
         """The η of `law`, if it is known to belong to this family."""
@@ -126,6 +127,7 @@ class FamilyLaw(Law):
 
 
 def _surely_equal(a: Any, b: Any) -> bool:
+    """Traced values cannot be compared, so they count as equal only to themselves."""
     if a is b or is_traced((a, b)):
         return a is b
     with jax.ensure_compile_time_eval():

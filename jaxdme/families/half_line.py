@@ -16,8 +16,9 @@ from ..quadrature.search import WIDEST_MAPPED, WIDTH_IN_SD
 
 def place(a: Scalar, b: Scalar, c: Scalar, coverage: Coverage) -> Placement:
     """The placement in y = log x."""
-    # The slowest integrand sets the lower end, and the highest power the upper. The
-    # centre is where the mean's integrand lies, which is the bulk even when c is small.
+    # Three integrands are followed, each the law times a power of x. The most singular sets
+    # the lower end, and the highest power the upper. That of the mean sets the centre, as it
+    # lies in the bulk even when c is small.
     extra = [-coverage.singular[0], 1, coverage.power]
     powers = c + jnp.stack([power + 0 * c for power in extra])
     # A low tail still holds mass if it is long.
@@ -27,6 +28,7 @@ def place(a: Scalar, b: Scalar, c: Scalar, coverage: Coverage) -> Placement:
     quadratic = b * modes**2 / 2
     width = WIDTH_IN_SD / jnp.sqrt(powers[1] + 2 * quadratic[1])
 
+    # How far from the mode each term alone has fallen by `depth`.
     by_power = depth / powers + jnp.sqrt(2 * depth / powers)
     by_square = jnp.sqrt(depth / quadratic)
     below = jnp.minimum(by_power[0], -jnp.log1p(-jnp.minimum(by_square[0], 1)))

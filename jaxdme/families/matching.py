@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
 
 from .._core import small
 from .._core.precision import by_precision, float_type
@@ -24,23 +23,20 @@ from .._core.trees import without_gradient
 from .._core.types import Matrix, Scalar, Vector
 from .projection import Constraints, guarded_solve
 
-# The Newton equations `response @ step = residual` at some natural forces.
-Equations = Callable[[Vector], tuple[Matrix, Vector]]
-
+# A match keeps at least this share of the slack that it starts with.
+KEPT_SLACK = 1e-3
 # Below this size of residual, in standard deviations, the objective is lost in rounding
 # and a whole step needs no line search.
 _WHOLE_STEP = 0.05
 
 
 def match_expectations(
-    log_partition: Callable[[Vector], tuple[Scalar, Code]],
-    walls: Constraints,
-    target: Vector,
-    guesses: Callable[[Vector, Vector], Float[Array, "n d"]],
+    log_partition: Callable, walls: Constraints, target: Vector, guesses: Callable
 ) -> tuple[Vector, Code]:
     """Minimise log Z(η) − η·target, by Newton's method with a line search.
 
-    `guesses` gives starts, from the target and from some admissible forces.
+    `log_partition` and `guesses` are a `Family`'s methods of those names, and `walls` are
+    the constraints under which its laws are normalisable.
     """
     lengths = np.asarray(0.2 ** np.arange(16), float_type())
 
@@ -50,11 +46,9 @@ def match_expectations(
         return jnp.where(admissible, value - jnp.sum(eta * target), jnp.inf)
 
     def newton(eta: Vector) -> tuple[Vector, Scalar]:
-        def gradient(eta: Vector) -> tuple[Vector, Vector]:
-            value = jax.grad(lambda eta: log_partition(eta)[0])(eta)
-            return value, value
-
-        covariance, mean = jax.jacfwd(gradient, has_aux=True)(eta)
+        gradient = jax.grad(lambda eta: log_partition(eta)[0])
+        covariance, mean = jax.jacfwd(lambda a: (gradient(a),) * 2, has_aux=True)(eta)
+        # A Cholesky factor of the correlations puts the residual in standard deviations.
         sd = jnp.sqrt(jnp.diag(covariance))
         ridge = by_precision(1e-15, 1e-7) * jnp.eye(len(eta))
         root = jnp.linalg.cholesky(covariance / jnp.outer(sd, sd) + ridge)
@@ -81,7 +75,7 @@ def match_expectations(
 
 
 def match_nearby(
-    equations: Equations,
+    equations: Callable[[Vector], tuple[Matrix, Vector]],
     walls: Constraints,
     start: Vector,
     floors: Vector,
@@ -90,8 +84,9 @@ def match_nearby(
 ) -> tuple[Vector, Code]:
     """Solve `equations` by damped Newton, with each constraint's slack above `floors`.
 
-    Where the answer lies outside the constraints, this is the nearest law inside them;
-    or on them, if they are `closed`.
+    `equations(eta)` gives the two parts of `response @ step = residual`, in standard
+    deviations. Where the answer lies outside the constraints, the result is the nearest law
+    inside them; or on them, if they are `closed`. `graded` is as for `guarded_solve`.
     """
 
     def newton(eta: Vector) -> tuple[Vector, Scalar]:
@@ -103,13 +98,11 @@ def match_nearby(
         closing = lax.stop_gradient(small.apply(walls.normals, step) / gaps)
         closing = 0.0 if closed else closing
         size = jnp.sqrt(jnp.sum(change**2))
-        # No step is over half a standard deviation. One that closes a gap is not the last.
+        # No step is over half a standard deviation. Closing a gap hardly changes the law,
+        # so it is added to the size, lest the search stop before the gap has settled.
         return step / jnp.maximum(1, 2 * size), size + 1e-3 * jnp.sum(jnp.abs(closing))
 
-    def whole_step(eta: Vector, step: Vector, _: Scalar) -> Vector:
-        return eta + step
-
-    eta, size = _root(newton, whole_step, start, tolerance=1e-4, max_steps=200)
+    eta, size = _root(newton, lambda eta, step, _: eta + step, start, 1e-4, 200)
     eta = walls.clip(eta) if closed else eta
     return eta, fail_unless(size < 1e-2, Status.INITIAL_NOT_MATCHED)
 

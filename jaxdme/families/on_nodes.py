@@ -7,9 +7,12 @@ DME's equation for test functions φ is, with e = η − η* the excess of the t
 With φ = A it is that of Boďová, Szép and Barton, "Dynamic Maximum Entropy provides
 accurate approximation of structured population dynamics". With powers of x it is the
 moments closure.
+
+The integrals are taken in y, which is x mapped to the whole line. `place` finds where a law
+lies, a `Rule` puts nodes there, a `Table` holds the model's functions at those nodes, and
+`Nodes` adds the law's weights.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -30,7 +33,7 @@ from ..quadrature.search import search
 from .base import Family
 from .projection import Closure, Constraints, Projection, Summary, whiten
 from .table import Features, Nodes, Table, weigh
-from .tails import constraints_from_tails, measure_tails
+from .tails import measure_tails
 
 # How far the log density has fallen where the nodes stop, in float64 and in float32.
 _FINE_DEPTH = 40, 24
@@ -46,8 +49,9 @@ class FamilyOnNodes(Family):
     `singular_rates` and `constraints`, which is faster and keeps more digits.
 
     Attributes:
-        node_count: For each centre in DME's inner loop; elsewhere four times as many.
-        exact_differences: Whether `table` avoids subtracting large numbers.
+        node_count: The nodes for each mode of a law in DME's inner loop. Answers to the
+            user get four times as many.
+        exact_differences: Whether `table` finds A − A(x₀) without subtracting large numbers.
     """
 
     node_count: ClassVar[int] = 48
@@ -108,34 +112,30 @@ class FamilyOnNodes(Family):
         )
 
     def log_density(self, eta: Vector, y: Points) -> Points:
-        """In y, up to a constant."""
+        """The log density of y under the law of `eta`, up to a constant."""
         found = jax.vmap(self.features)(y)
         log_baseline = self.interval.log_stretch(y) - found.log_variance
         return small.apply(found.observables, eta) + log_baseline
 
     @cache.tiny_jit
     def place(self, eta: Vector, coverage: Coverage) -> Placement:
-        """Where the law is."""
+        """The modes, widths and ends of the law of `eta`, in y."""
         return self.locate(lambda y: self.log_density(eta, y), coverage)
 
     def locate(self, log_density: Callable, coverage: Coverage) -> Placement:
-        """Where any log density in y is, by a search."""
-        find = functools.partial(search, log_density, self.interval)
-        return without_gradient(lambda coverage: find(coverage), coverage)
+        """As `place`, for any log density of y. It searches, and carries no gradient."""
+        return without_gradient(lambda: search(log_density, self.interval, coverage))
 
     def singular_rates(self) -> tuple[Any, Any]:
         """How fast g² A′² grows towards each finite end, as a rate in y."""
         if self.interval.is_line:
             return 0.0, 0.0
-        lower, upper = measure_tails(
-            stop_gradients(self).features, self.interval
-        ).singular
-        return lower, upper
+        rates = measure_tails(stop_gradients(self).features, self.interval).singular
+        return rates[0], rates[1]
 
     def constraints(self, closure: Closure) -> Constraints:
-        """One for the lower end, and one for the upper."""
-        tails = measure_tails(self.features, self.interval)
-        return constraints_from_tails(tails, closure)
+        """One constraint for the lower end of the domain, and one for the upper."""
+        return measure_tails(self.features, self.interval).constraints(closure)
 
     def nodes(self, eta: Vector, coverage: Coverage, count: int) -> Nodes:
         """The law on `count` nodes for each of its centres."""
@@ -145,16 +145,17 @@ class FamilyOnNodes(Family):
         return weigh(rule, table, table.log_density(eta))
 
     def fine_nodes(self, eta: Vector, singular: bool = False) -> Nodes:
-        """For answers to the user. With `singular` they also cover g² A′²."""
+        """Many nodes, for answers to the user. With `singular` they also cover g² A′²."""
         rates = self.singular_rates() if singular else (0.0, 0.0)
         coverage = Coverage(by_precision(*_FINE_DEPTH), 4, rates)
         return self.nodes(eta, coverage, 4 * self.node_count)
 
     def fast_nodes(self, eta: Vector, closure: Closure, count: int | None) -> Nodes:
-        """For DME's inner loop."""
+        """Few nodes, for DME's inner loop. `count` is the user's number, if there is one."""
         return self.nodes(eta, self.fast_coverage(closure), count or self.node_count)
 
     def fast_coverage(self, closure: Closure) -> Coverage:
+        """The paper's closure averages g² A′², so its nodes must reach further to an end."""
         rates = (0.0, 0.0) if self.is_graded(closure) else self.singular_rates()
         return Coverage(by_precision(*_FAST_DEPTH), 3, rates)
 
@@ -177,7 +178,11 @@ class FamilyOnNodes(Family):
     def tests(
         self, nodes: Nodes, table: Table, closure: Closure
     ) -> Float[Array, "d n"]:
-        """The closure's test functions on `table`, in units set by `nodes`."""
+        """The closure's test functions at the states of `table`, with a row for each.
+
+        They are the observables, or else powers of x. Either way they are measured from the
+        origin of `nodes`, so that those of two tables can be compared.
+        """
         if not self.is_graded(closure):
             shift = table.observables0 - nodes.table.observables0
             return table.observables + shift[:, None]
@@ -194,7 +199,11 @@ class FamilyOnNodes(Family):
     def project_on(
         self, nodes: Nodes, drift: Points, noise: Scalar, closure: Closure
     ) -> Projection:
-        """`drift` is beyond that which would hold the law still, and `noise` a typical g²."""
+        """How the law on `nodes` starts to move: d⟨φ⟩/dt = ⟨drift · φ′⟩.
+
+        `drift` is the excess over that which would hold the law still. `noise` is a typical
+        g², from which the rate of relaxation is estimated.
+        """
         table = nodes.table
         if self.is_graded(closure):
             z = table.dx / _unit(nodes)
@@ -213,20 +222,24 @@ class FamilyOnNodes(Family):
         return self.summary_on(eta, self.fast_nodes(eta, "moments", nodes))
 
     def summary_on(self, eta: Vector, nodes: Nodes) -> Summary:
-        mean, variance = nodes.moments()
-        return Summary(mean, variance, nodes.expectations(), self.status(eta, nodes))
+        table = nodes.table
+        averages = table.observables0 + small.apply(table.observables, nodes.weights)
+        return Summary(*nodes.moments(), averages, self.status(eta, nodes))
 
     def status(self, eta: Vector, nodes: Nodes) -> Code:
-        """Whether the numbers from these nodes can be believed."""
+        """Whether the numbers from these nodes can be believed.
+
+        The law must have been found and resolved, and the terms of its log density must not
+        be so large that rounding them changes it.
+        """
         eta, nodes = stop_gradients((eta, nodes))
         terms = small.combine(jnp.abs(eta), jnp.abs(nodes.table.observables))
         size = nodes.average(terms)
         if not self.exact_differences:
             size += jnp.sum(jnp.abs(eta * nodes.table.observables0))
-        rounding = epsilon() * size
         return first_failure(
             fail_unless(nodes.rule.found, Status.NOT_NORMALISABLE),
-            fail_unless(~(rounding > _MOST_ROUNDING), Status.PRECISION),
+            fail_unless(~(epsilon() * size > _MOST_ROUNDING), Status.PRECISION),
             nodes.resolution(),
         )
 

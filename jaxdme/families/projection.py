@@ -11,15 +11,16 @@ from .._core import small
 from .._core.arrays import as_float, safe_divide
 from .._core.precision import by_precision, float_type
 from .._core.status import Code
-from .._core.types import Flag, Matrix, Scalar, Vector
+from .._core.types import Flag, Matrix, Points, Scalar, Vector
 
 Closure = Literal["observables", "moments"]
+Rows = Float[Array, "d n"]  # d functions at n nodes
 # Two constraints are the same if the squared sine of their angle is rounding, in float64
 # and in float32.
 _PARALLEL = 1e-13, 1e-5
 # Of graded equations, each gives way this many times more readily than the one before.
 _PRIORITY = 1e3
-# Projected Gauss-Seidel sweeps, for three constraints or more.
+# The sweeps of projected Gauss-Seidel iteration, for three constraints or more.
 _SWEEPS = 30
 
 
@@ -91,6 +92,7 @@ class Constraints(NamedTuple):
         return small.apply(self.normals, eta) - self.offsets
 
     def hold(self, eta: Vector) -> Flag:
+        """Whether `eta` is strictly inside every constraint."""
         return jnp.all(self.slack(eta) > 0)
 
     def clip(self, eta: Vector) -> Vector:
@@ -111,10 +113,7 @@ def bounds_on_forces(size: int, *bounds: tuple[int, float, float]) -> Constraint
 
 
 def whiten(
-    tests: Float[Array, "d n"],
-    observables: Float[Array, "d n"],
-    weights: Float[Array, " n"],
-    push: Vector,
+    tests: Rows, observables: Rows, weights: Points, push: Vector
 ) -> tuple[Matrix, Vector]:
     """Cov(φ, A), and `push` for φ, where φ is `tests` made orthonormal on the nodes.
 
@@ -150,6 +149,9 @@ def guarded_solve(
     force held at a bound. With `graded` it gives up the last equations first, which
     keeps the mean and then the variance. A limit may be passed by less than its
     `easing`, over which it takes hold smoothly.
+
+    Each constraint pushes on the free solution with a *pressure*, its Lagrange multiplier.
+    The *stiffness* says how much each pressure raises each entry of `normals @ v`.
     """
     inverse = small.inverse(response)
     free = small.apply(inverse, push)
@@ -166,14 +168,11 @@ def guarded_solve(
     return free + small.apply(inverse, small.combine(pressure, yielding))
 
 
-def _eased(
-    stiffness: Float[Array, "w w"],
-    pressure: Float[Array, " w"],
-    easing: Float[Array, " w"],
-) -> Float[Array, " w"]:
+def _eased(stiffness: Matrix, pressure: Vector, easing: Vector) -> Vector:
     """`pressure`, rising from zero with two continuous derivatives.
 
     At a kink a second derivative has a spike, which automatic differentiation leaves out.
+    So a pressure that has the share z < 1 of its `easing` is multiplied by 6z² − 8z³ + 3z⁴.
     """
     eye = np.eye(len(pressure), dtype=float_type())
     diagonal = jnp.sum(stiffness * eye, axis=1)
@@ -186,10 +185,12 @@ def _eased(
     return share * (pressure + jnp.where(pressure > 0, taken_up, 0))
 
 
-def _complementarity(
-    stiffness: Float[Array, "w w"], shortfall: Float[Array, " w"]
-) -> Float[Array, " w"]:
-    """The least μ >= 0 with `stiffness @ μ >= shortfall`."""
+def _complementarity(stiffness: Matrix, shortfall: Vector) -> Vector:
+    """The least pressures μ >= 0 with `stiffness @ μ >= shortfall`.
+
+    This is a linear complementarity problem. Two constraints, which is the usual number,
+    have a closed form: either both press, or only the one that would do more work alone.
+    """
     diagonal = jnp.sum(stiffness * np.eye(len(shortfall), dtype=float_type()), axis=1)
     alone = jnp.maximum(safe_divide(shortfall, diagonal), 0)
     if len(shortfall) == 1:
@@ -207,7 +208,7 @@ def _complementarity(
         together = distinct & (both[0] > 0) & (both[1] > 0)
         return jnp.where(together, both, jnp.where(harder, alone, 0))
 
-    def sweep(_: int, pressure: Float[Array, " w"]) -> Float[Array, " w"]:
+    def sweep(_: int, pressure: Vector) -> Vector:
         for i in range(len(shortfall)):
             missing = shortfall[i] - jnp.sum(stiffness[i] * pressure)
             raised = pressure[i] + safe_divide(missing, diagonal[i])

@@ -20,16 +20,21 @@ from .table import Nodes, Table
 # The nodes for a user's function reach this far down in log density, in float64 and in
 # float32, since the function may be as singular as 1/x.
 _DEEP = 150, 40
-# Quantiles at a time. Each takes many times the memory of its result.
+# Paths' starts are drawn this many at a time, as each takes many times its own memory.
 _BATCH = 8192
 
 
 class ScalarLaw(FamilyLaw):
-    """The stationary law of the natural forces `eta`."""
+    """The stationary law of the natural forces `eta`.
+
+    Every question to it is a quadrature in y, the state mapped to the line. A subclass may
+    multiply the density by a `factor`, and all the answers then follow.
+    """
 
     family: FamilyOnNodes
 
     def quadrature(self) -> Nodes:
+        """The nodes of the family's law, for its moments and its normaliser."""
         return self.family.fine_nodes(self.eta)
 
     def factor(self, x: Values) -> Values:
@@ -37,7 +42,7 @@ class ScalarLaw(FamilyLaw):
         return jnp.ones_like(x)
 
     def positive_factor(self, x: Values) -> Values:
-        """`factor`, made fit for a density."""
+        """`factor`, cut off at zero and rescaled, so that the product is a density."""
         return jnp.ones_like(x)
 
     def nodes(self) -> tuple[Points, Points]:
@@ -53,7 +58,7 @@ class ScalarLaw(FamilyLaw):
 
     def _states_and_weights(self, nodes: Nodes) -> tuple[Points, Points]:
         interval = self.family.interval
-        x = interval.inside(interval.from_line(nodes.rule.origin + nodes.rule.offsets))
+        x = interval.inside(interval.from_line(nodes.rule.points))
         return x, nodes.weights * self.factor(x)
 
     @compiled
@@ -65,6 +70,7 @@ class ScalarLaw(FamilyLaw):
         return self._family_log_prob(x) + jnp.log(self.positive_factor(x))
 
     def log_likelihood(self, x: Scalar) -> Scalar:
+        """An end of the domain has no mass, even where the density there is infinite."""
         low, high = self.model.domain
         return jnp.where((x == low) | (x == high), -jnp.inf, self.log_prob(x))
 
@@ -101,10 +107,12 @@ class ScalarLaw(FamilyLaw):
         return lax.map(one, q, batch_size=min(count, batch_size(_BATCH)))
 
     def _log_density_in_y(self, nodes: Nodes, offsets: Points) -> tuple[Points, Table]:
+        """That of the family's law at `offsets` from the nodes' origin, and the table there."""
         table = self.family.table(nodes.rule.origin, offsets)
         return table.log_density(self.eta) - nodes.log_mass, table
 
     def _family_log_prob(self, x: Values, nodes: Nodes | None = None) -> Values:
+        """The log density of x without the `factor`, normalised on `nodes`."""
         nodes = nodes or self.quadrature()
         interval = self.family.interval
         inside = interval.contains(x)
@@ -114,6 +122,7 @@ class ScalarLaw(FamilyLaw):
         return jnp.where(inside, value, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
     def _cumulative(self) -> tuple[Scalar, Cumulative]:
+        """An origin in y, and the distribution function of the offset from it."""
         nodes = self.quadrature()
 
         def density(offsets: Points) -> Points:

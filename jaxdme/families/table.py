@@ -3,25 +3,22 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import small
-from .._core.precision import by_precision, float_type
+from .._core.precision import by_precision
 from .._core.status import Code, Status, fail_unless
 from .._core.types import Points, Scalar, Vector
-from ..quadrature.rule import Rule
+from ..quadrature.rule import Rule, well_resolved
 
-# The most by which the even and the odd nodes may differ in their total probability.
-_MOST_IMBALANCE = 0.05
 # The outermost node's largest share of the variance, in float64 and in float32, where
 # the nodes stop at a shallower depth.
 _MOST_AT_EDGES = 1e-6, 1e-4
 
 
 class Features(NamedTuple):
-    """Values at one y, the coordinate on the line."""
+    """A model's functions at one y, which is the state x mapped to the line."""
 
     x: Scalar
     observables: Vector
@@ -31,7 +28,7 @@ class Features(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Values at y = origin + offsets, where y is the coordinate on the line.
+    """A model's functions at y = origin + offsets, where y is x mapped to the line.
 
     Differences from the origin keep their digits when a law is narrow.
     """
@@ -50,6 +47,7 @@ class Table(NamedTuple):
         return small.combine(eta, self.observables) + self.log_baseline
 
     def drift(self, eta: Vector) -> Points:
+        """The drift (g²/2) η·A′ that these natural forces make."""
         return self.noise * small.combine(eta, self.slopes) / 2
 
 
@@ -66,23 +64,17 @@ class Nodes(NamedTuple):
         return small.total(self.weights * values)
 
     def moments(self) -> tuple[Scalar, Scalar]:
+        """The mean and the variance."""
         shift = self.average(self.table.dx)
         return self.table.x0 + shift, self.average((self.table.dx - shift) ** 2)
-
-    def expectations(self) -> Vector:
-        shift = small.apply(self.table.observables, self.weights)
-        return self.table.observables0 + shift
 
     def resolution(self) -> Code:
         """Whether there are enough nodes, and they reach far enough."""
         mean, variance = self.moments()
-        # Every other node is a rule of its own, whose error is about the root of ours.
-        signs = (-1) ** np.arange(len(self.weights), dtype=float_type())
-        imbalance = jnp.abs(self.average(jnp.asarray(signs)))
         spread = self.weights * (self.table.x0 + self.table.dx - mean) ** 2
         edges = jnp.maximum(spread[0], spread[-1]) / variance
         reaches = edges < by_precision(*_MOST_AT_EDGES)
-        return fail_unless((imbalance < _MOST_IMBALANCE) & reaches, Status.UNRESOLVED)
+        return fail_unless(well_resolved(self.weights) & reaches, Status.UNRESOLVED)
 
 
 def weigh(rule: Rule, table: Table, log_density: Points) -> Nodes:

@@ -19,7 +19,6 @@ from .._core.trees import stop_gradients
 from .._core.types import Pair, Scalar, Vector
 from ..processes import Interval
 from .projection import Closure, Constraints
-from .table import Features
 
 # Where a tail is measured, as shares of the farthest y that can be trusted. Observables
 # such as exp(x) overflow there, so the first that gives finite numbers is taken.
@@ -36,45 +35,41 @@ class Tails(NamedTuple):
     baselines: Pair
     singular: Pair  # the rate at which g² A′² grows
 
+    def constraints(self, closure: Closure) -> Constraints:
+        """The law must fall; and for the paper's closure, faster than g² A′² grows."""
+        offsets = (self.singular if closure == "observables" else 0) - self.baselines
+        terms = jnp.concatenate([self.normals, offsets[:, None]], axis=1)
+        terms = safe_divide(terms, jnp.max(jnp.abs(terms), axis=1, keepdims=True))
+        terms = jnp.where(jnp.abs(terms) < by_precision(*_VANISHING), 0, terms)
+        return Constraints(terms[:, :-1], terms[:, -1])
+
 
 @cache.tiny_jit
-def measure_tails(features: Callable[[Scalar], Features], interval: Interval) -> Tails:
-    ends = [_tail(features, interval, side) for side in (0, 1)]
-    return jax.tree.map(lambda *values: jnp.stack(values), *ends)
-
-
-def _tail(
-    features: Callable[[Scalar], Features], interval: Interval, side: int
-) -> Tails:
-    reach = interval.trusted()[side]
-    inward = (1, -1)[side]
-    ys = -inward * abs(reach) ** _SHARES if interval.is_line else reach * _SHARES
+def measure_tails(features: Callable, interval: Interval) -> Tails:
+    """From a family's `features`, by their derivatives far out towards each end."""
 
     def logs(y: Scalar) -> tuple[tuple[Scalar, Scalar], Vector]:
+        """The logarithms of the baseline's density in y and of g² A′², and then dA/dy."""
         found = features(y)
         log_baseline = interval.log_stretch(y) - found.log_variance
         log_slope = jnp.log(jnp.max(jnp.abs(found.slopes)))
         log_flow = 2 * log_slope - log_baseline - interval.log_stretch(y)
         return (log_baseline, log_flow), found.slopes
 
-    def at(y: Scalar) -> Tails:
+    def at(y: Scalar, inward: Scalar) -> Tails:
         one = jnp.ones_like(y)
         _, (baseline, flow), slopes = jax.jvp(logs, (y,), (one,), has_aux=True)
         if interval.is_line:  # Measured in log|x|, where 1/x is the dividing case.
             return Tails(-y * slopes, -y * baseline - 1, jnp.zeros_like(y))
-        singular = jnp.maximum(-inward * flow, 0) * float(interval.bounded[side])
-        return Tails(inward * slopes, inward * baseline, jnp.nan_to_num(singular))
+        return Tails(inward * slopes, inward * baseline, jnp.maximum(-inward * flow, 0))
 
-    found = stop_gradients(jax.vmap(at)(as_float(0.99 * ys)))
-    finite = jnp.isfinite(jnp.sum(found.normals, axis=1) + found.baselines)
-    return jax.tree.map(lambda a: a[jnp.argmax(finite)], found)
-
-
-def constraints_from_tails(tails: Tails, closure: Closure) -> Constraints:
-    offsets = -tails.baselines
-    if closure == "observables":
-        offsets += tails.singular
-    terms = jnp.concatenate([tails.normals, offsets[:, None]], axis=1)
-    terms = safe_divide(terms, jnp.max(jnp.abs(terms), axis=1, keepdims=True))
-    terms = jnp.where(jnp.abs(terms) < by_precision(*_VANISHING), 0, terms)
-    return Constraints(terms[:, :-1], terms[:, -1])
+    # `ys` has a row for each end, and a column for each share.
+    reach = np.array(interval.trusted())[:, None]
+    ys = np.sign(reach) * abs(reach) ** _SHARES if interval.is_line else reach * _SHARES
+    each = jax.vmap(jax.vmap(at, (0, None)))
+    found = stop_gradients(each(as_float(0.99 * ys), as_float([1, -1])))
+    finite = jnp.isfinite(jnp.sum(found.normals, axis=2) + found.baselines)
+    first = jnp.argmax(finite, axis=1)
+    tails = jax.tree.map(lambda a: jnp.stack([a[0, first[0]], a[1, first[1]]]), found)
+    singular = jnp.where(np.array(interval.bounded), jnp.nan_to_num(tails.singular), 0)
+    return tails._replace(singular=singular)

@@ -37,7 +37,7 @@ def log_bessel_sum(a: Values, w: Values) -> Values:
 
 @log_bessel_sum.defjvp
 def _log_bessel_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
-    """Both partial derivatives by forward mode. Reversed, every coefficient would be a sum."""
+    """Both partial derivatives by forward mode, which is far cheaper than reversing the sums."""
 
     def partials(f: Callable, a: Values, w: Values) -> tuple[Values, ...]:
         value, in_a = jax.jvp(lambda a: f(a, w), (a,), (jnp.ones_like(a),))
@@ -71,12 +71,12 @@ def _by_region(apply: Callable, a: Values, w: Values) -> Any:
     def mixed() -> Any:
         return select(far, outer, apply(_series, a, jnp.where(far, 1, w)))
 
-    # Closely spaced observations are all far, and need no series.
+    # In a series of closely spaced observations R is always large, so the sum is skipped.
     return lax.cond(jnp.all(far), lambda: outer, mixed)
 
 
 def _series(a: Values, w: Values) -> Values:
-    """By Horner's rule, with 1/Γ(a + 1) taken out so that a may be 0."""
+    """`log_bessel_sum` by Horner's rule, with 1/Γ(a + 1) taken out so that a may be 0."""
     total = jnp.ones_like(w)
     for k in range(_SERIES_TERMS, 1, -1):
         total = 1 + total * w * (1 / (k * (k + a - 1)))
@@ -84,6 +84,7 @@ def _series(a: Values, w: Values) -> Values:
 
 
 def _debye(order: Values, w: Values) -> Values:
+    """`log_bessel_sum` by Debye's expansion, where the `order` ν is a − 1."""
     radius = jnp.sqrt(order**2 + 4 * w)
     exponent = radius - order * jnp.log((order + radius) / 2)
     return exponent + _debye_factor(order, radius)

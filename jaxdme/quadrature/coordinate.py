@@ -20,13 +20,19 @@ class Coordinate:
 
     @property
     def bounded(self) -> tuple[bool, bool]:
+        """Whether the lower end is finite, and whether the upper one is."""
         return math.isfinite(self.low), math.isfinite(self.high)
 
     @property
     def is_line(self) -> bool:
         return not any(self.bounded)
 
+    @property
+    def _width(self) -> float:
+        return self.high - self.low if all(self.bounded) else 1
+
     def to_line(self, x: Values) -> Values:
+        """y, from x."""
         if self.is_line:
             return x
         below = jnp.log(x - self.low) if self.bounded[0] else 0
@@ -34,46 +40,38 @@ class Coordinate:
         return jnp.asarray(below - above)
 
     def from_line(self, y: Values) -> Values:
-        match self.bounded:
-            case (True, True):
-                width = self.high - self.low
-                lower_half = self.low + width * jax.nn.sigmoid(y)
-                upper_half = self.high - width * jax.nn.sigmoid(-y)
-                return jnp.where(y < 0, lower_half, upper_half)
-            case (True, False):
-                return self.low + jnp.exp(y)
-            case (False, True):
-                return self.high - jnp.exp(-y)
-        return y
+        """x, from y."""
+        if all(self.bounded):
+            # Each half is measured from its own end, which keeps the digits there.
+            lower_half = self.low + self._width * jax.nn.sigmoid(y)
+            upper_half = self.high - self._width * jax.nn.sigmoid(-y)
+            return jnp.where(y < 0, lower_half, upper_half)
+        if self.bounded[0]:
+            return self.low + jnp.exp(y)
+        return y if self.is_line else self.high - jnp.exp(-y)
 
     def log_stretch(self, y: Values) -> Values:
-        """log dx/dy."""
-        match self.bounded:
-            case (True, True):
-                softplus = jax.nn.softplus
-                return math.log(self.high - self.low) - softplus(y) - softplus(-y)
-            case (True, False):
-                return y
-            case (False, True):
-                return -y
-        return jnp.zeros_like(y)
+        """log dx/dy, from y."""
+        if all(self.bounded):
+            return math.log(self._width) - jax.nn.softplus(y) - jax.nn.softplus(-y)
+        if self.is_line:
+            return jnp.zeros_like(y)
+        return y if self.bounded[0] else -y
 
     def stretch(self, x: Values) -> Values:
         """dx/dy, from x."""
         below = x - self.low if self.bounded[0] else 1
         above = self.high - x if self.bounded[1] else 1
-        width = self.high - self.low if all(self.bounded) else 1
-        return below * above / width * jnp.ones_like(x)
+        return below * above / self._width * jnp.ones_like(x)
 
     def trusted(self) -> tuple[float, float]:
-        """The range of y in which x is distinct from the ends and powers of x fit."""
+        """The range of y in which floats can tell x from the ends, and hold its powers."""
         far = math.log(by_precision(1e30, 1e9))
 
         def reach(end: float) -> float:
             if not math.isfinite(end) or end == 0:
                 return far
-            width = self.high - self.low if all(self.bounded) else 1
-            return -math.log(by_precision(1024, 4) * epsilon() * abs(end) / width)
+            return -math.log(by_precision(1024, 4) * epsilon() * abs(end) / self._width)
 
         if self.is_line:
             return -math.exp(far), math.exp(far)
@@ -89,7 +87,7 @@ class Coordinate:
         return jnp.clip(x, self.low + margin(self.low), self.high - margin(self.high))
 
     def contains(self, x: Any) -> Any:
-        """It uses only operators, so NumPy's arrays stay on the host."""
+        """Whether each x is finite and in the domain. NumPy's arrays stay on the host."""
         return (abs(x) < math.inf) & (x >= self.low) & (x <= self.high)
 
 

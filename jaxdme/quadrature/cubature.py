@@ -6,10 +6,8 @@ References:
 
 import functools
 import itertools
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 # With more variables, the 2k² + 1 nodes of degree 5 cost more than they bring.
 _MOST_FOR_DEGREE_FIVE = 16
@@ -19,16 +17,12 @@ _REACH = 8.0
 _EVEN_FROM = 48
 
 
-class Cubature(NamedTuple):
-    """⟨f(ξ)⟩ ≈ Σ weights · f(points)."""
-
-    points: Float[np.ndarray, "n k"]
-    weights: Float[np.ndarray, " n"]
-
-
 @functools.cache
-def normal_rule(variables: int, most: int) -> Cubature:
-    """A product rule of at most `most` nodes, or a sparse one if that would be too coarse."""
+def normal_rule(variables: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of shape (n, variables) and weights, with ⟨f(ξ)⟩ ≈ Σ weights · f(points).
+
+    It is a product rule of at most `most` nodes, or a sparse one if that would be too coarse.
+    """
     along = int(most ** (1 / variables) + 1e-9)
     if along < 3:
         return _sparse(variables)
@@ -38,11 +32,14 @@ def normal_rule(variables: int, most: int) -> Cubature:
     else:
         x, weights = np.polynomial.hermite_e.hermegauss(along)
     places = np.indices((along,) * variables).reshape(variables, -1).T
-    return Cubature(x[places], np.prod(weights[places] / weights.sum(), axis=1))
+    return x[places], np.prod(weights[places] / weights.sum(), axis=1)
 
 
-def _sparse(variables: int) -> Cubature:
-    """Of degree 5, with nodes √3 from the centre along one axis or two; or of degree 3."""
+def _sparse(variables: int) -> tuple[np.ndarray, np.ndarray]:
+    """A rule of degree 5, with nodes at the centre and √3 from it along one axis or two.
+
+    With very many variables the nodes along two axes are left out, and the degree is 3.
+    """
     axes = 3**0.5 * np.eye(variables)
     single = np.concatenate([axes, -axes])
     if variables > _MOST_FOR_DEGREE_FIVE:
@@ -55,4 +52,4 @@ def _sparse(variables: int) -> Cubature:
         of_single = (4 - variables) / 18
     weights = np.repeat([of_single, 1 / 36], [len(single), len(double)])
     points = np.concatenate([np.zeros((1, variables)), single, double])
-    return Cubature(points, np.append(1 - weights.sum(), weights))
+    return points, np.append(1 - weights.sum(), weights)

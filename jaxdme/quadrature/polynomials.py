@@ -15,9 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import small
-from .._core.types import Points, Scalar
-
-Degrees = Float[Array, "K n"]
+from .._core.types import Points
 
 
 class Polynomials(NamedTuple):
@@ -26,8 +24,8 @@ class Polynomials(NamedTuple):
     centres: Float[Array, " K"]
     norms: Float[Array, " K"]
 
-    def __call__(self, x: Points) -> Degrees:
-        """φ₁ to φ_K."""
+    def __call__(self, x: Points) -> Float[Array, "K ..."]:
+        """The values of φ₁ to φ_K, with a row for each."""
 
         def following(state: tuple, term: Polynomials) -> tuple:
             before, now = state  # bₖ₋₁ φₖ₋₁ and φₖ
@@ -44,21 +42,14 @@ class Polynomials(NamedTuple):
         return self.centres[0] + shift, square - shift**2
 
 
-def stieltjes(
-    x: Points, weights: Points, degree: int
-) -> tuple[Polynomials, Degrees, Degrees]:
-    """The polynomials up to `degree`, with their values and slopes at the nodes."""
+def stieltjes(x: Points, weights: Points, degree: int) -> Polynomials:
+    """The polynomials up to `degree`, for the law with these `weights` on the nodes `x`."""
 
     def following(state: tuple, _: None) -> tuple:
-        (before, now), (slope_before, slope) = state
-        centre: Scalar = small.total(weights * x * now**2)
+        before, now = state  # bₖ₋₁ φₖ₋₁ and φₖ
+        centre = small.total(weights * x * now**2)
         raw = (x - centre) * now - before
         norm = jnp.sqrt(small.total(weights * raw**2))
-        after = raw / norm
-        slope_after = ((x - centre) * slope + now - slope_before) / norm
-        state = (norm * now, after), (norm * slope, slope_after)
-        return state, (Polynomials(centre, norm), after, slope_after)
+        return (norm * now, raw / norm), Polynomials(centre, norm)
 
-    zeros = jnp.zeros_like(x)
-    start = (zeros, jnp.ones_like(x)), (zeros, zeros)
-    return lax.scan(following, start, None, length=degree)[1]
+    return lax.scan(following, (jnp.zeros_like(x), jnp.ones_like(x)), length=degree)[1]

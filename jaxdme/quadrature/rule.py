@@ -42,7 +42,15 @@ class Coverage(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """Where a law is, in the coordinate y. Offsets are measured from `origin`."""
+    """Where a law is, in the coordinate y.
+
+    Attributes:
+        origin: The place from which `centres`, `low` and `high` are measured.
+        centres: Those of the rules, usually one on each mode.
+        widths: For each centre, the distance within which its nodes are about evenly spaced.
+        low: With `high`, the ends of the range that the nodes cover.
+        found: False if the law has no mode, or a tail that never falls off.
+    """
 
     origin: Scalar
     centres: Float[Array, " k"]
@@ -59,6 +67,11 @@ class Rule(NamedTuple):
     offsets: Float[Array, " n"]
     weights: Float[Array, " n"]
     found: Flag
+
+    @property
+    def points(self) -> Float[Array, " n"]:
+        """The nodes. For a narrow law they have fewer digits than `offsets` have."""
+        return self.origin + self.offsets
 
 
 def around(origin: Scalar, width: Scalar, low: Scalar, high: Scalar) -> Placement:
@@ -92,11 +105,7 @@ def make_rule(placement: Placement, nodes: int) -> Rule:
     return Rule(origin, offsets.ravel(), weights.ravel(), found)
 
 
-def _partition(
-    offsets: Float[Array, "k n"],
-    centres: Float[Array, " k"],
-    widths: Float[Array, " k"],
-) -> Float[Array, "k n"]:
+def _partition(offsets: Float[Array, "k n"], centres: Array, widths: Array) -> Array:
     """A smooth partition of unity that gives each place to the finest grid there.
 
     A grid's spacing at y is about √((y − centre)² + width²), times a constant.
@@ -110,7 +119,10 @@ def _partition(
 
 
 def well_resolved(weights: Array, axis: int = -1) -> Bool[Array, ""]:
-    """Whether the even nodes of a rule agree with the odd ones."""
+    """Whether the even nodes of a rule carry about as much of a law as the odd ones.
+
+    Each half is a coarser rule, whose error is about the square root of the whole one's.
+    """
     rows = jnp.moveaxis(weights, axis, 0)
     imbalance = jnp.abs(jnp.sum(rows[::2], axis=0) - jnp.sum(rows[1::2], axis=0))
     return jnp.all(imbalance < _MOST_IMBALANCE * jnp.sum(rows, axis=0))

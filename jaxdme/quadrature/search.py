@@ -9,7 +9,6 @@ Every array has a fixed size, so that the search can be compiled.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.precision import by_precision, float_type
+from .._core.trees import select
 from .._core.types import Flag, Points, Scalar
 from .coordinate import Coordinate
 from .rule import Coverage, Placement
@@ -25,7 +25,7 @@ from .rule import Coverage, Placement
 LogDensity = Callable[[Points], Points]
 
 # The most modes that are followed. With fewer, some centres coincide.
-CENTRES = 4
+_CENTRES = 4
 # A logarithm or a logit has features about one unit wide, however flat the law is.
 WIDEST_MAPPED = 1.5
 # The sinh map is nearly linear within this many standard deviations of a centre.
@@ -46,10 +46,10 @@ _FALL_AT_ONE_SD = 0.5
 
 
 def search(
-    log_density: LogDensity, coordinate: Coordinate, coverage: Coverage
+    log_density: LogDensity, domain: Coordinate, coverage: Coverage
 ) -> Placement:
     """Place nodes on a log density in y. It must not carry gradients."""
-    left, right, any_mode = _bracket_modes(log_density, coordinate, coverage.depth)
+    left, right, any_mode = _bracket_modes(log_density, domain, coverage.depth)
     height = without_nan(log_density)
     modes = _bisect(log_density, left, right)
     heights = height(modes)
@@ -58,11 +58,11 @@ def search(
     significant = heights > top - _NEGLIGIBLE_DEPTHS * coverage.depth
     modes = jnp.where(significant, modes, origin)
     widths = WIDTH_IN_SD * _half_widths(height, modes)
-    if not coordinate.is_line:
+    if not domain.is_line:
         widths = jnp.minimum(widths, WIDEST_MAPPED)
     # `top` only fills the place of the ends, which `with_tails` finds.
     placement = Placement(origin, modes - origin, widths, top, top, any_mode)
-    return with_tails(height, placement, coordinate, coverage)
+    return with_tails(height, placement, domain, coverage)
 
 
 def without_nan(log_density: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -76,26 +76,27 @@ def without_nan(log_density: Callable[[Array], Array]) -> Callable[[Array], Arra
 
 
 def with_tails(
-    log_density: LogDensity,
-    placement: Placement,
-    coordinate: Coordinate,
-    coverage: Coverage,
+    height: LogDensity, placement: Placement, domain: Coordinate, coverage: Coverage
 ) -> Placement:
-    """Complete a placement with the ends of its tails, beyond its outermost centres."""
+    """Complete a placement with the ends of its tails, beyond its outermost centres.
+
+    `height` is the log density. Its fall is measured at distances that double, less the
+    growth of whatever the `coverage` says will be averaged.
+    """
     origin, centres, widths, *_ = placement
     multiples = np.asarray(2.0 ** np.arange(-2, by_precision(38, 22)), float_type())
-    top = log_density(origin[None])[0]
+    top = height(origin[None])[0]
     found = placement.found & jnp.isfinite(top)
     ends = []
     for side, direction in enumerate((-1, 1)):
         outermost = jnp.argmax(direction * centres)
         distance = widths[outermost] * multiples
-        drop = top - log_density(origin + centres[outermost] + direction * distance)
+        drop = top - height(origin + centres[outermost] + direction * distance)
         # A low tail still holds mass if it is long.
         drop -= coverage.singular[side] * distance + jnp.log1p(multiples)
         found &= ~(drop[-1] < coverage.depth / 4)  # It may never fall off.
-        if not coordinate.bounded[side]:
-            growth = jnp.log1p(multiples) if coordinate.is_line else distance
+        if not domain.bounded[side]:
+            growth = jnp.log1p(multiples) if domain.is_line else distance
             # Capped, so that a tail with few moments still ends somewhere.
             drop -= jnp.minimum(coverage.power * growth, 3 * coverage.depth)
         reach = _crossing(distance, drop, coverage.depth)
@@ -116,31 +117,25 @@ def _crossing(distance: Points, drop: Points, level: float) -> Scalar:
     return distance[last] * ratio ** jnp.minimum(fraction + 0.25, 1)
 
 
-class _Scan(NamedTuple):
-    level: Array | int
-    next_grid: Any
-    go_on: Array | bool
-    grid: Any
-    peaks: Any  # which cells of `grid` hold a mode
-
-
 def _bracket_modes(
-    log_density: LogDensity, coordinate: Coordinate, depth: float
+    log_density: LogDensity, domain: Coordinate, depth: float
 ) -> tuple[Points, Points, Flag]:
     """Scan widely, then zoom in on the modes until the scan stops narrowing.
 
-    A mode shows as a change of sign of the slope, however narrow it is.
+    A mode shows as a change of sign of the slope, however narrow it is. Returns the left
+    and the right end of a bracket for each centre, and whether there is any mode.
     """
-    low, high = coordinate.trusted()
-    inner = 0.01 if coordinate.is_line else 2.0
+    low, high = domain.trusted()
+    inner = 0.01 if domain.is_line else 2.0
     limit = min(high, 1e15)
     ends = np.arcsinh(max(low, -limit) / inner), np.arcsinh(limit / inner)
     wide = np.asarray(inner * np.sinh(np.linspace(*ends, _SCAN)), float_type())
     even = np.linspace(0, 1, _SCAN, dtype=float_type())
     cells = np.arange(_SCAN - 1, dtype=np.int32)
 
-    def scan(state: _Scan) -> _Scan:
-        grid = state.next_grid
+    def scan(state: tuple) -> tuple:
+        """The state is whether to go on, a count, the next grid, and the last with its peaks."""
+        _, level, grid, _ = state
         value, slope = jax.jvp(log_density, (grid,), (jnp.ones_like(grid),))
         value = jnp.where(jnp.isnan(value), -jnp.inf, value)
         peak = (slope[:-1] > 0) & ~(slope[1:] > 0)
@@ -153,39 +148,34 @@ def _bracket_modes(
         stop = jnp.minimum(jnp.max(jnp.where(peak, cells, -1)) + 2, _SCAN - 1)
         # Stop once the modes fill the scan, or the scan lies within one mode's top.
         flat = jnp.max(value) - jnp.min(value) < _WITHIN_ONE_MODE
-        narrows = (state.level == 0) | ((stop - start < _SCAN // 4) & ~flat)
+        narrows = (level == 0) | ((stop - start < _SCAN // 4) & ~flat)
         zoomed = grid[start] + (grid[stop] - grid[start]) * even
-        go_on = narrows & jnp.any(peak) & (state.level < _MOST_ZOOMS)
-        return _Scan(state.level + 1, zoomed, go_on, grid, peak)
+        go_on = narrows & jnp.any(peak) & (level < _MOST_ZOOMS)
+        return go_on, level + 1, zoomed, (grid, peak)
 
-    first = _Scan(0, wide, True, wide, np.zeros(_SCAN - 1, bool))
-    last = lax.while_loop(lambda state: state.go_on, scan, first)
+    first = True, 0, wide, (wide, np.zeros(_SCAN - 1, bool))
+    *_, (grid, peaks) = lax.while_loop(lambda state: state[0], scan, first)
     # Number the peaks from 1, and spread the centres evenly over those numbers.
-    so_far = last.peaks[None, :] & np.tri(_SCAN - 1, dtype=bool)
+    so_far = peaks[None, :] & np.tri(_SCAN - 1, dtype=bool)
     rank = jnp.sum(so_far, axis=1, dtype=jnp.int32)
-    slots = np.arange(CENTRES, dtype=np.int32)
-    wanted = (2 * slots * (rank[-1] - 1) + CENTRES - 1) // (2 * CENTRES - 2) + 1
+    slots = np.arange(_CENTRES, dtype=np.int32)
+    wanted = (2 * slots * (rank[-1] - 1) + _CENTRES - 1) // (2 * _CENTRES - 2) + 1
     cell = jnp.argmax(rank[None, :] >= wanted[:, None], axis=1)
-    return last.grid[cell], last.grid[cell + 1], rank[-1] > 0
+    return grid[cell], grid[cell + 1], rank[-1] > 0
 
 
 def _bisect(log_density: LogDensity, left: Points, right: Points) -> Points:
     """Halve the brackets until the log density barely changes across each."""
 
     def halve(state: tuple) -> tuple:
-        count, left, right, _ = state
+        _, count, left, right = state
         middle = (left + right) / 2
         _, slope = jax.jvp(log_density, (middle,), (jnp.ones_like(middle),))
         coarse = jnp.any(jnp.abs(slope) * (right - left) > _BRACKET_CHANGE)
         go_on = (coarse | (count < 3)) & (count < _MOST_HALVINGS)
-        left = jnp.where(slope > 0, middle, left)
-        return count + 1, left, jnp.where(slope > 0, right, middle), go_on
+        return go_on, count + 1, *select(slope > 0, (middle, right), (left, middle))
 
-    def unfinished(state: tuple) -> Flag:
-        *_, go_on = state
-        return go_on
-
-    _, left, right, _ = lax.while_loop(unfinished, halve, (0, left, right, True))
+    *_, left, right = lax.while_loop(lambda a: a[0], halve, (True, 0, left, right))
     return (left + right) / 2
 
 

@@ -7,7 +7,6 @@ each axis. The centre is the law's mean, and axes @ axesᵀ is its covariance.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -46,7 +45,10 @@ class TensorRule(eqx.Module):
 def follow(
     log_density: Callable[[State], Scalar], dimension: int, count: int
 ) -> TensorRule:
-    """Centre on the mode, then on the mean and covariance that a coarse rule finds there."""
+    """A rule for a log density, with `count` nodes along each axis.
+
+    It is centred on the mode, and then on the mean and covariance that a coarse rule finds.
+    """
     height = without_nan(log_density)
 
     def recentre(_: int, frame: tuple[State, Axes]) -> tuple[State, Axes]:
@@ -62,32 +64,31 @@ def follow(
     return _product(centre, axes, count)
 
 
-class _Ascent(NamedTuple):
-    steps: Array | int
-    y: State
-    axes: Axes
-    far: Array | bool
-
-
 def _mode(log_density: Callable, dimension: int) -> tuple[State, Axes]:
-    """By Newton's method, taking the best of many lengths at each step."""
+    """The mode, and axes from the curvature there.
+
+    It is found by Newton's method, taking the best of many lengths at each step.
+    """
     lengths = as_float(np.append(0, 2.0 ** np.arange(4, -40, -1)))
 
-    def step(state: _Ascent) -> _Ascent:
-        values, vectors = jnp.linalg.eigh(-jax.hessian(log_density)(state.y))
+    def step(state: tuple) -> tuple:
+        _, count, y, _ = state
+        # With the curvatures made positive, the step leads uphill from anywhere.
+        values, vectors = jnp.linalg.eigh(-jax.hessian(log_density)(y))
         values = jnp.where(jnp.abs(values) > _LEAST_CURVATURE, jnp.abs(values), 1)
         axes = vectors * lax.rsqrt(values)[None]
-        slope = axes.T @ jax.grad(log_density)(state.y)
-        trials = state.y[None] + lengths[:, None] * (axes @ slope)[None]
+        slope = axes.T @ jax.grad(log_density)(y)
+        trials = y[None] + lengths[:, None] * (axes @ slope)[None]
         best = trials[jnp.argmax(jax.vmap(without_nan(log_density))(trials))]
-        return _Ascent(state.steps + 1, best, axes, slope @ slope > _SQUARED_DISTANCE)
+        go_on = (slope @ slope > _SQUARED_DISTANCE) & (count + 1 < _MOST_STEPS)
+        return go_on, count + 1, best, axes
 
-    start = _Ascent(0, jnp.zeros(dimension), jnp.eye(dimension), True)
-    found = lax.while_loop(lambda a: a.far & (a.steps < _MOST_STEPS), step, start)
-    return found.y, found.axes
+    start = True, 0, jnp.zeros(dimension), jnp.eye(dimension)
+    return lax.while_loop(lambda state: state[0], step, start)[2:]
 
 
 def _product(centre: State, axes: Axes, count: int) -> TensorRule:
+    """The rule with `count` nodes along each of the `axes`."""
     u, spacing = np.linspace(-1, 1, count, retstep=True)
     limit = np.arcsinh(_REACH / _LINEAR)
     mesh = np.meshgrid(*[limit * u] * len(centre), indexing="ij")

@@ -4,42 +4,40 @@ from typing import Any, Literal, cast, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..._core.checks import require_count, suggest
 from ..._core.faults import MOMENTS, PAPER
 from ..._core.kernel import as_one_kernel
-from ..._core.trees import in_batches, replaced
-from ..._core.types import ArrayLike, Scalar, Vector
-from ...families import Summary
-from ...families.projection import Closure
+from ..._core.status import first_failure
+from ..._core.trees import derivative_order, replaced
+from ..._core.types import ArrayLike, Scalar
+from ...families import Closure
 from ...laws import Point
 from ...models import Diffusion, Metapopulation, Model
 from ...processes import has_one_variable
 from ...processes.parameters import require_constant
 from ..base import Method, more_steps, positive_setting, step_limit
 from ..filter import Filter, FilterState
-from ..integrate import step_budget
+from ..forcing import Forcing
+from ..integrate import initial_state, step_budget
 from ..problem import Problem
 from ..solution import Solution
-from .corrected import corrected_solution, orders_for
-from .correction import CorrectedEquation
-from .equation import Equation, ForceEquation
-from .filter import DMEFilter
-from .integrator import Integrator
-from .joint import JointEquation, JointFilter
+from .base import Equation, span_of
+from .corrected import CorrectedEquation
+from .equation import ForceEquation
+from .integrator import DMEFilter, run
 from .network import NetworkEquation
 from .normal import NormalEquation
-from .pairing import family_for
-from .solution import DMESolution, make_solution
-from .start import starting_state
-from .stretch import Stretch
+from .task import Task
 
-# The defaults of `max_steps`.
+# The defaults of `max_steps`: for a solve, for one with an `order`, and for a filter's gap.
 _STEPS = 4096
 _STEPS_CORRECTED = 16384
 _STEPS_IN_A_GAP = 512
+# An implicit step lands on every save time, so up to this many of those add to the default.
 _MOST_LANDINGS = 20_000
+# The first step tried, as a share of the span. The controller soon corrects it.
+_FIRST_STEP = 1 / 200
 
 
 class DME(Method):
@@ -97,6 +95,7 @@ class DME(Method):
     solver: Any = eqx.field(static=True)
     adjoint: Any = eqx.field(static=True)
     pairs: bool | None = eqx.field(static=True)
+    # The order of the derivatives that a filter's steps must suit; see `for_derivatives`.
     _derivatives: Scalar | None = eqx.field(repr=False, default=None)
 
     def __init__(
@@ -115,83 +114,61 @@ class DME(Method):
     ) -> None:
         if pairs not in (None, True, False):
             raise TypeError(f"pairs must be True or False, not {pairs!r:.40}.")
-        self.pairs = pairs
-        self.solver = solver
-        self.adjoint = adjoint
-        Integrator(solver, adjoint)  # It checks them.
+        if solver is not None or adjoint is not None:
+            from .by_diffrax import require_usable
+
+            require_usable(solver, adjoint)
+        if not isinstance(family, Diffusion | None):
+            raise TypeError(
+                "family must be Family(observables, domain) or a Diffusion such as "
+                f"Island(), not {family!r:.60}."
+            )
         if family is not None:
-            if not isinstance(family, Diffusion):
-                raise TypeError(
-                    "family must be Family(observables, domain) or a Diffusion such as "
-                    f"Island(), not {family!r:.60}."
-                )
             require_constant(family)
-        self.family = family
         if hasattr(closure, "term_structure"):
             raise TypeError(
                 "DME's first argument is its closure. Write DME(solver=...)."
             )
-        if closure not in get_args(Closure):
-            raise ValueError(
-                f"Unknown closure {closure!r}. {suggest(closure, get_args(Closure))}"
-            )
+        if closure not in (known := get_args(Closure)):
+            raise ValueError(f"Unknown closure {closure!r}. {suggest(closure, known)}")
         if nodes is not None:
             require_count(nodes, "nodes", 16, 100_000)
-        if order not in (None, "auto"):
-            require_count(order, 'order (or "auto")', 1, 30)
-        if tolerance is not None and order != "auto":
+        if order == "auto":
+            tolerance = 1e-4 if tolerance is None else tolerance
+            tolerance = positive_setting(tolerance, "tolerance")
+        elif tolerance is not None:
             raise ValueError(
                 'tolerance is for order="auto". For the time steps, set rtol.'
             )
+        elif order is not None:
+            require_count(order, 'order (or "auto")', 1, 30)
         self.closure = cast(Closure, closure)
         self.order = order
         self.rtol = positive_setting(rtol, "rtol")
+        self.tolerance = tolerance
         self.nodes = nodes
         self.max_steps = step_limit(max_steps)
-        self.tolerance = None
-        if order == "auto":
-            tolerance = 1e-4 if tolerance is None else tolerance
-            self.tolerance = positive_setting(tolerance, "tolerance")
+        self.family = family
+        self.solver = solver
+        self.adjoint = adjoint
+        self.pairs = pairs
 
     def solve(self, problem: Problem, progress: bool) -> Solution:
-        if (joint := self._joint_equation(problem)) is not None:
-            start = joint.start(problem)
-            end, ys = self._integrate(joint, problem, start, self.rtol, _STEPS)
-            return joint.solution(problem, end, ys)
-        if self.order is not None:
-            return self._solve_corrected(problem, self.order)
-        equation = ForceEquation(problem.forcing, self.closure, self.nodes, self.family)
-        start = starting_state(equation, problem)
-
-        def summarise(t: Scalar, eta: Vector) -> tuple[Summary, Vector]:
-            family = equation.at(t).family
-            return family.summary(eta, self.nodes), eta / family.model.scale
+        saves = problem.elapsed
+        usual = self._usual_steps + 2 * min(len(saves), _MOST_LANDINGS)
+        task = self._task(problem, step_budget(self.max_steps, usual, problem.forcing))
+        equation = task.equation
+        from_point = isinstance(problem.initial, Point) and equation.diverges_at_a_point
+        task = replaced(task, saves=saves, from_point=from_point)
 
         def whole() -> tuple:
-            end, etas = self._integrate(equation, problem, start, self.rtol, _STEPS)
-            batch = equation.saves_at_once()
-            return end, *in_batches(summarise, batch, problem.elapsed, etas)
+            end, ys = run(replaced(task, order=derivative_order(task)))
+            return end, equation.summaries(saves, ys)
 
-        # In a batch, a CPU then summarises each solve while it is still in cache.
-        found = as_one_kernel(whole) if self._integrator.is_own else whole()
-        return make_solution(equation, problem, *found)
-
-    @property
-    def name_in_remedies(self) -> str:
-        return MOMENTS if self.closure == "moments" else PAPER
-
-    def with_more_steps(self, failed: Solution) -> "DME | None":
-        usual = _STEPS if self.order is None else _STEPS_CORRECTED
-        most = more_steps(failed, self.max_steps, usual)
-        return None if most is None else replaced(self, max_steps=most)
-
-    def for_derivatives(self, order: Any) -> "DME":
-        """Not for the first, so that a fit's log-likelihood is that of a plain call."""
-        return replaced(self, _derivatives=jnp.where(order > 1, order, 0))
-
-    @property
-    def _integrator(self) -> Integrator:
-        return Integrator(self.solver, self.adjoint)
+        # A CPU takes a batch of kernels in turn, and so summarises each solve while it is
+        # still in the cache.
+        found = as_one_kernel(whole) if task.is_for_own_loop else whole()
+        return equation.solution(problem, *found)
 
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         if self.order is not None:
@@ -200,59 +177,65 @@ class DME(Method):
             )
         gaps = len(problem.ts)
         budget = step_budget(self.max_steps, _STEPS_IN_A_GAP, problem.forcing, gaps)
-        settings = self._integrator, problem.elapsed[-1], self.rtol, budget
-        settings += (self._derivatives,)
-        if (joint := self._joint_equation(problem)) is not None:
-            return JointFilter(joint, *settings), joint.start(problem)
-        equation = ForceEquation(problem.forcing, self.closure, self.nodes, self.family)
-        return DMEFilter(equation, *settings), starting_state(equation, problem)
+        task = self._task(problem, budget)
+        return DMEFilter(task), task.start
 
-    def _joint_equation(self, problem: Problem) -> JointEquation | None:
-        """For a process of several variables that has no stationary family."""
-        model = problem.forcing.model
+    @property
+    def name_in_remedies(self) -> str:
+        return MOMENTS if self.closure == "moments" else PAPER
+
+    def with_more_steps(self, failed: Solution) -> "DME | None":
+        """Settings with which to try once more, if the failed solve should then arrive."""
+        most = more_steps(failed, self.max_steps, self._usual_steps)
+        return None if most is None else replaced(self, max_steps=most)
+
+    def for_derivatives(self, order: Any) -> "DME":
+        """The settings for a likelihood that is being differentiated `order` times.
+
+        A first derivative changes nothing, so that a fit's log-likelihood is the one that a
+        plain call gives. Higher ones take shorter steps beside a constraint.
+        """
+        return replaced(self, _derivatives=jnp.where(order > 1, order, 0))
+
+    @property
+    def _usual_steps(self) -> int:
+        return _STEPS if self.order is None else _STEPS_CORRECTED
+
+    def _equation(self, forcing: Forcing, span: Any) -> Equation:
+        """The equation that suits a process, for a solve of about the length `span`."""
+        model = forcing.model
+        if not has_one_variable(model) and (self.order or self.family):
+            raise TypeError(
+                f"DME's `{'order' if self.order else 'family'}` is for a model of one "
+                f"variable, and this {type(model).__name__} has more. Leave it out, and "
+                "check the answer with Ensemble."
+            )
+        if self.order is not None:
+            return CorrectedEquation(forcing, self)
         if has_one_variable(model) or isinstance(model, Model):
-            return None
-        for name, value in {"order": self.order, "family": self.family}.items():
-            if value is not None:
-                raise TypeError(
-                    f"DME's `{name}` is for a model of one variable, and this "
-                    f"{type(model).__name__} has more. Check it with Ensemble."
-                )
+            return ForceEquation(forcing, self.closure, self.nodes, self.family)
         if isinstance(model, Metapopulation):
-            settings = self.closure, self.nodes, self.rtol, self.pairs
-            return NetworkEquation(problem.forcing, *settings)
-        return NormalEquation(problem, self.nodes)
+            return NetworkEquation(forcing, self.closure, self.nodes, self.pairs)
+        return NormalEquation(forcing, self.nodes, span)
 
-    def _solve_corrected(self, problem: Problem, order: int | str) -> DMESolution:
-        model = problem.forcing.model
-        orders = orders_for(
-            order, len((family_for(model, self.family) or model).force_names)
-        )
-        equation = CorrectedEquation(
-            problem.forcing, self.closure, self.nodes, self.family, orders
-        )
-        start = starting_state(equation, problem)
+    def _task(self, problem: Problem, max_steps: int) -> Task:
+        """To integrate from the initial law to the last time, saving nothing on the way."""
+        forcing = problem.forcing
+        equation = self._equation(forcing, span_of(problem))
+        t, y, status = equation.start(problem)
+        # After a point has spread for the time t, its forces change on that time scale.
+        dt = jnp.where(t > 0, t / 4, _FIRST_STEP * span_of(problem))
         rtol = self.rtol
         if self.tolerance is not None:  # The steps' errors add up.
             rtol = jnp.minimum(rtol, self.tolerance / 100)
-        end, ys = self._integrate(equation, problem, start, rtol, _STEPS_CORRECTED)
-        return corrected_solution(equation, problem, end, ys, self.rtol, self.tolerance)
-
-    def _integrate(
-        self,
-        equation: Equation,
-        problem: Problem,
-        start: FilterState,
-        rtol: Scalar,
-        default_steps: int,
-    ) -> tuple[FilterState, Array]:
-        saves = problem.elapsed
-        # An implicit step lands on every save time.
-        default_steps += 2 * min(len(saves), _MOST_LANDINGS)
-        budget = step_budget(self.max_steps, default_steps, problem.forcing)
-        longest = problem.forcing.tree.longest_step(saves[-1])
-        from_point = isinstance(problem.initial, Point) and equation.spreads_a_point
-        settings = longest, rtol, budget, from_point
-        return self._integrator.run(
-            Stretch(equation, start, saves[-1], saves, *settings)
+        return Task(
+            equation,
+            initial_state(forcing, t, y, dt, first_failure(problem.status, status)),
+            until=problem.elapsed[-1],
+            longest=forcing.tree.longest_step(problem.elapsed[-1]),
+            rtol=rtol,
+            order=jnp.zeros(()) if self._derivatives is None else self._derivatives,
+            max_steps=max_steps,
+            solver=self.solver,
+            adjoint=self.adjoint,
         )

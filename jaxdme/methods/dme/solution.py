@@ -1,23 +1,19 @@
 """What DME gives back."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.status import Status
-from ..._core.types import Flag, Vector
-from ...families.projection import Closure, Summary
+from ..._core.status import Code, earliest_failure, first_failure
+from ..._core.types import Flag, Scalar, Series
+from ...families import Closure
 from ...laws import Law, Point
 from ...models import Diffusion, Model
 from ..filter import FilterState
 from ..problem import Problem
-from ..solution import Solution, common_fields
-from .equation import ForceEquation
-from .joint import outcome
+from ..solution import LawSeries, Solution
 
 
 class DMESolution(Solution):
@@ -49,42 +45,30 @@ class DMESolution(Solution):
         return super().to_dict() | {f"effective_{k}": v for k, v in effective.items()}
 
 
-def own_observables(
-    problem: Problem, law_at: Callable[[Any], Law]
-) -> Float[Array, "T d"]:
-    """The model's ⟨A⟩ at each save time, for laws of another family."""
-    count = len(problem.ts)
-    if not isinstance(problem.forcing.model, Model):
-        return jnp.zeros((count, 0))
+class JointSolution(LawSeries):
+    """A `Solution` by DME, for an `SDE` of several variables or a `Metapopulation`."""
 
-    def at(index: Any) -> Vector:
-        model, _ = problem.forcing.at(problem.elapsed[index])
-        return model.summarise(law_at(index))[2]
+    is_by_dme: ClassVar[bool] = True
 
-    return lax.map(at, jnp.arange(count))
-
-
-def make_solution(
-    equation: ForceEquation,
-    problem: Problem,
-    end: FilterState,
-    summary: Summary,
-    forces: Array,
-) -> DMESolution:
-    """The solution, from the last state and a summary of the law at each save time."""
-    *values, statuses = summary
-    if (family := equation.family) is not None:
-        laws = family.stationary_family()
-        values[2] = own_observables(
-            problem, lambda i: laws.law(family.scale * forces[i])
+    @property
+    def extinction_probability(self) -> Series:
+        raise TypeError(
+            "DME's laws of several variables have no mass at zero. For the chance of "
+            "extinction, solve with Ensemble(jax.random.key(0))."
         )
+
+
+def outcome(
+    problem: Problem, end: FilterState, statuses: Array, is_excusable: Any = True
+) -> tuple[Code, Scalar]:
+    """The status of a whole solve, and the time up to which it succeeded.
+
+    `end` is the integrator's last state, and `statuses` are those of the laws at the save
+    times. A `Point` is itself reported at the start, and not the narrow law that stands in
+    for it. So a failure of that law is ignored where it `is_excusable`.
+    """
     if isinstance(problem.initial, Point):
-        # The point itself is reported at the start, not the narrow law that follows it.
-        unused = (problem.elapsed == 0) & (statuses == Status.PRECISION.value)
-        statuses = jnp.where(unused, 0, statuses)
-    status, reached = outcome(problem, end, statuses)
-    fields = common_fields(problem, values, status, end.steps.stats(), reached)
-    forces = jnp.where(status == 0, forces, jnp.nan)
-    return DMESolution(
-        **fields, effective_forces=forces, closure=equation.closure, family=family
-    )
+        statuses = jnp.where((problem.elapsed == 0) & is_excusable, 0, statuses)
+    status = first_failure(end.status, earliest_failure(statuses))
+    first_bad = problem.elapsed[jnp.argmax(statuses != 0)]
+    return status, jnp.where((end.status == 0) & (status != 0), first_bad, end.t)

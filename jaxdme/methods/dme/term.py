@@ -11,8 +11,8 @@ from ..._core.faults import Attempt
 from ..._core.precision import at_full_precision
 from ..._core.status import SolveError, Status, explained
 from ..._core.types import Vector
-from ...models import Diffusion, Model
-from ...processes import Process, has_one_variable
+from ...models import Diffusion
+from ...processes import Process
 from ...schedules.base import schedules_in
 from ..forcing import Forces, Forcing, standard_forces, standard_model
 from .equation import ForceEquation
@@ -67,20 +67,21 @@ def ode_term(
 
     method = DME(closure, nodes=nodes, family=family)
     model = standard_model(model)
-    if not has_one_variable(model) and not isinstance(model, Model):
-        raise TypeError(
-            f"ode_term has no effective forces for this {type(model).__name__} of several "
-            "variables. Use solve(..., DME(solver=...))."
-        )
     if schedules_in(model):
         raise ValueError(
             "ode_term needs a model whose noise is constant, since the effective forces "
             "are measured against it. Use solve(..., DME(solver=...))."
         )
     forcing = Forcing(model, standard_forces(model, forces), as_float(0.0))
-    equation = ForceEquation(forcing, method.closure, nodes, family)
+    equation = method._equation(forcing, 1.0)
+    if not isinstance(equation, ForceEquation):
+        raise TypeError(
+            f"ode_term has no effective forces for this {type(model).__name__} of several "
+            "variables. Use solve(..., DME(solver=...))."
+        )
+    # With constant forces, a failure can be explained now, and better than at run time.
     if throw and not is_tracing(equation) and not schedules_in(forcing.tree.parts):
-        status = Status(int(equation.status(equation.at(0.0))))
+        status = Status(int(equation.at(0.0).status()))
         if status is not Status.OK:
             attempt = Attempt((method.name_in_remedies,))
             raise SolveError(explained(status, "", attempt), status)
@@ -88,6 +89,8 @@ def ode_term(
 
 
 class _Velocity(eqx.Module):
+    """The vector field dα*/dt. The equation itself is for the natural forces s α*."""
+
     equation: ForceEquation
     throw: bool = eqx.field(static=True)
 
@@ -106,5 +109,5 @@ class _Velocity(eqx.Module):
         velocity, found = equation(t, scale * as_float(effective), None)
         velocity = jnp.where(found.status == 0, velocity / scale, jnp.nan)
         if self.throw:
-            velocity = eqx.error_if(velocity, equation.status(now) != 0, _REFUSED)
+            velocity = eqx.error_if(velocity, now.status() != 0, _REFUSED)
         return velocity
