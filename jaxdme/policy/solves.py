@@ -23,7 +23,7 @@ from ..families.projection import Closure
 from ..laws import Law, Point
 from ..methods.base import Method, standard_method
 from ..methods.dme import DME
-from ..methods.dme.closures import possible_closures
+from ..methods.dme.pairing import possible_closures
 from ..methods.ensemble import DataEnsemble, Ensemble
 from ..methods.grid import FokkerPlanck
 from ..methods.matrices import TransitionMatrices

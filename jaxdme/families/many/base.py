@@ -13,8 +13,7 @@ from ..._core.types import Matrix, Points, Scalar, State, Values, Vector
 from ...laws import Law, WeightedStates, compiled
 from ...processes.base import off_the_ends
 from ..base import Family, FamilyLaw
-from ..matching import match_nearby
-from ..nearest import KEPT_SLACK
+from ..matching import KEPT_SLACK, match_nearby
 from ..projection import Closure, Projection, Summary
 
 # The size of a sample that stands in for a quadrature.
