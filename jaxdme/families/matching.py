@@ -58,6 +58,7 @@ def match_expectations(
         return step, jnp.sqrt(jnp.sum(lax.stop_gradient(residual) ** 2))
 
     def line_search(eta: Vector, step: Vector, size: Scalar) -> Vector:
+        """Try many shares of the step at once, and take the best."""
         trials = eta[None, :] + lengths[:, None] * step[None, :]
         best = jnp.argmin(jax.vmap(objective)(trials))
         return trials[jnp.where(size < _WHOLE_STEP, 0, best)]

@@ -165,6 +165,7 @@ class FamilyOnNodes(Family):
         return value, self.status(eta, nodes)
 
     def mobility(self, eta: Vector) -> Matrix:
+        # The table's slopes are dA/dy, so the weights carry g² / (dx/dy)².
         nodes = self.fine_nodes(eta, singular=True)
         table = nodes.table
         weights = jnp.exp(nodes.log_weights - table.log_stretch) * table.noise
@@ -222,6 +223,7 @@ class FamilyOnNodes(Family):
         return self.summary_on(eta, self.fast_nodes(eta, "moments", nodes))
 
     def summary_on(self, eta: Vector, nodes: Nodes) -> Summary:
+        """`summary`, from nodes of the law of `eta` that the caller already has."""
         table = nodes.table
         averages = table.observables0 + small.apply(table.observables, nodes.weights)
         return Summary(*nodes.moments(), averages, self.status(eta, nodes))

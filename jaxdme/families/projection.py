@@ -160,6 +160,7 @@ def guarded_solve(
     reach = small.inner(constraints.normals, inverse.T)
     order = np.arange(len(push), dtype=float_type()) - (len(push) - 1)
     yielding = reach * (_PRIORITY**order)[None, :] if graded else reach
+    # The shortfall is how far the free solution is from keeping each limit.
     shortfall = limits - small.apply(constraints.normals, free)
     stiffness = small.inner(reach, yielding)
     pressure = _complementarity(stiffness, shortfall)

@@ -49,11 +49,13 @@ class ScalarLaw(FamilyLaw):
         return self._states_and_weights(self._deep_nodes())
 
     def nodes_and_density(self, x: Points) -> tuple[Points, Points, Points]:
+        """Both come from one set of nodes, so the law is searched for only once."""
         nodes = self._deep_nodes()
         density = jnp.exp(self._family_log_prob(x, nodes)) * self.positive_factor(x)
         return *self._states_and_weights(nodes), density
 
     def _deep_nodes(self) -> Nodes:
+        """Nodes for averaging a function that we know nothing about."""
         return self.family.nodes(self.eta, Coverage(by_precision(*_DEEP), 8), 512)
 
     def _states_and_weights(self, nodes: Nodes) -> tuple[Points, Points]:

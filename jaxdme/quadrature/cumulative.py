@@ -52,6 +52,7 @@ class Cumulative:
         self.running = jnp.concatenate([jnp.zeros_like(masses[:1]), jnp.cumsum(masses)])
 
     def __call__(self, y: Values) -> Values:
+        """The probability below each y: that of the panels before it, and part of its own."""
         y = jnp.clip(y, self.edges[0], self.edges[-1])
         panel = _panel_of(self.edges, y)
         rest = _integrate_panels(self.density, self.edges[panel], y)

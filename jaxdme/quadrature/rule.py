@@ -82,7 +82,11 @@ def around(origin: Scalar, width: Scalar, low: Scalar, high: Scalar) -> Placemen
 
 
 def make_rule(placement: Placement, nodes: int) -> Rule:
-    """`nodes` nodes for each centre. No gradient flows through their positions."""
+    """The rule with `nodes` nodes for each centre of a placement.
+
+    No gradient flows through their positions. The integral does not depend on those, so its
+    derivative is the same rule applied to the integrand's derivative.
+    """
     origin, centres, widths, low, high, found = lax.stop_gradient(placement)
     distances = jnp.stack([low, high])[:, None] - centres[None, :]
     ends = warped = jnp.arcsinh(distances / widths[None, :])
@@ -94,6 +98,7 @@ def make_rule(placement: Placement, nodes: int) -> Rule:
     phase = (jnp.sum(jnp.tril(same), axis=1) - 0.5) / jnp.sum(same, axis=1)
     index = np.arange(nodes, dtype=float_type())[None, :]
     u = ends[0, :, None] + spacing * (index + phase[:, None])
+    # One exponential gives both the sinh for the offsets and the cosh for the weights.
     growth = jnp.exp(u + _WARP * u**3)
     # The maximum keeps XLA from making this a second exponential.
     decay = 1 / jnp.maximum(growth, 0)

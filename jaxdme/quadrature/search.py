@@ -55,6 +55,7 @@ def search(
     heights = height(modes)
     top = jnp.max(heights)
     origin = modes[jnp.argmax(heights)]
+    # A centre whose mode holds no mass is moved to the highest, to add nodes there.
     significant = heights > top - _NEGLIGIBLE_DEPTHS * coverage.depth
     modes = jnp.where(significant, modes, origin)
     widths = WIDTH_IN_SD * _half_widths(height, modes)
@@ -126,6 +127,7 @@ def _bracket_modes(
     and the right end of a bracket for each centre, and whether there is any mode.
     """
     low, high = domain.trusted()
+    # The first grid is even within `inner` of zero, and geometric beyond that.
     inner = 0.01 if domain.is_line else 2.0
     limit = min(high, 1e15)
     ends = np.arcsinh(max(low, -limit) / inner), np.arcsinh(limit / inner)
@@ -144,6 +146,7 @@ def _bracket_modes(
         ceiling = jnp.fmax(value[:-1] + slope[:-1] * step, value[1:] - slope[1:] * step)
         highest = jnp.max(jnp.where(peak, jnp.maximum(value[:-1], value[1:]), -jnp.inf))
         peak &= ceiling > highest - _NEGLIGIBLE_DEPTHS * depth
+        # The next grid spans the cells with a peak, and one more on each side.
         start = jnp.maximum(jnp.min(jnp.where(peak, cells, _SCAN)) - 1, 0)
         stop = jnp.minimum(jnp.max(jnp.where(peak, cells, -1)) + 2, _SCAN - 1)
         # Stop once the modes fill the scan, or the scan lies within one mode's top.

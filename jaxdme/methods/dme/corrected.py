@@ -123,6 +123,7 @@ class CorrectedLaw(ScalarLaw):
     is_member = False
 
     def quadrature(self) -> Nodes:
+        """More nodes than the plain law has, and further out, for the polynomial's sake."""
         degree = len(self.coefficients)
         count = 4 * self.family.node_count + 8 * degree
         return _wide_nodes(self.family, self.eta, degree, count)
@@ -138,6 +139,7 @@ class CorrectedLaw(ScalarLaw):
 
     @compiled
     def moments(self) -> tuple[Scalar, Scalar]:
+        """In closed form, since only the first two coefficients enter them."""
         x0, basis = self._basis()
         shift, variance = basis.moments(self.coefficients)
         return x0 + shift, variance

@@ -20,6 +20,7 @@ from .task import Task
 
 def run(task: Task) -> tuple[FilterState, Array]:
     """The last state, and y at any save times, with a row for each."""
+    # An end before the start is reached at once, since the equation cannot run backwards.
     first = task.start.t
     task = replaced(task, until=jnp.where(task.until < first, first, task.until))
     if task.is_for_own_loop:
@@ -47,6 +48,7 @@ class DMEFilter(Filter):
         start = state._replace(t=state.t - zero)
         gap = replaced(self.task, equation=equation, start=start, until=until - zero)
         end, _ = run(gap)
+        # Back on the caller's clock, an arrival is put exactly on `until`, despite rounding.
         arrived = (end.status == 0) & (until >= state.t)
         return end._replace(t=jnp.where(arrived, until, zero + end.t))
 

@@ -1,10 +1,16 @@
-"""The `DME` method: its settings, and how a solve and a filter are put together."""
+"""The `DME` method: its settings, and how a solve and a filter are put together.
 
-from typing import Any, Literal, cast, get_args
+The process decides which `Equation` is used. That equation turns the initial law into a
+state, a `Task` integrates it, and the equation turns the saved states into a solution.
+"""
+
+import dataclasses
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..._core.arrays import as_float
 from ..._core.checks import require_count, suggest
 from ..._core.faults import MOMENTS, PAPER
 from ..._core.kernel import as_one_kernel
@@ -85,73 +91,55 @@ class DME(Method):
         0.865
     """
 
-    closure: Closure = eqx.field(static=True)
-    order: int | str | None = eqx.field(static=True)
-    rtol: Scalar
-    tolerance: Scalar | None
-    nodes: int | None = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
-    family: Diffusion | None
-    solver: Any = eqx.field(static=True)
-    adjoint: Any = eqx.field(static=True)
-    pairs: bool | None = eqx.field(static=True)
+    closure: Closure = eqx.field(static=True, default="observables")
+    order: int | Literal["auto"] | None = eqx.field(static=True, default=None)
+    rtol: ArrayLike = 1e-6
+    _: dataclasses.KW_ONLY
+    tolerance: ArrayLike | None = None
+    nodes: int | None = eqx.field(static=True, default=None)
+    max_steps: int | None = eqx.field(static=True, default=None)
+    family: Diffusion | None = None
+    solver: Any = eqx.field(static=True, default=None)
+    adjoint: Any = eqx.field(static=True, default=None)
+    pairs: bool | None = eqx.field(static=True, default=None)
     # The order of the derivatives that a filter's steps must suit; see `for_derivatives`.
-    _derivatives: Scalar | None = eqx.field(repr=False, default=None)
+    _derivatives: Scalar | None = eqx.field(init=False, repr=False, default=None)
 
-    def __init__(
-        self,
-        closure: str = "observables",
-        order: int | Literal["auto"] | None = None,
-        rtol: ArrayLike = 1e-6,
-        *,
-        tolerance: ArrayLike | None = None,
-        nodes: int | None = None,
-        max_steps: int | None = None,
-        family: Diffusion | None = None,
-        solver: Any = None,
-        adjoint: Any = None,
-        pairs: bool | None = None,
-    ) -> None:
-        if pairs not in (None, True, False):
-            raise TypeError(f"pairs must be True or False, not {pairs!r:.40}.")
-        if solver is not None or adjoint is not None:
+    def __post_init__(self) -> None:
+        """Check the settings, and make the tolerances arrays, so that they compile nothing."""
+        closure, family = self.closure, self.family
+        if self.pairs not in (None, True, False):
+            raise TypeError(f"pairs must be True or False, not {self.pairs!r:.40}.")
+        if self.solver is not None or self.adjoint is not None:
             from .by_diffrax import require_usable
 
-            require_usable(solver, adjoint)
-        if not isinstance(family, Diffusion | None):
+            require_usable(self.solver, self.adjoint)
+        if isinstance(family, Diffusion):
+            require_constant(family)
+        elif family is not None:
             raise TypeError(
                 "family must be Family(observables, domain) or a Diffusion such as "
                 f"Island(), not {family!r:.60}."
             )
-        if family is not None:
-            require_constant(family)
         if hasattr(closure, "term_structure"):
             raise TypeError(
                 "DME's first argument is its closure. Write DME(solver=...)."
             )
         if closure not in (known := get_args(Closure)):
             raise ValueError(f"Unknown closure {closure!r}. {suggest(closure, known)}")
-        if nodes is not None:
-            require_count(nodes, "nodes", 16, 100_000)
-        if order == "auto":
-            tolerance = 1e-4 if tolerance is None else tolerance
-            tolerance = positive_setting(tolerance, "tolerance")
-        elif tolerance is not None:
+        if self.nodes is not None:
+            require_count(self.nodes, "nodes", 16, 100_000)
+        if self.order == "auto":
+            tolerance = 1e-4 if self.tolerance is None else self.tolerance
+            self.tolerance = positive_setting(tolerance, "tolerance")
+        elif self.tolerance is not None:
             raise ValueError(
                 'tolerance is for order="auto". For the time steps, set rtol.'
             )
-        elif order is not None:
-            require_count(order, 'order (or "auto")', 1, 30)
-        self.closure = cast(Closure, closure)
-        self.order = order
-        self.rtol = positive_setting(rtol, "rtol")
-        self.tolerance = tolerance
-        self.nodes = nodes
-        self.max_steps = step_limit(max_steps)
-        self.family = family
-        self.solver = solver
-        self.adjoint = adjoint
-        self.pairs = pairs
+        elif self.order is not None:
+            require_count(self.order, 'order (or "auto")', 1, 30)
+        self.rtol = positive_setting(self.rtol, "rtol")
+        step_limit(self.max_steps)
 
     def solve(self, problem: Problem, progress: bool) -> Solution:
         saves = problem.elapsed
@@ -175,6 +163,7 @@ class DME(Method):
             raise ValueError(
                 "The likelihood of a series takes no `order`. To check it, use FokkerPlanck."
             )
+        # The limit on steps is for each gap between two observations.
         gaps = len(problem.ts)
         budget = step_budget(self.max_steps, _STEPS_IN_A_GAP, problem.forcing, gaps)
         task = self._task(problem, budget)
@@ -225,9 +214,9 @@ class DME(Method):
         t, y, status = equation.start(problem)
         # After a point has spread for the time t, its forces change on that time scale.
         dt = jnp.where(t > 0, t / 4, _FIRST_STEP * span_of(problem))
-        rtol = self.rtol
+        rtol = as_float(self.rtol)
         if self.tolerance is not None:  # The steps' errors add up.
-            rtol = jnp.minimum(rtol, self.tolerance / 100)
+            rtol = jnp.minimum(rtol, as_float(self.tolerance) / 100)
         return Task(
             equation,
             initial_state(forcing, t, y, dt, first_failure(problem.status, status)),

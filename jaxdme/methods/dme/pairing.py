@@ -182,7 +182,7 @@ def family_for(model: Process, chosen: Diffusion | None) -> Diffusion | None:
     )
 
 
-def possible_closures(model: Process, forces: Any, ts: Any, initial: Any) -> list[str]:
+def possible_closures(model: Process, forces: Any, ts: Any, initial: Any) -> list:
     """The closures that no known number rules out, for a problem that is being traced.
 
     A traced number counts as NaN in a model's constraints, which then never fail. For the

@@ -37,6 +37,7 @@ def starting_forces(
     law = problem.initial
     t = as_float(0.0)
     if (eta := family.forces_of(law)) is not None:
+        # A law of a closed family may lie on a constraint, but any other must be inside.
         holds = family.has_law if family.is_closed else now.admissible.constraints.hold
         return t, eta, fail_unless(holds(eta), Status.CLOSURE_UNDEFINED)
     if isinstance(law, Point):
@@ -79,6 +80,7 @@ def _from_one_number(
     slope = lax.stop_gradient(safe_divide(rise, reach))
     moment = brief / (jnp.abs(slope) + 1 / span)
     if not now.is_exact:
+        # The point waits until it is wide enough, but never so long that τ² matters.
         until_wide = (by_precision(*NARROWEST) * x) ** 2 / noise
         moment = jnp.fmax(moment, jnp.minimum(until_wide, brief**0.6 / jnp.abs(slope)))
     moment = before_any_event(problem, moment)

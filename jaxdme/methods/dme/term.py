@@ -11,6 +11,7 @@ from ..._core.faults import Attempt
 from ..._core.precision import at_full_precision
 from ..._core.status import SolveError, Status, explained
 from ..._core.types import Vector
+from ...families import Closure
 from ...models import Diffusion
 from ...processes import Process
 from ...schedules.base import schedules_in
@@ -30,7 +31,7 @@ _REFUSED = (
 def ode_term(
     model: Process,
     forces: Forces,
-    closure: str = "observables",
+    closure: Closure = "observables",
     *,
     nodes: int | None = None,
     family: Diffusion | None = None,
