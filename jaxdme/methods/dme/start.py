@@ -67,7 +67,8 @@ def _from_one_number(
     interval = now.family.interval
     low, high = (interval.from_line(as_float(y)) for y in interval.trusted())
     x = interval.inside(point)
-    x += lax.stop_gradient(jnp.clip(x, low, high) - x)
+    inward = interval.from_line(jnp.clip(interval.to_line(x), *interval.trusted()))
+    x += lax.stop_gradient(inward - x)
     drift, noise = coefficients_of(now.model, now.alpha, x)
 
     span = span_of(problem)
