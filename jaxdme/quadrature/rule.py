@@ -42,7 +42,15 @@ class Coverage(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """Where a law is, in the coordinate y. Offsets are measured from `origin`."""
+    """Where a law is, in the coordinate y.
+
+    Attributes:
+        origin: The place from which `centres`, `low` and `high` are measured.
+        centres: Those of the rules, usually one on each mode.
+        widths: For each centre, the distance within which its nodes are about evenly spaced.
+        low: With `high`, the ends of the range that the nodes cover.
+        found: False if the law has no mode, or a tail that never falls off.
+    """
 
     origin: Scalar
     centres: Float[Array, " k"]
@@ -60,6 +68,11 @@ class Rule(NamedTuple):
     weights: Float[Array, " n"]
     found: Flag
 
+    @property
+    def points(self) -> Float[Array, " n"]:
+        """The nodes. For a narrow law they have fewer digits than `offsets` have."""
+        return self.origin + self.offsets
+
 
 def around(origin: Scalar, width: Scalar, low: Scalar, high: Scalar) -> Placement:
     """The placement of a law with one mode, from offset `low` to offset `high`."""
@@ -69,7 +82,11 @@ def around(origin: Scalar, width: Scalar, low: Scalar, high: Scalar) -> Placemen
 
 
 def make_rule(placement: Placement, nodes: int) -> Rule:
-    """`nodes` nodes for each centre. No gradient flows through their positions."""
+    """The rule with `nodes` nodes for each centre of a placement.
+
+    No gradient flows through their positions. The integral does not depend on those, so its
+    derivative is the same rule applied to the integrand's derivative.
+    """
     origin, centres, widths, low, high, found = lax.stop_gradient(placement)
     distances = jnp.stack([low, high])[:, None] - centres[None, :]
     ends = warped = jnp.arcsinh(distances / widths[None, :])
@@ -81,6 +98,7 @@ def make_rule(placement: Placement, nodes: int) -> Rule:
     phase = (jnp.sum(jnp.tril(same), axis=1) - 0.5) / jnp.sum(same, axis=1)
     index = np.arange(nodes, dtype=float_type())[None, :]
     u = ends[0, :, None] + spacing * (index + phase[:, None])
+    # One exponential gives both the sinh for the offsets and the cosh for the weights.
     growth = jnp.exp(u + _WARP * u**3)
     # The maximum keeps XLA from making this a second exponential.
     decay = 1 / jnp.maximum(growth, 0)
@@ -92,11 +110,7 @@ def make_rule(placement: Placement, nodes: int) -> Rule:
     return Rule(origin, offsets.ravel(), weights.ravel(), found)
 
 
-def _partition(
-    offsets: Float[Array, "k n"],
-    centres: Float[Array, " k"],
-    widths: Float[Array, " k"],
-) -> Float[Array, "k n"]:
+def _partition(offsets: Float[Array, "k n"], centres: Array, widths: Array) -> Array:
     """A smooth partition of unity that gives each place to the finest grid there.
 
     A grid's spacing at y is about √((y − centre)² + width²), times a constant.
@@ -110,7 +124,10 @@ def _partition(
 
 
 def well_resolved(weights: Array, axis: int = -1) -> Bool[Array, ""]:
-    """Whether the even nodes of a rule agree with the odd ones."""
+    """Whether the even nodes of a rule carry about as much of a law as the odd ones.
+
+    Each half is a coarser rule, whose error is about the square root of the whole one's.
+    """
     rows = jnp.moveaxis(weights, axis, 0)
     imbalance = jnp.abs(jnp.sum(rows[::2], axis=0) - jnp.sum(rows[1::2], axis=0))
     return jnp.all(imbalance < _MOST_IMBALANCE * jnp.sum(rows, axis=0))
