@@ -32,8 +32,7 @@ from ...likelihoods.by_gap import ByGap
 from ...methods.dme.corrected import CorrectedLaw
 from ...methods.dme.integrator import from_name, name_of
 from ...methods.grid.birth_death import CountLaw
-from ...methods.grid.law import GridLaw
-from ...methods.grid.mesh_law import MeshLaw
+from ...methods.grid.law import GridLaw, MeshLaw
 from ...methods.matrices.law import NodeLaw
 from ...methods.matrices.method import MOST_NODES
 from ...methods.matrices.spacing import SPACINGS, Spacing

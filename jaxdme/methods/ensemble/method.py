@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import as_float, safe_divide
 from ..._core.checks import require_count, suggest
-from ..._core.devices import Devices, replicated, split_rows, standard_devices
+from ..._core.devices import Devices, standard_devices
 from ..._core.faults import PATHS
-from ..._core.progress import scan_with_progress
 from ..._core.types import ArrayLike, Flag, Scalar, Series, States
 from ...laws import Law, Samples
 from ...processes.stopped import Stopped
@@ -23,7 +22,7 @@ from ..filter import Filter, FilterState
 from ..passage import Exits
 from ..problem import Problem
 from ..solution import Solution, common_fields
-from .stepping import Paths, Stepping, advance, share_at, start_paths
+from .stepping import Simulation, share_at
 
 MAX_STATES = 100_000_000
 MAX_KEPT_STATES = 500_000_000
@@ -68,6 +67,7 @@ class Ensemble(Method):
     max_steps: int | None = eqx.field(static=True)
     devices: Devices | None = eqx.field(static=True)
     divides_gaps: ClassVar[bool] = False
+    name_in_remedies: ClassVar[str] = PATHS
 
     def __init__(
         self,
@@ -96,10 +96,6 @@ class Ensemble(Method):
         self.max_steps = step_limit(max_steps)
         self.dt = None if dt is None else positive_setting(dt, "dt")
 
-    @property
-    def name_in_remedies(self) -> str:
-        return PATHS
-
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         raise TypeError(
             "Ensemble gives no likelihood of a series. Leave `method` out, or use "
@@ -111,26 +107,24 @@ class Ensemble(Method):
             summary = problem.forcing.at(t)[0].summarise(Samples(x))
             return summary, x if self.keep_paths else None
 
-        end, (summaries, kept) = _simulate(self, problem, record, progress)
+        end, (summaries, kept) = self._simulation(problem).run(record, progress)
         mean, variance, observables = summaries
+        # Bessel's correction makes the variance of the paths an unbiased estimate.
         values = mean, variance * (self.paths / max(self.paths - 1, 1)), observables
-        fields = common_fields(
-            problem, values, end.status, {"num_steps": end.steps}, end.t
-        )
+        stats = {"num_steps": end.steps}
+        fields = common_fields(problem, values, end.status, stats, end.t)
         return EnsembleSolution(
             **fields, paths=kept, _last=end.x, _method=self, _problem=problem
         )
 
     def exits(self, problem: Problem) -> Exits:
         # A count of paths has no gradient, and zero would be a wrong one.
-        problem = eqxi.nondifferentiable(
-            problem,
-            msg="A first passage by Ensemble has no gradient. Use FokkerPlanck.",
-        )
+        message = "A first passage by Ensemble has no gradient. Use FokkerPlanck."
+        problem = eqxi.nondifferentiable(problem, msg=message)
         domain = as_float(problem.forcing.model.domain)
-        end, reached = _simulate(
-            self, problem, lambda _, x: share_at(domain, x), tallies=True
-        )
+        simulation = self._simulation(problem)
+        end, reached = simulation.run(lambda _, x: share_at(domain, x), tallies=True)
+        # The density is the slope between the neighbouring times, and the error is binomial.
         count = len(problem.ts)
         before = np.maximum(np.arange(count) - 1, 0)
         after = np.minimum(np.arange(count) + 1, count - 1)
@@ -142,46 +136,27 @@ class Ensemble(Method):
         last = Samples(end.x).nodes()
         return Exits(reached, density, error, None, end.spent, last, end.status, end.t)
 
+    def _simulation(self, problem: Problem) -> Simulation:
+        """The paths to simulate for a problem, if they fit in memory."""
+        key = jax.random.wrap_key_data(self.key_data, impl=self.generator)
+        size = self.paths * jax.eval_shape(lambda: problem.initial.sample(key, ())).size
+        kept = size * len(problem.ts) * self.keep_paths
+        if size > MAX_STATES or kept > MAX_KEPT_STATES:
+            raise ValueError(
+                f"{max(size, kept):,} states are over the limit of {MAX_STATES:,} at once, or "
+                f"{MAX_KEPT_STATES:,} kept. Use fewer paths, or keep_paths=False."
+            )
+        steps = self.scheme, self.dt, self.max_steps, self.devices, self.divides_gaps
+        return Simulation(problem, key, self.paths, *steps)
+
 
 class DataEnsemble(Ensemble):
-    """For made-up data, where each increment must look normal however short its gap."""
+    """The paths behind `simulate`, which take many steps even in a short gap between times.
+
+    One step's noise is bounded, and each increment of made-up data must look normal.
+    """
 
     divides_gaps = True
-
-
-def _simulate(
-    method: Ensemble,
-    problem: Problem,
-    record: Callable,
-    progress: bool = False,
-    tallies: bool = False,
-) -> tuple[Paths, Any]:
-    """The paths at the end, and `record(t, states)` at each save time.
-
-    If it `tallies`, they have the time `spent` on each end.
-    """
-    key = jax.random.wrap_key_data(method.key_data, impl=method.generator)
-    start_key, path_key = jax.random.split(key)
-    size = method.paths * jax.eval_shape(lambda: problem.initial.sample(key, ())).size
-    kept = size * len(problem.ts) * method.keep_paths
-    if size > MAX_STATES or kept > MAX_KEPT_STATES:
-        raise ValueError(
-            f"{max(size, kept):,} states are over the limit of {MAX_STATES:,} at once, or "
-            f"{MAX_KEPT_STATES:,} kept. Use fewer paths, or keep_paths=False."
-        )
-    x = split_rows(problem.initial.starts(start_key, method.paths), method.devices)
-    settings = Stepping(
-        method.scheme, method.dt, method.max_steps, method.devices, method.divides_gaps
-    )
-
-    @jax.checkpoint
-    def next_save(paths: Paths, t: Scalar) -> tuple[Paths, Any]:
-        paths = advance(settings, problem, path_key, paths, t)
-        return paths, record(t, paths.x)
-
-    start = start_paths(problem, x)._replace(spent=jnp.zeros(2) if tallies else None)
-    results = scan_with_progress(next_save, start, problem.elapsed, progress)
-    return replicated(results, method.devices)
 
 
 class EnsembleSolution(Solution):
@@ -199,7 +174,7 @@ class EnsembleSolution(Solution):
 
     @property
     def standard_error(self) -> Series:
-        """Of `mean`, from the finite number of paths."""
+        """The error of `mean` that comes from the finite number of paths."""
         return jnp.sqrt(self.variance / self._method.paths)
 
     def law_at(self, index: Any) -> Law:
@@ -216,9 +191,9 @@ class EnsembleSolution(Solution):
     def each(self, question: Callable[[Law], Any]) -> Any:
         if self.paths is not None:
             return super().each(question)
-        return _simulate(
-            self._method, self._problem, lambda _, x: question(Samples(x))
-        )[1]
+        # The same key gives the same paths, so they are simulated again.
+        simulation = self._method._simulation(self._problem)
+        return simulation.run(lambda _, x: question(Samples(x)))[1]
 
     def may_absorb(self) -> Flag:
         problem = self._problem

@@ -8,79 +8,92 @@ z = ∫dx/g, where the noise is 1 and the drift is b, a time h takes the second 
 
 which is exact for a constant b, however long the step (Lépingle 1995, "Euler scheme for
 reflected stochastic differential equations", Math. Comput. Simulation 38).
+
+A drift such as c/x has a *pole* at the end, and no expansion of it holds there. But by Itô's
+formula the squared distance y = d² has the drift 2 d a + g² and the variance rate 4 y g²,
+which are finite. Its noise vanishes at y = 0, so the usual step carries it.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.arrays import as_float, safe_sqrt
-from ..._core.trees import stop_gradients
-from ..._core.types import Flag, Scalar, States
+from ..._core.arrays import safe_sqrt
+from ..._core.precision import epsilon
+from ..._core.types import Flag, States
+from ...processes import Interval
 from ...processes.domain import VANISHING_POWER, End
-from ...processes.splitting import Part
+from .schemes import Ends, Reflects, Step, expand, second_order
 
+# How many paths are looked at to choose a step, and to tell what an end does.
+PROBES = 128
 # How the noise falls towards an end is measured between these many guards from it.
 _NEAR = 100
 _FAR = 1600
 # A step from d0 to d1 touches the end with probability exp(−2 d0 d1 / (g² h)). Beyond
 # this d0 d1 / (g² h) it does not, and the coefficients at the end are of no concern.
 _OUT_OF_REACH = 20.0
-# The ends are this many standard deviations of a step apart, so none touches both.
-_STEPS_ACROSS = 6.0
-# After this many relaxation times, a millionth of the start is left.
-_RELAXATIONS_TO_FORGET = 14.0
-# Where an interval's coefficients are looked at, as shares of its width.
-_SURVEY = (np.arange(64) + 0.5) / 64
+# Within this many standard deviations of a step from a pole, the square is stepped.
+_NEAR_A_POLE = 6.0
+# Its coefficients are taken no nearer to the end than this share of one.
+_POLE_GUARD = 1e-2
+# A drift has a pole if it grows over this many times between two distances from the end,
+# which are in those standard deviations.
+_GROWTH = 3.0
+_FARTHER = 16e-6
+_NEARER = 1e-6
 
-Flags = Bool[Array, " ends"]
 
+def reflecting_ends(step: Step) -> Reflects:
+    """For each finite end, whether the noise stays on there. None if no end can reflect so."""
+    step = step._replace(x=lax.stop_gradient(step.x[:PROBES]))
+    guard = step.guard()
+    if guard is None:
+        return None
+    guard = jnp.minimum(guard, step.width / (2 * _FAR)) * jnp.ones_like(step.own)
 
-def reflecting_ends(part: Part, x: States, guard: States) -> Flags:
-    """For each finite end, whether the noise stays on there. `x` is a few states."""
+    def is_noisy(end: End) -> Flag:
+        near = step.coefficients(end.at + end.inward * (_NEAR * guard))[1]
+        far = step.coefficients(end.at + end.inward * (_FAR * guard))[1]
+        return jnp.any(near > (_NEAR / _FAR) ** VANISHING_POWER * far)
 
-    def noise(end: End, distance: States) -> States:
-        return part.coefficients(end.at + end.inward * distance, x)[1]
-
-    width = part.interval.high - part.interval.low
-    guard = jnp.minimum(guard, width / (2 * _FAR)) * jnp.ones_like(part.take(x))
-    least = (_NEAR / _FAR) ** VANISHING_POWER
-    flags = [
-        jnp.any(noise(end, _NEAR * guard) > least * noise(end, _FAR * guard))
-        for end in part.interval.finite_ends()
-    ]
-    return jnp.stack(flags)
+    reflects = jnp.stack([is_noisy(end) for end in step.interval.finite_ends()])
+    if not step.may_be_singular:
+        return reflects
+    # Noise that vanishes slowly passes that test, but has a Bessel step of its own.
+    is_bessel = [jnp.all(does.rests | does.reflects_faintly) for _, does in step.ends()]
+    return reflects & ~jnp.stack(is_bessel)
 
 
 def reflect(
-    part: Part,
-    x: States,
+    step: Step,
     free: States,
     g2: States,
-    normal: States,
-    h: Scalar,
-    reflects: Flags,
+    noise: States,
+    reflects: Array,
     key: PRNGKeyArray,
 ) -> States:
-    """Where a step from `x` ends, if it would have ended at `free` without reflection.
+    """Where a step ends, if it would have ended at `free` without reflection.
 
-    `normal` is the step's standard noise, and `g2` its variance per unit time.
+    `noise` is the step's standard normal noise, and `g2` its variance per unit time.
     """
-    own = part.take(x)
+    own = step.own
     bounds = []
-    for i, end in enumerate(part.interval.finite_ends()):
-        exponential = jax.random.exponential(jax.random.fold_in(key, i), own.shape)
-        if part.interval.is_said_to_absorb(end.side):
+    for i, end in enumerate(step.interval.finite_ends()):
+        if step.interval.is_said_to_absorb(end.side):
             bounds.append(-end.inward * jnp.inf)
             continue
-        distance = _from_end(part, x, end, end.inward * normal, exponential, h)
-        in_reach = (own - end.at) * (free - end.at) <= _OUT_OF_REACH * (g2 * h)
-        bound = end.at + end.inward * distance
+        exponential = jax.random.exponential(jax.random.fold_in(key, i), own.shape)
+        bound = end.at + end.inward * _from_end(
+            step, end, end.inward * noise, exponential
+        )
+        in_reach = (own - end.at) * (free - end.at) <= _OUT_OF_REACH * (g2 * step.h)
         bounds.append(jnp.where(reflects[i] & in_reach, bound, -end.inward * jnp.inf))
     if len(bounds) == 1:
-        keep = jnp.maximum if part.interval.bounded[0] else jnp.minimum
+        keep = jnp.maximum if step.interval.bounded[0] else jnp.minimum
         return keep(free, bounds[0])
     # A strong drift can carry a path from one end to the other, which it meets last.
     lower, upper = bounds
@@ -89,25 +102,21 @@ def reflect(
     return jnp.where(free > own, rising, falling)
 
 
-def _from_end(
-    part: Part, x: States, end: End, normal: States, exponential: States, h: Scalar
-) -> States:
+def _from_end(step: Step, end: End, normal: States, exponential: States) -> States:
     """How far a reflected path gets from the end that it starts on.
 
     The coefficients are those where the path spends the step, which is found by
     iteration. They are never taken on the end, where a drift such as 1/x is infinite.
     """
-    interval = part.interval
-    farthest = (interval.high - interval.low) / 2
-    wiener = safe_sqrt(h) * normal
+    interval, h = step.interval, step.h
 
     def refine(visited: States, _: None) -> tuple[States, States]:
-        visited = jnp.minimum(visited, farthest)
+        visited = jnp.minimum(visited, step.width / 2)
         own = interval.inside(end.at + end.inward * visited)
         inward = jnp.full_like(visited, end.inward)
-        (a, g2), (_, slope) = jax.jvp(part.given(x), (own,), (inward,))
+        (a, g2), (_, slope) = jax.jvp(step.coefficients, (own,), (inward,))
         g = jnp.sqrt(jnp.where(g2 > 0, g2, 1))
-        change = (end.inward * a - slope / 4) / g * h + wiener
+        change = (end.inward * a - slope / 4) / g * h + safe_sqrt(h) * normal
         z = _positive_root(change, h * exponential / 2)
 
         def distance(z: States) -> States:
@@ -119,7 +128,7 @@ def _from_end(
         return distance(z - jnp.maximum(change, 0) / 2), distance(z)
 
     # The first guess is what the noise alone does, with its strength at the path.
-    noise = part.coefficients(interval.inside(part.take(x)), x)[1]
+    noise = step.coefficients(interval.inside(step.own))[1]
     start = safe_sqrt(noise * h) * jnp.ones_like(normal) / 2
     return lax.scan(refine, start, None, length=3)[1][-1]
 
@@ -130,35 +139,48 @@ def _positive_root(total: States, product: States) -> States:
     return jnp.where(total > 0, larger, product / jnp.where(larger > 0, larger, 1))
 
 
-def longest_step(part: Part, x: States) -> Scalar:
-    """The longest step in which noise does not carry a path from one end to the other."""
-    if not all(part.interval.bounded):
-        return as_float(jnp.inf)
-    length, _ = _survey(part, x)
-    return (length / _STEPS_ACROSS) ** 2
+def has_pole(step: Step, end: End) -> Flag:
+    """Whether the drift grows without limit towards `end`."""
+    step = step._replace(x=lax.stop_gradient(step.x[:PROBES]))
+    size = jnp.maximum(_spread_from(step, end), epsilon() * abs(end.at) / _NEARER)
+    nearer, _ = step.coefficients(end.at + end.inward * _NEARER * size)
+    farther, _ = step.coefficients(end.at + end.inward * _FARTHER * size)
+    return jnp.any(jnp.abs(nearer) > _GROWTH * jnp.abs(farther))
 
 
-def memory(part: Part, x: States, reflects: Flags) -> Scalar:
-    """The time in which one variable between two reflecting ends forgets its start.
+def near_poles(step: Step, moved: States, u: States, ends: Ends) -> States:
+    """Step the paths near a pole by their squared distances, and take the others from `moved`.
 
-    The slope of an expectation obeys the same equation with killing at the ends and
-    growth at the rate db/dz. So it decays at least at π²/2L² − max db/dz, where L is
-    the length of the interval in z.
+    `u` is the step's uniform noise.
     """
-    if not all(part.interval.bounded):
-        return as_float(jnp.inf)
-    length, spreading = _survey(part, x)
-    rate = np.pi**2 / (2 * length**2) - jnp.maximum(spreading, 0)
-    forgets: Flag = jnp.all(reflects) & (rate > 0)
-    return jnp.where(forgets, _RELAXATIONS_TO_FORGET / rate, jnp.inf)
+
+    def by_squares(end: End, absorbs: States, moved: States) -> States:
+        def coefficients(y: States) -> tuple[States, States]:
+            distance = jnp.sqrt(y)
+            a, g2 = step.coefficients(end.at + end.inward * distance)
+            return 2 * distance * end.inward * a + g2, 4 * y * g2
+
+        size = lax.stop_gradient(_spread_from(step, end))
+        distance = end.inward * (step.own - end.at)
+        near = distance < jnp.minimum(_NEAR_A_POLE * size, step.width / 2)
+        y = jnp.where(near, distance, size) ** 2
+        half_line = Interval(0.0, jnp.inf)
+        a, g2 = expand(coefficients, y, half_line, (_POLE_GUARD * size) ** 2)
+        y = second_order(y, a, g2, step.h, end.inward * u, Ends(half_line, [absorbs]))
+        final = end.at + end.inward * jnp.minimum(safe_sqrt(y), step.width)
+        return jnp.where(near & (step.h > 0), final, moved)
+
+    assert ends.reflects is not None
+    for i, end in enumerate(step.interval.finite_ends()):
+        redo = functools.partial(by_squares, end, ends.absorbs[i])
+        moved = lax.cond(
+            ends.reflects[i] & has_pole(step, end), redo, lambda a: a, moved
+        )
+    return moved
 
 
-def _survey(part: Part, x: States) -> tuple[Scalar, Scalar]:
-    """An interval's length in z, and the largest db/dz in it."""
-    width = part.interval.high - part.interval.low
-    own: Float[Array, " points"] = as_float(part.interval.low + width * _SURVEY)
-    others = x[np.arange(len(own)) % len(x)]
-    (a, g2), (_, slope) = jax.jvp(part.given(others), (own,), (jnp.ones_like(own),))
-    lengths = width / len(own) / jnp.sqrt(g2)
-    b = (a - slope / 4) / jnp.sqrt(g2)
-    return stop_gradients((jnp.sum(lengths), jnp.max(jnp.diff(b) / lengths[1:])))
+def _spread_from(step: Step, end: End) -> States:
+    """The standard deviation of a step that starts on `end`."""
+    own = step.interval.inside(jnp.full_like(step.own, end.at))
+    variance = step.h * step.coefficients(own)[1] * jnp.ones_like(own)
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1))

@@ -11,19 +11,21 @@ cross an end, two points with the same mean and variance replace it, as in Alfon
 order discretization schemes for the CIR process", Math. Comp. 79.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._core.arrays import safe_divide, safe_sqrt
-from ..._core.precision import by_precision, float_type
+from ..._core.precision import by_precision, epsilon, float_type
 from ..._core.types import Scalar, States
 from ...processes import Interval
-from ...processes.domain import Coefficients
-from .bits import random_bits
+from ...processes.domain import Coefficients, End, EndBehaviour
+from ...processes.splitting import Part
 
 # For each finite end, whether it reflects. None if no end does.
 Reflects = Bool[Array, " ends"] | None
@@ -37,19 +39,27 @@ _LARGEST = LINEAR + CUBIC
 _FADING = 4.0
 # The least distance from an end whose cube does not underflow, in float64 and in float32.
 _NEAREST = 1e-100, 1e-15
+# Coefficients are taken no nearer to an end than this share of a step's variance, since
+# x·(1/x) loses its derivatives there; and never nearer than the second number.
+_GUARD = 1e-6
+_SMALLEST_GUARD = 1e-12
+# The constants of the generator Threefry-2x32.
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
 
 
 class Ends(NamedTuple):
     """What each finite end of an interval does to paths."""
 
     interval: Interval
-    absorbs: list[States]
+    absorbs: list[States]  # for each finite end, whether it absorbs each path
     reflects: Reflects = None  # such an end is ignored here, and may be crossed
 
     def unless_reflecting(self, i: int, held: States, free: States) -> States:
-        return (
-            held if self.reflects is None else jnp.where(self.reflects[i], free, held)
-        )
+        """The states `held` inside by the end `i`, or the `free` ones if it reflects."""
+        if self.reflects is None:
+            return held
+        return jnp.where(self.reflects[i], free, held)
 
     def clip(self, x: States) -> States:
         if self.reflects is not None:
@@ -65,13 +75,68 @@ class Expansion(NamedTuple):
     curvature: States
 
 
+class Step(NamedTuple):
+    """One part of a process, about to take a step of length `h`.
+
+    `x` is the whole state of each path. The step moves only the part's `own` variables.
+    """
+
+    part: Part
+    x: States
+    h: Scalar
+
+    @property
+    def own(self) -> States:
+        return self.part.take(self.x)
+
+    @property
+    def interval(self) -> Interval:
+        return self.part.interval
+
+    @property
+    def width(self) -> float:
+        return self.interval.high - self.interval.low
+
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether this is a lone variable whose noise may vanish at an end as any power."""
+        return not self.part.regular_ends and self.part.columns is None
+
+    def coefficients(self, own: States) -> tuple[States, States]:
+        """The drift and g² if the part's variables were `own`, with the others held."""
+        return self.part.coefficients(own, self.x)
+
+    def ends(self) -> list[tuple[End, EndBehaviour]]:
+        """Each finite end of the part's interval, and what it does to the paths."""
+        given = self.part.given(lax.stop_gradient(self.x))
+        shape = (1, *self.own.shape[1:])
+        return [
+            (end, self.interval.behaviour(end, given, self.part.may_rest, shape))
+            for end in self.interval.finite_ends()
+        ]
+
+    def guard(self) -> States | None:
+        """How near to an end the coefficients may be taken, or None if there is no limit."""
+        interval = self.interval
+        if self.part.regular_ends or interval.is_line:
+            return None
+        middle = interval.from_line(jnp.zeros_like(self.own))
+        guard = _GUARD * jnp.minimum(self.h * self.coefficients(middle)[1], self.width)
+        spacing = epsilon() * max(abs(end.at) for end in interval.finite_ends())
+        return lax.stop_gradient(jnp.maximum(guard, max(spacing, _SMALLEST_GUARD)))
+
+    def expansions(self) -> tuple[Expansion, Expansion]:
+        """The drift and g² around each path."""
+        return expand(self.coefficients, self.own, self.interval, self.guard())
+
+
 def expand(
     coefficients: Coefficients, x: States, interval: Interval, guard: States | None
 ) -> tuple[Expansion, Expansion]:
-    """The drift and g² around `x`, from no nearer to an end than `guard`."""
-    at = (
-        x if guard is None else jnp.clip(x, interval.low + guard, interval.high - guard)
-    )
+    """The drift and g² around `x`. Within `guard` of an end they are extrapolated."""
+    at = x
+    if guard is not None:
+        at = jnp.clip(x, interval.low + guard, interval.high - guard)
     ones = jnp.ones_like(x)
     (values, slopes), (_, curvatures) = jax.jvp(
         lambda x: jax.jvp(coefficients, (x,), (ones,)), (at,), (ones,)
@@ -83,17 +148,33 @@ def expand(
     return drift, noise
 
 
-def fastest_rate(a: Expansion, g2: Expansion) -> States:
-    """How fast the coefficients change along a path, which limits the step."""
-    bending = jnp.sqrt(jnp.abs(a.value * a.curvature))
-    wandering = jnp.abs(g2.value * a.curvature**2) ** (1 / 3)
-    return jnp.abs(a.slope) + (bending + wandering + jnp.abs(g2.curvature)) / 2
-
-
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> States:
-    """On (−1, 1), from 24 random bits in either precision."""
+    """Uniform numbers on (−1, 1), from 24 random bits in either precision."""
     whole = (random_bits(key, shape) >> 8).astype(jnp.int32)
     return (whole.astype(float_type()) - (2**23 - 0.5)) * 2.0**-23
+
+
+def random_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """`jax.random.bits`, with the same result in one pass over the array.
+
+    On a CPU JAX loops over the rounds of its default generator, and that takes longer than
+    all the rest of a path's step. The generator is from Salmon, Moraes, Dror and Shaw (2011),
+    "Parallel random numbers: as easy as 1, 2, 3".
+    """
+    is_default = str(jax.random.key_impl(key)) == "threefry2x32"
+    if not (is_default and jax.config.values["jax_threefry_partitionable"]):
+        return jax.random.bits(key, shape, jnp.uint32)
+    first, second = jax.random.key_data(key)
+    keys = first, second, first ^ second ^ _PARITY
+    x = jnp.broadcast_to(first, shape)
+    y = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + second
+    for group in range(1, 6):
+        for distance in _ROTATIONS[(group - 1) % 2]:
+            x += y
+            y = x ^ (y << distance | y >> 32 - distance)
+        x += keys[group % 3]
+        y += keys[(group + 1) % 3] + group
+    return x ^ y
 
 
 def euler(
@@ -112,7 +193,11 @@ def euler(
 def second_order(
     x: States, a: Expansion, g2: Expansion, h: Scalar, u: States, ends: Ends
 ) -> States:
-    """From uniform `u`. Unlike a Taylor scheme's terms, its moments have no 1/g in them."""
+    """The second-order step from the states `x`, with noise from the `uniform` numbers `u`.
+
+    Unlike the terms of a Taylor scheme, its moments have no 1/g in them, so it holds where
+    the noise vanishes.
+    """
     interval = ends.interval
     mean, variance = moments(x, a, g2, h)
     skew = h * g2.slope / 4
@@ -120,6 +205,7 @@ def second_order(
     xi = unit_noise(x, u, interval, ends.reflects)
     moved = mean + spread * xi + skew * (xi**2 - 1)
     for i, end in enumerate(interval.finite_ends()):
+        # A path that some ξ would carry past this end takes one of two points instead.
         room = end.inward * (mean - end.at)
         lean = end.inward * skew
         # The size of the ξ that takes a path nearest to the end.
@@ -135,12 +221,14 @@ def second_order(
 
 
 def moments(x: States, a: Expansion, g2: Expansion, h: Scalar) -> tuple[States, States]:
-    """The mean and the variance after a step."""
+    """The mean and the variance after a step from `x`.
+
+    The part that is linear in the drift's slope is summed as an exponential.
+    """
     pull = h * a.slope
     more_mean, more_variance = _third_order(a, g2, h)
-    mean = (
-        x + h * (a.value + h * g2.value * a.curvature / 4) * _exprel(pull) + more_mean
-    )
+    drift = a.value + h * g2.value * a.curvature / 4
+    mean = x + h * drift * _exprel(pull) + more_mean
     rate = g2.value + h * (a.value * g2.slope + g2.value * g2.curvature / 2) / 2
     return mean, jnp.maximum(h * rate * _exprel(2 * pull) + more_variance, 0)
 
@@ -149,7 +237,7 @@ def _third_order(a: Expansion, g2: Expansion, h: Scalar) -> tuple[States, States
     """The terms in h³ that the mean and the variance lack, but for third derivatives."""
 
     def share(a: Expansion, g2: Expansion) -> States:
-        """They fade for a path whose step is too long for a series to hold."""
+        """The terms' weight, which fades if a step is too long for a series to hold."""
         bending = (jnp.abs(a.value) + jnp.abs(g2.slope)) * jnp.abs(a.curvature)
         return 1 - _FADING * h**2 * (a.slope**2 + bending + g2.curvature**2)
 
@@ -169,7 +257,11 @@ def _third_order(a: Expansion, g2: Expansion, h: Scalar) -> tuple[States, States
 
 
 def unit_noise(x: States, u: States, interval: Interval, reflects: Reflects) -> States:
-    """The bounded ξ; or a normal if the nearer end reflects, since that feels the tails."""
+    """Noise of unit variance, from the `uniform` numbers `u`.
+
+    It is the bounded ξ. But reflection depends on the tails of the noise, so a path whose
+    nearer end reflects gets a true normal.
+    """
     bounded = u * (LINEAR + CUBIC * u**2)
     if reflects is None:
         return bounded
@@ -184,7 +276,10 @@ def _exprel(z: States) -> States:
 
 
 def _two_points(mean: States, variance: States, u: States, absorbing: States) -> States:
-    """A distance from the end with this mean and variance. It is 0 only if that absorbs."""
+    """One of two distances from an end, which together have this mean and variance.
+
+    The uniform `u` chooses between them. The nearer one is 0 only if the end is `absorbing`.
+    """
     m, v = lax.stop_gradient((jnp.maximum(mean, by_precision(*_NEAREST)), variance))
     drop = jnp.where(absorbing, m, m - m**3 / (2 * (m**2 + v)))
     change = jnp.where((u + 1) * (drop**2 + v) < 2 * drop**2, v / drop, -drop)
@@ -194,7 +289,10 @@ def _two_points(mean: States, variance: States, u: States, absorbing: States) ->
 def with_gradient(
     draw: States, deviation: States, mean: States, variance: States
 ) -> States:
-    """A draw that has no gradient itself, shifted and stretched with its law as a whole."""
+    """A `draw` that has no gradient itself, with the gradient of mean + deviation.
+
+    Its `deviation` from the mean is taken to grow with the law's standard deviation.
+    """
     spread = safe_sqrt(variance)
     stretched = mean + deviation * safe_divide(spread, lax.stop_gradient(spread))
     return draw + (stretched - lax.stop_gradient(stretched))

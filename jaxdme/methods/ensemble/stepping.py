@@ -1,5 +1,6 @@
-"""Carrying every path from one save time to the next."""
+"""Carrying every path through the save times, and noticing when float32 is too coarse."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,69 +9,89 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._core.arrays import as_float
-from ..._core.devices import Devices, split_rows
+from ..._core.devices import Devices, replicated, split_rows
 from ..._core.loop import while_loop
-from ..._core.precision import float_type
+from ..._core.precision import epsilon, float_type
+from ..._core.progress import scan_with_progress
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.tape import Iteration, Notes
 from ..._core.trees import select, stop_gradients
-from ..._core.types import Flag, Pair, Scalar, States
-from ...processes import (
-    Process,
-    Splitting,
-    coefficients_of,
-    has_one_variable,
-    parameter_status,
-)
-from ...processes.base import is_said_to_absorb, undefined_among
+from ..._core.types import Flag, Pair, Scalar, States, Vector
+from ...processes import Process, coefficients_of, parameter_status
+from ...processes.base import undefined_among
 from ...processes.splitting import splitting_of
 from ...schedules.base import Cursor
-from ..forcing import Forcing
 from ..integrate import step_budget
 from ..problem import Problem
-from . import poles, reflection, rounding, schemes
-from .moves import (
-    PROBES,
-    caution_for_extinction,
-    expansions,
-    move,
-    rates_near_ends,
-    reflecting_ends,
-)
-from .rounding import Rounding
+from .moves import move
+from .reflection import PROBES
+from .schemes import Step
+from .step_size import memory, step_length
 
-# The default step, times the fastest rate. The bias goes as its square.
-_STEP_IN_RATES = 0.1
-# The bias of reflection falls more slowly, so there the rates count this many times.
-_REFLECTION_CAUTION = 2.0
-# Reflection is unstable in a step of over one time scale. This many default steps is safe.
-_COARSEST_REFLECTION = 5.0
 # The fewest default steps, so that the law's shape fills in and a smooth schedule is
 # followed: in a span, up to any save time, and within a schedule's own longest step.
 _STEPS_IN_A_SPAN = 64
 _STEPS_TO_A_SAVE = 16
 _STEPS_IN_A_FEATURE = 8
-# And whatever `dt` is, between two breaks that a function does not list.
+# Whatever `dt` is, there are this many between two breaks that a function does not list.
 _STEPS_IN_A_PULSE = 3
-# A rate such as m/n has no useful mean, so no path counts for over this many typical ones.
-_LARGEST_RATE_RATIO = 10
 # A step may be longer than wanted by this share, so that rounding does not add one.
 _SLACK = 1e-3
 # The default of `max_steps`.
 _STEPS = 10_000
+# Noise of this many spacings of the floats makes rounding unbiased, and rounding then
+# adds under 1% to its variance.
+_DITHER = 3.0
+# The share of a standard deviation that rounding may have moved the paths by.
+_MOST_LOST = 0.02
 
 
-class Stepping(NamedTuple):
-    """The settings of an `Ensemble` that its steps depend on."""
+class Rounding(NamedTuple):
+    """For each variable: a bound on how far rounding has moved it, and its variance.
 
-    scheme: str
-    dt: Scalar | None
-    max_steps: int | None
-    devices: Devices | None
-    divides_gaps: bool  # whether even a short gap between saves gets many steps
+    In float32 a step that is small beside the state is rounded away, and the paths stall.
+    """
+
+    lost: States
+    variance: States
+
+    def is_harmless(self) -> Flag:
+        return ~jnp.any(self.lost > _MOST_LOST * jnp.sqrt(self.variance))
+
+    def after(self, model: Process, alpha: Vector, x: States, h: Scalar) -> "Rounding":
+        """With one more step of length `h`, from a few of the paths `x`."""
+        drift, slope, g2 = _own_coefficients(model, alpha, x, h)
+        spacing = epsilon() * jnp.abs(x)
+        variance = jnp.maximum(g2 * h, 0)
+        size = jnp.abs(drift * h) + jnp.sqrt(variance)
+        is_dithered = jnp.sqrt(variance) > _DITHER * spacing
+        lost = jnp.where(is_dithered, 0, jnp.minimum(size, spacing / 2))
+        # A restoring drift wears away what came before.
+        kept = jnp.mean(jnp.exp(jnp.minimum(slope * h, 0)), axis=0)
+        lost = kept * self.lost + jnp.mean(lost, axis=0)
+        return Rounding(lost, kept**2 * self.variance + jnp.mean(variance, axis=0))
+
+
+def _own_coefficients(model: Process, alpha: Vector, x: States, h: Scalar) -> tuple:
+    """Each variable's drift, the slope of that drift in the same variable, and its g²."""
+    splitting = splitting_of(model, alpha)
+    if splitting.shared_noise is not None:
+        each = jax.jacfwd(
+            lambda x: (coefficients_of(model, alpha, x),) * 2, has_aux=True
+        )
+        (slopes, _), (drift, g2) = jax.vmap(each)(x)
+        return drift, slopes.diagonal(0, 1, 2), g2
+    # Parts give the same without a Jacobian, which would be huge for many variables.
+    found = (jnp.zeros_like(x),) * 3
+    for part in splitting.parts:
+        a, g2 = Step(part, x, h).expansions()
+        found = tuple(map(part.put, found, (a.value, a.slope, g2.value)))
+    return found
 
 
 class Paths(NamedTuple):
+    """The states `x` of all the paths at the time `t`, and what the next step needs."""
+
     t: Scalar
     x: States
     cursor: Cursor
@@ -79,171 +100,117 @@ class Paths(NamedTuple):
     # The time to the next save time or jump, which has digits that `t` lacks; or zero.
     left: Scalar
     rounding: Rounding | None  # None in float64
-    spent: Any = None  # ∫ dt of the share of paths on each end, if that is wanted
+    spent: Any  # ∫ dt of the share of paths on each end, or None if that is not wanted
 
 
 def share_at(ends: Pair, x: States) -> Pair:
+    """The share of the paths `x` that are on each of the two `ends`."""
     return jnp.mean((x[:, None] == ends[None]).astype(float_type()), axis=0)
 
 
-def start_paths(problem: Problem, x: States) -> Paths:
-    single = float_type() == jnp.float32
-    rounded = rounding.before_any_step(x[:PROBES]) if single else None
-    cursor = problem.forcing.start()
-    zero = as_float(0.0)
-    return Paths(zero, x, cursor, jnp.int32(0), problem.status, zero, rounded)
+class Simulation(NamedTuple):
+    """`count` paths of a problem, which all take the same steps. `Ensemble` has the settings."""
 
+    problem: Problem
+    key: PRNGKeyArray
+    count: int
+    scheme: str = "second-order"
+    dt: Scalar | None = None
+    max_steps: int | None = None
+    devices: Devices | None = None
+    divides_gaps: bool = False  # whether even a short gap between saves gets many steps
 
-def advance(
-    method: Stepping, problem: Problem, key: PRNGKeyArray, paths: Paths, until: Scalar
-) -> Paths:
-    forcing = problem.forcing
-    span = problem.elapsed[-1]
-    smooth = forcing.tree.longest_step(span)
-    longest = jnp.minimum(span / _STEPS_IN_A_SPAN, smooth / _STEPS_IN_A_FEATURE)
-    gap = until - paths.t if method.divides_gaps else until
-    longest = jnp.minimum(longest, gap / _STEPS_TO_A_SAVE)
+    def run(
+        self, record: Callable, progress: bool = False, tallies: bool = False
+    ) -> tuple[Paths, Any]:
+        """The paths at the last time, and `record(t, states)` at each save time.
 
-    def step(paths: Paths, _: Notes) -> Iteration:
-        t, x, cursor, steps = paths[:4]
-        probes = lax.stop_gradient(x[:PROBES])
-        piece_end = forcing.end(cursor)
-        breaks = piece_end < until
-        goal = jnp.where(breaks, piece_end, until)
-        now, forces = stop_gradients(forcing.at(t, cursor))
-        wanted = _step_length(method.dt, splitting_of(now, forces), probes, longest)
-        wanted = jnp.minimum(
-            wanted, forcing.unlisted_length(cursor) / _STEPS_IN_A_PULSE
+        With `tallies`, the paths have the time `spent` on each end.
+        """
+        problem = self.problem
+        start_key, path_key = jax.random.split(self.key)
+        x = split_rows(problem.initial.starts(start_key, self.count), self.devices)
+        rounding = None
+        if float_type() == jnp.float32:
+            variance = lax.stop_gradient(jnp.var(x[:PROBES] - x[:1], axis=0))
+            rounding = Rounding(jnp.zeros_like(variance), variance)
+
+        # Derivatives keep the states at each save time, and redo the steps between them.
+        @jax.checkpoint
+        def next_save(paths: Paths, t: Scalar) -> tuple[Paths, Any]:
+            paths = self._advance(path_key, paths, t)
+            return paths, record(t, paths.x)
+
+        zero, cursor = as_float(0.0), problem.forcing.start()
+        spent = jnp.zeros(2) if tallies else None
+        start = Paths(
+            zero, x, cursor, jnp.int32(0), problem.status, zero, rounding, spent
         )
+        results = scan_with_progress(next_save, start, problem.elapsed, progress)
+        return replicated(results, self.devices)
 
-        # Paths in a narrow interval need only be followed for as long as they remember.
-        memory = _memory(forcing, t, goal, cursor, probes, longest)
-        left = jnp.where(paths.left > 0, paths.left, goal - t)
-        left = jnp.where((left > 2 * memory) & (memory < smooth), memory, left)
+    def _advance(self, key: PRNGKeyArray, paths: Paths, until: Scalar) -> Paths:
+        """Step the paths to the time `until`, landing on every break of the forces."""
+        forcing = self.problem.forcing
+        span = self.problem.elapsed[-1]
+        smooth = forcing.tree.longest_step(span)
+        longest = jnp.minimum(span / _STEPS_IN_A_SPAN, smooth / _STEPS_IN_A_FEATURE)
+        gap = until - paths.t if self.divides_gaps else until
+        longest = jnp.minimum(longest, gap / _STEPS_TO_A_SAVE)
 
-        # A whole number of steps, so that a small change of a parameter moves none.
-        count = jnp.maximum(jnp.ceil(lax.stop_gradient(left / wanted) - _SLACK), 1)
-        count = jnp.where(left > 0, count, 1)
-        # The paths take the step that `left` shows, after rounding.
-        remaining = jnp.where(count == 1, 0, left - left / count)
-        h = left - remaining
-        when = goal - left + (0 if method.scheme == "euler" else h / 2)
-        model, alpha = forcing.at(jnp.maximum(when, t), cursor)
-        step_key = jax.random.fold_in(key, steps)
-        x = move(method.scheme, splitting_of(model, alpha), x, h, step_key)
-        x = split_rows(x, method.devices)
-        rounded = _rounded(paths.rounding, model, alpha, probes, h)
-        defined = ~jnp.any(undefined_among(*stop_gradients((model, alpha, paths.x))))
-        status = first_failure(
-            parameter_status(model, alpha), fail_unless(defined, Status.UNDEFINED)
-        )
-        cursor = select((count == 1) & breaks, forcing.advance(cursor), cursor)
-        t = jnp.where(status != 0, when, goal - remaining)
-        spent = paths.spent
-        if spent is not None:
-            ends = as_float(model.domain)
-            spent += h * (share_at(ends, paths.x) + share_at(ends, x)) / 2
-        return Iteration(
-            Paths(t, x, cursor, steps + 1, status, remaining, rounded, spent)
-        )
+        def step(paths: Paths, _: Notes) -> Iteration:
+            t, x, cursor, steps, status, left, rounding, spent = paths
+            probes = lax.stop_gradient(x[:PROBES])
+            breaks = forcing.end(cursor) < until
+            goal = jnp.where(breaks, forcing.end(cursor), until)
+            now, then = (stop_gradients(forcing.at(a, cursor)) for a in (t, goal))
+            wanted = step_length(self.dt, splitting_of(*now), probes, longest)
+            pulse = forcing.unlisted_length(cursor)
+            wanted = jnp.minimum(wanted, pulse / _STEPS_IN_A_PULSE)
 
-    def unfinished(paths: Paths) -> Flag:
-        return (paths.t < until) | (paths.left > 0)
+            # Paths in a narrow interval forget their start. If they would long before the
+            # goal, they skip ahead, and are followed only for as long as they remember.
+            kept = jnp.maximum(*(memory(*a, probes, longest) for a in (now, then)))
+            left = jnp.where(left > 0, left, goal - t)
+            left = jnp.where((left > 2 * kept) & (kept < smooth), kept, left)
 
-    def running(paths: Paths) -> Flag:
-        return unfinished(paths) & (paths.status == 0)
+            # A whole number of steps, so that a small change of a parameter moves none.
+            count = jnp.maximum(jnp.ceil(lax.stop_gradient(left / wanted) - _SLACK), 1)
+            count = jnp.where(left > 0, count, 1)
+            # The paths take the step that `left` shows, after rounding.
+            remaining = jnp.where(count == 1, 0, left - left / count)
+            h = left - remaining
+            when = goal - left + (0 if self.scheme == "euler" else h / 2)
+            model, alpha = forcing.at(jnp.maximum(when, t), cursor)
+            step_key = jax.random.fold_in(key, steps)
+            moved = move(self.scheme, splitting_of(model, alpha), x, h, step_key)
+            moved = split_rows(moved, self.devices)
 
-    budget = step_budget(method.max_steps, _STEPS, forcing)
-    end, _ = while_loop(running, step, paths, None, max_steps=budget, small=False)
-    finite = fail_unless(jnp.all(jnp.isfinite(end.x)), Status.PATHS_DIVERGED)
-    harmless = end.rounding is None or end.rounding.harmless()
-    precise = fail_unless(harmless, Status.PRECISION)
-    arrived = fail_unless(~unfinished(end), Status.MAX_STEPS)
-    return end._replace(status=first_failure(end.status, finite, precise, arrived))
+            undefined = undefined_among(*stop_gradients((model, alpha, x)))
+            defined = fail_unless(~jnp.any(undefined), Status.UNDEFINED)
+            status = first_failure(parameter_status(model, alpha), defined)
+            cursor = select((count == 1) & breaks, forcing.advance(cursor), cursor)
+            t = jnp.where(status != 0, when, goal - remaining)
+            if rounding is not None:
+                rounding = rounding.after(*stop_gradients((model, alpha, probes, h)))
+            if spent is not None:
+                ends = as_float(model.domain)
+                spent += h * (share_at(ends, x) + share_at(ends, moved)) / 2
+            after = Paths(
+                t, moved, cursor, steps + 1, status, remaining, rounding, spent
+            )
+            return Iteration(after)
 
+        def unfinished(paths: Paths) -> Flag:
+            return (paths.t < until) | (paths.left > 0)
 
-def _step_length(
-    dt: Scalar | None, splitting: Splitting, x: States, longest: Scalar
-) -> Scalar:
-    """The user's step or the default, and in either case one that reflection can bear."""
-    default = _STEP_IN_RATES / _rate(splitting, x, longest)
-    wanted = jnp.fmin(default, longest) if dt is None else dt
-    for part in splitting.parts:
-        if (reflects := reflecting_ends(part, x, longest)) is not None:
-            across = reflection.longest_step(part, x)
-            limit = jnp.fmin(across, _COARSEST_REFLECTION * default)
-            wanted = jnp.where(jnp.any(reflects), jnp.fmin(wanted, limit), wanted)
-    return wanted
+        def running(paths: Paths) -> Flag:
+            return unfinished(paths) & (paths.status == 0)
 
-
-def _rate(splitting: Splitting, x: States, h: Scalar) -> Scalar:
-    """How fast the coefficients change along the paths `x`."""
-    total = splitting.coupling_rate(x)
-    for part in splitting.parts:
-        a, g2 = expansions(part, x, h)
-        rate = schemes.fastest_rate(a, g2)
-        if (reflects := reflecting_ends(part, x, h)) is not None:
-            ends = enumerate(part.interval.finite_ends())
-            pole = [reflects[i] & poles.has_pole(part, x, h, end) for i, end in ends]
-            # Near a pole, a step must also be too short for the drift to outrun the noise.
-            drift = jnp.where(jnp.any(jnp.stack(pole)), a.value, 0)
-            cautious = _REFLECTION_CAUTION * (rate + g2.slope**2 / g2.value)
-            cautious = jnp.maximum(cautious, drift**2 / g2.value)
-            rate = jnp.where(jnp.any(reflects) & (g2.value > 0), cautious, rate)
-        rate *= caution_for_extinction(part, x, g2.value, rate)
-        rate, counts = rates_near_ends(part, x, h, rate)
-        logs = jnp.log(rate + 1e-30)
-        typical = jnp.exp(jnp.mean(logs, axis=0, keepdims=True, where=counts))
-        capped = jnp.minimum(rate, _LARGEST_RATE_RATIO * typical)
-        means = jnp.mean(capped, axis=0, where=counts)
-        total += jnp.max(jnp.where(jnp.any(counts, axis=0), means, 0))
-    return total
-
-
-def _memory(
-    forcing: Forcing, t: Scalar, goal: Scalar, cursor: Cursor, x: States, h: Scalar
-) -> Scalar:
-    """How long before `goal` the paths still matter to where they are then."""
-
-    def at(t: Scalar) -> Scalar:
-        model, alpha = stop_gradients(forcing.at(t, cursor))
-        if not has_one_variable(model):
-            return as_float(jnp.inf)
-        (part,) = splitting_of(model, alpha).parts
-        reflects = reflecting_ends(part, x, h)
-        if reflects is None or is_said_to_absorb(model):
-            return as_float(jnp.inf)
-        return reflection.memory(part, x, reflects)
-
-    return jnp.maximum(at(t), at(goal))
-
-
-def _rounded(
-    before: Rounding | None, model: Process, alpha: Array, x: States, h: Scalar
-) -> Rounding | None:
-    if before is None:
-        return None
-    model, alpha, h = stop_gradients((model, alpha, h))
-    splitting = splitting_of(model, alpha)
-    if splitting.shared_noise is not None:
-        a, g2 = _own_expansions(model, alpha, x)
-        return rounding.after_step(before, x, a, g2, h)
-    after = before
-    for part in splitting.parts:
-        own = Rounding(*map(part.take, before))
-        own = rounding.after_step(own, part.take(x), *expansions(part, x, h), h)
-        after = Rounding(*map(part.put, after, own))
-    return after
-
-
-def _own_expansions(model: Process, alpha: Array, x: States) -> list[schemes.Expansion]:
-    """The drift and g² of each variable, with their slopes in that variable."""
-
-    def both(x: States) -> tuple:
-        return (coefficients_of(model, alpha, x),) * 2
-
-    slopes, values = jax.vmap(jax.jacfwd(both, has_aux=True))(x)
-    return [
-        schemes.Expansion(value, slope.diagonal(0, 1, 2), 0 * value)
-        for value, slope in zip(values, slopes, strict=True)
-    ]
+        budget = step_budget(self.max_steps, _STEPS, forcing)
+        end, _ = while_loop(running, step, paths, None, max_steps=budget, small=False)
+        finite = fail_unless(jnp.all(jnp.isfinite(end.x)), Status.PATHS_DIVERGED)
+        is_harmless = end.rounding is None or end.rounding.is_harmless()
+        precise = fail_unless(is_harmless, Status.PRECISION)
+        arrived = fail_unless(~unfinished(end), Status.MAX_STEPS)
+        return end._replace(status=first_failure(end.status, finite, precise, arrived))

@@ -1,6 +1,10 @@
-"""Methods that hold the probability of every cell or state."""
+"""Methods that hold the probability of every cell or state.
 
-from .birth_death import BirthDeath
-from .fokker_planck import FokkerPlanck
+Each makes the process a Markov chain that jumps between neighbouring nodes, and solves that
+chain's master equation. There are three kinds of `Chain`: `Line` has moving nodes for one
+variable, `Lattice` has fixed nodes for two, and `Counts` has a node for each whole number.
+"""
+
+from .method import BirthDeath, FokkerPlanck
 
 __all__ = ["BirthDeath", "FokkerPlanck"]

@@ -1,11 +1,13 @@
-"""A grid for any process of two variables: hops between nodes that match its moments.
+"""The chain of `FokkerPlanck` in two variables, on fixed nodes that a few paths place.
 
 Along each axis a node's rates give it the right drift a and variance g². With gaps Δ₋ and Δ₊,
 
     up = (g² + a Δ₋) / (Δ₊ (Δ₋ + Δ₊)),   down = (g² − a Δ₊) / (Δ₋ (Δ₋ + Δ₊)).
 
 These are central differences, which add no noise of their own. An end of the domain is a
-node, so it absorbs where both vanish. A covariance of the two noises is a step of its own.
+node, so it absorbs where both vanish. A step moves along one axis and then the other, and
+takes the mean of the two orders, which is of second order. A covariance of the two noises
+is a step of its own.
 """
 
 from typing import Any
@@ -13,91 +15,84 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import as_float, safe_divide
-from ..._core.precision import by_precision
+from ..._core.precision import by_precision, epsilon
 from ..._core.status import Code, Status, fail_unless
 from ..._core.trees import replaced
-from ..._core.types import Pair, Points, Scalar, Vector
-from ...laws import Point
-from ...processes import (
-    Interval,
-    Process,
-    coefficients_of,
-    interval_of,
-    parameter_status,
-)
-from ...processes.base import undefined_among
+from ..._core.types import Pair, Points, Scalar, States
+from ...laws import Law, WeightedStates
+from ...processes import Interval, coefficients_of, interval_of, parameter_status
+from ...processes.base import off_the_ends
+from ...processes.protocols import HasInvariant
 from ...schedules.base import Cursor
-from ..ensemble import Ensemble
+from ..ensemble.stepping import Simulation
 from ..filter import FilterState
 from ..integrate import Attempt
 from ..problem import Problem
-from .cells import Cells
-from .chain import Placed
-from .implicit import Masses, Rates
-from .plane import Plane, Sheet
+from .chain import MOST_AT_AN_EDGE, Chain, GridState, defined_status, nearest_nodes
+from .implicit import Rates, implicit_step, stage_times
 
-# A few paths show where the law goes, at this many times.
+Sheet = Float[Array, "rows columns"]  # an entry for each node
+
+# This many paths show where the law goes, at this many times.
 _PATHS = 512
 _TIMES = 65
 # The grid goes past their outer hundredth by this many times its distance from their outer
 # tenth. That leaves out 1e-10 of a normal law, and 1e-6 of an exponential one.
 _BEYOND = 4.0
-# But no further than this many times the range of all the paths.
+# But it goes no further than this many times the range of all the paths.
 _MOST_RANGES = 2.0
 # An axis is widened by this share, so that it has a length even if nothing moves.
 _LEAST_MARGIN = 1e-3
 # Paths reach an end if one comes within this share of their mean distance from it.
 _NEAR_AN_END = 1e-5
+# The points of the table from which nodes are placed.
+_TABLE = 4096
 # Ripples fade in about the time in which the drift crosses a gap, but never in under a step.
 _DAMPING = 1 / 12
 _MOST_DAMPING = 1 / 16
-# The points of the table from which nodes are placed.
-_TABLE = 4096
+# The two orders of splitting differ by more than their mean errs, so that counts little.
+_SPLITTING_WEIGHT = 0.02
+# On fewer nodes than this, the grid's own error puts some mass at its edges.
 _USUAL_NODES = 96
-# The most probability that may lie where a process is not defined.
-_MOST_UNDEFINED = 1e-6
 
 
-def lattice_axes(problem: Problem, domain: Any, count: int) -> tuple[Cells, ...]:
-    """Their `edges` are the nodes. By default they cover a few paths, and any data."""
-    model = problem.forcing.model
-    if domain is not None and domain.shape != (2, 2):
-        raise ValueError(
-            "The grid's `domain` does not suit two variables. Give "
-            "((low, high), (low, high))."
-        )
-    paths = _pilot(problem) if domain is None else None
-    point = problem.initial.x if isinstance(problem.initial, Point) else None
+def lattice_axes(
+    problem: Problem, domain: Any, count: int, point: Any
+) -> tuple[Float[Array, "2 nodes"], Bool[Array, "2 2"]]:
+    """The nodes along each axis, and whether each end of an axis is an end of the domain.
 
-    def along(k: int) -> Cells:
-        interval = interval_of(model, k)
-        if domain is not None:
-            ends = jnp.clip(domain[k], *interval)
-            near = jnp.full(2, ends[1] - ends[0])
-        else:
-            assert paths is not None
+    Without a `domain` they cover some simulated paths, and any data. `point` is the start,
+    if that is one state.
+    """
+    paths: Any = None
+    if domain is None:
+        ts = problem.ts[0] + problem.elapsed[-1] * as_float(np.linspace(0, 1, _TIMES))
+        simulation = Simulation(replaced(problem, ts=ts), jax.random.key(0), _PATHS)
+        _, paths = simulation.run(lambda _, x: x)
+
+    def along(k: int) -> Points:
+        interval = interval_of(problem.forcing.model, k)
+        if domain is None:
             cover = None if problem.cover is None else problem.cover[:, k]
             ends, near = _reach(interval, paths[..., k], cover)
+        else:
+            ends = jnp.clip(domain[k], *interval)
+            near = jnp.full(2, ends[1] - ends[0])
         return _nodes(interval, ends, near, count, None if point is None else point[k])
 
-    return along(0), along(1)
+    axes = jnp.stack([along(0), along(1)])
+    return axes, axes[:, ::count] == as_float(problem.forcing.model.domain)
 
 
-def _pilot(problem: Problem) -> Float[Array, "T paths 2"]:
-    ts = problem.ts[0] + problem.elapsed[-1] * as_float(np.linspace(0, 1, _TIMES))
-    method = Ensemble(jax.random.key(0), _PATHS, keep_paths=True)
-    paths = method.solve(replaced(problem, ts=ts), False).paths
-    assert paths is not None
-    return paths
+def _reach(interval: Interval, x: Array, cover: Any) -> tuple[Pair, Pair]:
+    """The ends of an axis, and the paths' mean distance from each end of the domain.
 
-
-def _reach(
-    interval: Interval, x: Float[Array, "T paths"], cover: Any
-) -> tuple[Pair, Pair]:
-    """The ends of an axis, and how far from each end of the domain the law is small."""
+    `x` has one variable of the paths, with a row for each time. `cover` is the range of any
+    data. Tails are extrapolated in the logarithm or logit that maps `interval` to the line.
+    """
     y = jnp.clip(interval.to_line(x), *interval.trusted())
     low, high = _tails(y)
     if cover is not None:
@@ -108,31 +103,34 @@ def _reach(
         high = jnp.fmax(high, seen[1] + room)
     margin = _LEAST_MARGIN * jnp.where(high > low, high - low, 1 + jnp.abs(high))
     ends = interval.from_line(jnp.stack([low - margin, high + margin]))
+    if cover is None:
+        # Between two modes the quantiles are far apart, and a tail would seem endless.
+        beyond = _MOST_RANGES * jnp.ptp(x)
+        ends = jnp.clip(ends, x.min() - beyond, x.max() + beyond)
     bounds = as_float(list(interval))
     distances = jnp.abs(x[None] - bounds[:, None, None])
     typical = jnp.mean(distances, axis=(1, 2))
     is_reached = jnp.min(distances, axis=(1, 2)) < _NEAR_AN_END * typical
-    # Logarithms say nothing of the other side of a law that lies against an end.
-    # Between two modes a tail seems endless.
-    furthest = jnp.stack([x.min(), x.max()]) + _MOST_RANGES * jnp.ptp(x) * as_float(
-        [-1, 1]
-    )
-    ends = jnp.clip(ends, *furthest) if cover is None else ends
+    # If a law lies against one end, its logarithms say nothing of its other side.
     ends = jnp.where(is_reached[::-1], jnp.clip(_tails(x), *interval), ends)
     return jnp.where(is_reached, bounds, ends), typical
 
 
 def _tails(x: Float[Array, "T paths"]) -> Pair:
-    """Beyond which there is next to nothing, at any time."""
+    """The values below and above which the paths' law has next to no mass, at any time."""
     quantiles = jnp.quantile(x, as_float([0.01, 0.99, 0.1, 0.9]), axis=1)
     low, high = quantiles[:2] + _BEYOND * (quantiles[:2] - quantiles[2:])
-    return jnp.stack(
-        [jnp.minimum(low.min(), x.min()), jnp.maximum(high.max(), x.max())]
-    )
+    return jnp.stack([jnp.append(low, x).min(), jnp.append(high, x).max()])
 
 
-def _nodes(interval: Interval, ends: Pair, near: Pair, count: int, point: Any) -> Cells:
-    """Even in the logarithm of the distance to an end; or close to it, in the square root."""
+def _nodes(
+    interval: Interval, ends: Pair, near: Pair, count: int, point: Any
+) -> Points:
+    """Nodes from one of `ends` to the other, with `count` gaps, and one node on `point`.
+
+    They are even in the logarithm of the distance from each finite end of the domain. If the
+    axis reaches that end, then within the distance `near` they are even in the square root.
+    """
     natural = ends == as_float(list(interval))
     scales = jnp.where(natural, near, by_precision(1e-30, 1e-12) * near)
 
@@ -143,143 +141,196 @@ def _nodes(interval: Interval, ends: Pair, near: Pair, count: int, point: Any) -
         ]
         return sum(terms[1:], terms[0]) if terms else x
 
+    # The coordinate is inverted by interpolation in a table that is dense near the ends.
     mapped = jnp.clip(interval.to_line(ends), *interval.trusted())
     table = interval.from_line(jnp.linspace(mapped[0], mapped[1], _TABLE))
-    even = (
-        ends[0] + (ends[1] - ends[0]) * jnp.sin(jnp.linspace(0, np.pi / 2, _TABLE)) ** 2
-    )
-    table = jnp.where(jnp.any(natural), even, table)
+    along = jnp.sin(jnp.linspace(0, np.pi / 2, _TABLE)) ** 2
+    table = jnp.where(jnp.any(natural), ends[0] + (ends[1] - ends[0]) * along, table)
     first, last = coordinate(ends)
-    places = jnp.arange(count + 1, dtype=table.dtype)
+    places = jnp.arange(1, count, dtype=table.dtype)
     wanted = first + (last - first) * places / count
-    if point is not None:  # A node goes on the start.
+    if point is not None:
         own = coordinate(jnp.clip(point, *ends))
         place = jnp.clip(
             jnp.round(count * (own - first) / (last - first)), 1, count - 1
         )
-        through = jnp.interp(
-            places, jnp.stack([0, place, count]), jnp.stack([first, own, last])
-        )
-        wanted = jnp.where((own > first) & (own < last), through, wanted)
-    inner = jnp.interp(wanted[1:-1], coordinate(table), table)
-    return Cells(jnp.concatenate([ends[:1], inner, ends[1:]]), natural)
+        corners = jnp.stack([0, place, count]), jnp.stack([first, own, last])
+        is_inside = (own > first) & (own < last)
+        wanted = jnp.where(is_inside, jnp.interp(places, *corners), wanted)
+    return jnp.hstack([ends[0], jnp.interp(wanted, coordinate(table), table), ends[1]])
 
 
-class Lattice(Plane):
-    """The `edges` of its `cells` are the nodes."""
+class Lattice(Chain):
+    """A node for each pair of places on two `axes`. The masses are a flattened `Sheet`.
 
-    def grid(self, saved: Any = None) -> tuple[Array, ...]:
-        return tuple(
-            jnp.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) for x in self.axes()
-        )
+    Attributes:
+        natural: For each axis, whether each of its ends is an end of the domain.
+    """
 
-    def axes(self) -> list[Points]:
-        return [axis.edges for axis in self.cells]
+    axes: Float[Array, "2 nodes"]
+    natural: Bool[Array, "2 2"]
+    interpolates = False
 
-    def cell_states(self, state: FilterState) -> Masses:
-        return self.points().reshape(-1, 2)
+    def grid(self, saved: Any = None) -> tuple[Points, ...]:
+        return tuple(jnp.hstack([x[0], (x[1:] + x[:-1]) / 2, x[-1]]) for x in self.axes)
+
+    def law(self, state: FilterState) -> Law:
+        return WeightedStates(self.cell_states(state), state.y.p)
+
+    def cell_states(self, state: Any = None) -> States:
+        axes = self.axes
+        if isinstance(self.forcing.model, HasInvariant):
+            # Such a process has a density up to its ends, and observables such as log x.
+            # So an outer node stands for a state within its cell, an eighth of a gap in.
+            outer, inner = np.array([[0, -1], [1, -2]])
+            axes = axes.at[:, outer].add((axes[:, inner] - axes[:, outer]) / 8)
+        return _pairs(axes)
+
+    def initial(self, problem: Problem) -> tuple[GridState, Code]:
+        model, _ = self.forcing.at(0.0)
+        if isinstance(model, HasInvariant) and problem.start_forces is not None:
+            # The stationary density is far smoother than the nodes of its law would be.
+            log_density = jax.vmap(model.log_invariant, (None, 0))
+            logs = log_density(problem.start_forces, self.cell_states())
+            areas = jnp.outer(*map(jnp.diff, self.grid()))
+            p = jax.nn.softmax(logs + jnp.log(areas).ravel())
+        else:
+            x, weights = problem.initial.nodes()
+            (rows, columns), (down, across) = jax.vmap(nearest_nodes)(x.T, self.axes)
+            shares = weights[:, None, None] * down[:, :, None] * across[:, None]
+            empty = jnp.zeros((self.axes.shape[1],) * 2)
+            p = empty.at[rows[:, :, None], columns[:, None]].add(shares).ravel()
+        merged = jnp.diff(self.axes) < epsilon() * jnp.abs(self.axes[:, 1:])
+        return GridState(p), fail_unless(~jnp.any(merged), Status.PRECISION)
+
+    def edge_status(self, y: GridState) -> Code:
+        sheet = self._sheet(y.p)
+        count = len(sheet)
+        at_edges = jnp.stack([sheet.sum(axis=1), sheet.sum(axis=0)])[:, :: count - 1]
+        allowed = MOST_AT_AN_EDGE * max(_USUAL_NODES / count, 1) ** 3
+        escaping = jnp.any(~self.natural & (at_edges > allowed))
+        return fail_unless(~escaping, Status.GRID_TOO_SMALL)
+
+    def accuracy_status(self, state: FilterState) -> Code:
+        now = self.forcing.at(state.t, state.cursor)
+        return defined_status(*now, self.cell_states(), state.y.p)
 
     def step(
-        self, t0: Scalar, t1: Scalar, y: Placed, cursor: Cursor, wanted: Scalar
+        self, t0: Scalar, t1: Scalar, y: GridState, cursor: Cursor, wanted: Scalar
     ) -> tuple[Attempt, None]:
-        y = Placed(self._without_ripples(y.p, t0, t1 - t0, cursor))
-        if self.forcing.model.has_independent_noise:
-            return super().step(t0, t1, y, cursor, wanted)
-        h = (t1 - t0) / 2
-        before, first_error = self._shared_step(y.p, t0 + h / 2, h, cursor)
-        attempt, _ = super().step(t0, t1, Placed(before), cursor, wanted)
-        after, second_error = self._shared_step(attempt.y.p, t1 - h / 2, h, cursor)
-        error = attempt.error + (first_error + second_error) / self.tolerance()
-        return attempt._replace(y=Placed(after), error=error), None
+        h = t1 - t0
+        times = stage_times(t0, t1)
+        tables = jax.vmap(self._rates, (0, None))(times, cursor)
+        sheet = self._sheet(y.p)
+        for k, coefficients in enumerate(self._coefficients(t0, cursor)):
+            lines = jax.vmap(_without_ripples, (1, 1, 1, None, None, None))
+            # This transposes the sheet, so the other axis is treated next.
+            sheet = lines(sheet, *coefficients, self.axes[k], self.natural[k], h)
+        sheet, before = self._covariance_step(sheet, t0 + h / 4, h / 2, cursor)
+        sheet, error = _split_step(tables, sheet, h)
+        sheet, after = self._covariance_step(sheet, t1 - h / 4, h / 2, cursor)
+        error = (before + error + after) / self.tolerance()
+        return self.attempt(
+            GridState(sheet.ravel()), error, tables[0].status, times
+        ), None
 
-    def _without_ripples(
-        self, p: Masses, t: Scalar, h: Scalar, cursor: Cursor
-    ) -> Masses:
-        """A peak as narrow as a gap sheds ripples, which central differences would keep.
+    def _sheet(self, values: Array) -> Sheet:
+        return values.reshape(self.axes.shape[1], -1)
 
-        A fourth difference damps them. It keeps the mean, and is of third order in the gap.
-        """
-        sheet = self.sheet(p)
-        coefficients = self._coefficients(*self.forcing.at(t, cursor))
-        for k, x in enumerate(self.axes()):
-            own = jnp.moveaxis(sheet, k, 1)
-            a, g2 = (jnp.moveaxis(c[..., k], k, 1)[:, 1:-1] for c in coefficients)
-            across = (x[2:] - x[:-2])[None]
-            rate = safe_divide(a**2, jnp.abs(a) * across / 2 + g2)
-            strength = jnp.minimum(_DAMPING * h * rate, _MOST_DAMPING)
-            # The mass on an end of the domain is no ripple.
-            is_beside = (
-                jnp.zeros(len(x) - 2, bool)
-                .at[np.array([0, -1])]
-                .set(self.cells[k].natural)
-            )
-            bends = jnp.where(is_beside[None], 0, strength * jnp.diff(own, 2))
-            share = 2 * jnp.diff(x)[None, 1:] / across
-            moves = [share * bends, -2 * bends, (2 - share) * bends]
-            own -= sum(jnp.pad(a, ((0, 0), (i, 2 - i))) for i, a in enumerate(moves))
-            sheet = jnp.moveaxis(own, 1, k)
-        return sheet.ravel()
-
-    def _coefficients(self, model: Process, alpha: Vector) -> tuple[Array, Array]:
-        """The drift and g² at each node, with the variables last."""
-        return jax.vmap(jax.vmap(lambda x: coefficients_of(model, alpha, x)))(
-            self.points()
-        )
-
-    def _shared_step(
-        self, p: Masses, t: Scalar, h: Scalar, cursor: Cursor
-    ) -> tuple[Masses, Scalar]:
-        """For ∂u/∂t = ∂²(c u)/∂x∂y, with c the covariance: three terms of Taylor's series."""
+    def _coefficients(self, t: Scalar, cursor: Cursor) -> list[tuple[Sheet, Sheet]]:
+        """For each variable, its drift and g² at every node, with its own axis first."""
         model, alpha = self.forcing.at(t, cursor)
-        shared = jax.vmap(jax.vmap(lambda x: model.covariance_at(alpha, x)[0, 1]))(
-            self.points()
-        )
-        down, along = (x[2:] - x[:-2] for x in self.axes())
-        across = jnp.outer(down, along)
-        weights = h * shared[1:-1, 1:-1] / across
+        x = _pairs(self.axes)
+        if isinstance(model, HasInvariant):
+            # Its drift is a product such as x · ∂(log x), which is NaN on an end.
+            x = off_the_ends(model, x)
+        both = jax.vmap(lambda x: coefficients_of(model, alpha, x))(x)
+        a, g2 = (jax.vmap(self._sheet, 1)(values) for values in both)
+        return [(a[0], g2[0]), (a[1].T, g2[1].T)]
+
+    def _rates(self, t: Scalar, cursor: Cursor) -> list[Rates]:
+        """For each axis, the rates with a row for each line of nodes along that axis."""
+        status = parameter_status(*self.forcing.at(t, cursor))
+        lines = jax.vmap(_central_rates, (None, 1, 1))
+        each = zip(self.axes, self._coefficients(t, cursor), strict=True)
+        return [Rates(*lines(x, a, g2), status=status) for x, (a, g2) in each]
+
+    def _covariance_step(
+        self, sheet: Sheet, t: Scalar, h: Scalar, cursor: Cursor
+    ) -> tuple[Sheet, Any]:
+        """Solve ∂u/∂t = ∂²(c u)/∂x∂y for a time h, with c the noises' covariance at `t`.
+
+        It takes three terms of Taylor's series, and gives the size of the last as its error.
+        """
+        model, alpha = self.forcing.at(t, cursor)
+        if model.has_independent_noise:
+            return sheet, 0.0
+        c = jax.vmap(lambda x: model.covariance_at(alpha, x)[0, 1])(_pairs(self.axes))
+        across = jnp.outer(*(self.axes[:, 2:] - self.axes[:, :-2]))
+        weights = h * self._sheet(c)[1:-1, 1:-1] / across
 
         def change(sheet: Sheet) -> Sheet:
             moved = jnp.pad(weights * sheet[1:-1, 1:-1], 2)
             return moved[:-2, :-2] + moved[2:, 2:] - moved[:-2, 2:] - moved[2:, :-2]
 
-        first = change(self.sheet(p))
+        first = change(sheet)
         second = change(first) / 2
         third = change(second) / 3
-        return p + (first + second + third).ravel(), jnp.sum(jnp.abs(third))
+        return sheet + (first + second + third), jnp.sum(jnp.abs(third))
 
-    def most_in_rim(self) -> float:
-        """On few nodes, the grid's own error puts some there."""
-        return super().most_in_rim() * max(_USUAL_NODES / len(self.axes()[0]), 1) ** 3
 
-    def initial_masses(self, problem: Problem) -> Masses:
-        return self.nearest_masses(problem.initial)
+def _pairs(axes: Float[Array, "2 nodes"]) -> States:
+    """Every pair of places on the two axes, in the order of a flattened `Sheet`."""
+    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
 
-    def accuracy_status(self, state: FilterState) -> Code:
-        model, alpha = self.forcing.at(state.t, state.cursor)
-        outside = undefined_among(model, alpha, self.cell_states(state))
-        lost = jnp.sum(jnp.where(outside, state.y.p, 0))
-        return fail_unless(~(lost > _MOST_UNDEFINED), Status.UNDEFINED)
 
-    def rates(self, t: Scalar, cursor: Cursor) -> tuple[Rates, ...]:
-        model, alpha = self.forcing.at(t, cursor)
-        drift, variance = self._coefficients(model, alpha)
-        status = parameter_status(model, alpha)
+def _central_rates(x: Points, a: Points, g2: Points) -> tuple[Points, Points]:
+    """The rates up and down across each face of one line of nodes `x`."""
+    gaps = jnp.diff(x)
+    across = gaps[:-1] + gaps[1:]
+    up = (g2[1:-1] + a[1:-1] * gaps[:-1]) / (gaps[1:] * across)
+    down = (g2[1:-1] - a[1:-1] * gaps[1:]) / (gaps[:-1] * across)
+    # An outer node can only jump inwards, so that one rate carries all of its drift.
+    first = jnp.maximum(g2[0] + a[0] * gaps[0], 0) / gaps[0] ** 2
+    last = jnp.maximum(g2[-1] - a[-1] * gaps[-1], 0) / gaps[-1] ** 2
+    return jnp.append(first, up), jnp.append(down, last)
 
-        def along(k: int) -> Rates:
-            a, g2 = (jnp.moveaxis(values[..., k], k, 1) for values in (drift, variance))
-            gaps = jnp.diff(self.axes()[k])[None]
-            # An end has no gap beyond it, and its rate takes all of the drift.
-            below = jnp.pad(gaps, ((0, 0), (1, 0)))
-            above = jnp.pad(gaps, ((0, 0), (0, 1)))
-            up = (g2 + a * jnp.where(below > 0, below, above))[:, :-1] / (
-                gaps * (below + above)[:, :-1]
-            )
-            down = (g2 - a * jnp.where(above > 0, above, below))[:, 1:] / (
-                gaps * (below + above)[:, 1:]
-            )
-            up = jnp.where(below[:, :-1] > 0, up, jnp.maximum(up, 0))
-            return Rates(
-                up, jnp.where(above[:, 1:] > 0, down, jnp.maximum(down, 0)), status
-            )
 
-        return along(0), along(1)
+def _split_step(tables: list[Rates], sheet: Sheet, h: Scalar) -> tuple[Sheet, Scalar]:
+    """The mean of the two orders of stepping along the axes, and its error in mass.
+
+    `tables` has the rates along each axis, at each stage of the step.
+    """
+    lines = jax.vmap(implicit_step, (Rates(1, 1, None), 0, None))  # pyright: ignore[reportArgumentType]
+
+    def along(k: int, sheets: Array) -> tuple[Array, Scalar]:
+        each = jax.vmap(lambda sheet: lines(tables[k], jnp.moveaxis(sheet, k, 1), h))
+        after, errors, _ = each(sheets)
+        error = jnp.max(jnp.abs(errors), axis=2)
+        return jnp.moveaxis(after, 2, k + 1), jnp.max(jnp.sum(error, axis=1))
+
+    # Both orders take their step along the second axis in one batch.
+    first, _ = along(0, sheet[None])
+    both, second_error = along(1, jnp.concatenate([first, sheet[None]]))
+    other, first_error = along(0, both[1:])
+    splitting_error = _SPLITTING_WEIGHT * jnp.sum(jnp.abs(both[0] - other[0]))
+    return (both[0] + other[0]) / 2, first_error + second_error + splitting_error
+
+
+def _without_ripples(
+    p: Points, a: Points, g2: Points, x: Points, natural: Array, h: Scalar
+) -> Points:
+    """The masses `p` on one line of nodes `x`, smoothed before a step of length `h`.
+
+    A peak as narrow as a gap sheds ripples, which central differences would keep. A fourth
+    difference damps them. It keeps the mean, and is of third order in the gap.
+    """
+    across = x[2:] - x[:-2]
+    rate = safe_divide(a[1:-1] ** 2, jnp.abs(a[1:-1]) * across / 2 + g2[1:-1])
+    bends = jnp.minimum(_DAMPING * h * rate, _MOST_DAMPING) * jnp.diff(p, 2)
+    # The mass on an end of the domain is no ripple.
+    is_beside_an_end = jnp.hstack([natural[0], jnp.zeros(len(x) - 4, bool), natural[1]])
+    bends = jnp.where(is_beside_an_end, 0, bends)
+    share = 2 * jnp.diff(x)[1:] / across
+    moves = [share * bends, -2 * bends, (2 - share) * bends]
+    return p - sum(jnp.pad(move, (i, 2 - i)) for i, move in enumerate(moves))

@@ -11,10 +11,13 @@ mean and the variance then change as they should on any mesh.
 A rate is negative where |b| h > g². That is harmless where the masses are smooth. Where
 they are not, g² is raised until it is zero, as by the switch of Jameson, Schmidt and
 Turkel (1981).
+
+The powers that describe an end of the domain are defined in `processes.domain`.
 """
 
 import functools
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +56,10 @@ _SINGULAR = 2
 
 
 def roughness(p: Masses, whole: Scalar) -> Masses:
-    """From 0 for masses that are smooth along the nodes, to 1."""
+    """For each node, 0 if the masses are smooth there, and up to 1 if they are not.
+
+    `whole` is the total mass between the two ends.
+    """
     padded = jnp.pad(p, 1)
     least = by_precision(*_NEGLIGIBLE) * whole + by_precision(1e-300, 1e-36)
     bend = jnp.abs(padded[2:] - 2 * p + padded[:-2]) + least
@@ -61,145 +67,145 @@ def roughness(p: Masses, whole: Scalar) -> Masses:
     return jnp.clip((bend / total - _ROUGH[0]) / (_ROUGH[1] - _ROUGH[0]), 0, 1)
 
 
-def is_natural(mesh: Mesh, model: Process) -> jax.Array:
-    """Whether the mesh reaches each end of the model's domain."""
-    return (mesh.ends == as_float(model.domain)) & jnp.isfinite(mesh.ends)
+class Generator(NamedTuple):
+    """A process and its forces at one time, as a Markov chain on the nodes of a mesh."""
 
+    mesh: Mesh
+    model: Process
+    alpha: Vector
 
-def end_powers(mesh: Mesh, model: Process, alpha: Vector) -> Pair:
-    """The mass near each end goes as this power of the distance. 0 is an atom."""
-    interval = interval_of(model)
-    powers = [as_float(1.0)] * 2
-    for end in interval.finite_ends():
-        power = model.end_behaviour(alpha, end).power
-        powers[end.side] = mass_power(jnp.where(power < _STEEPEST, power, _STEEPEST))
-    return jnp.where(is_natural(mesh, model), jnp.stack(powers), 1)
+    def coefficients(self, x: Points) -> tuple[Points, Points]:
+        """The drift and g² at each of the states `x`."""
+        return jax.vmap(functools.partial(coefficients_of, self.model, self.alpha))(x)
 
+    def node_coefficients(self, x: Points) -> tuple[Points, Points]:
+        """The same at the nodes. An outer node takes its neighbour's, which are finite."""
+        mesh = self.mesh
+        inner = jnp.where(mesh.index < mesh.last, x, x[mesh.last - 1])
+        return self.coefficients(jnp.where(mesh.index > 0, inner, x[1]))
 
-def end_scales(
-    mesh: Mesh, model: Process, alpha: Vector, mean: Scalar, spread: Scalar
-) -> EndScales:
-    """For a law with this mean and standard deviation."""
-    powers = end_powers(mesh, model, alpha)
-    scales = [as_float(0.0)] * 2
-    for side, inward in enumerate((1, -1)):
-        if mesh.pinned[side]:
-            reach = jnp.abs(mean - mesh.ends[side])
-            x = mesh.ends[side] + inward * _PROBE * reach * as_float([1, 2])
-            drift, variance = coefficients_at(model, alpha, x)
-            pushes = 2 * drift * (x - mesh.ends[side]) / variance
-            scale = jnp.fmin(reach, _PROBE * reach / jnp.abs(pushes[1] - pushes[0]))
-            # While only exp(−depth) has been absorbed, the law is steep until close by.
-            depth = jnp.fmin(2 * (reach / spread) ** 2, _DEEPEST_END)
-            steep = _STEEP * reach / (1 + depth) ** 2
-            scale = jnp.where(powers[side] == 0, jnp.fmin(scale, steep), scale)
-            has_scale = variance[1] < 2**_SCALE_FREE * variance[0]
-            driven = _driven_distance(model, alpha, mesh.ends[side], inward, reach)
-            scales[side] = jnp.where(has_scale, scale, driven)
-    is_singular = (powers > 0) & (powers < _SINGULAR)
-    for end, behaviour, stops in _stops(model, alpha):
-        is_steep = behaviour.escape_power < 1 - POWER_ERROR
-        # Where the noise vanishes, a change of drift can put the end out of reach. What
-        # its node holds alive is then kept there, so that must be little.
-        may_be_barred = behaviour.noise_power > POWER_ERROR
-        is_own = stops & (np.arange(2) == end.side)
-        is_singular = jnp.where(is_own, is_steep | may_be_barred, is_singular)
-    return EndScales(jnp.stack(scales), is_singular)
+    def end_powers(self) -> Pair:
+        """The mass near each end goes as this power of the distance. 0 is an atom."""
+        powers = [as_float(1.0)] * 2
+        for end in interval_of(self.model).finite_ends():
+            power = self.model.end_behaviour(self.alpha, end).power
+            powers[end.side] = mass_power(
+                jnp.where(power < _STEEPEST, power, _STEEPEST)
+            )
+        return jnp.where(self.mesh.natural, jnp.stack(powers), 1)
 
+    def rates(self, x: Points, gaps: Faces, speeds: Any, rough: Any) -> Rates:
+        """The rates between nodes that are at `x`, and move at `speeds`.
 
-def _driven_distance(
-    model: Process, alpha: Vector, end: Scalar, inward: int, reach: Scalar
-) -> Scalar:
-    """Within this, a drift that does not vanish carries the state into the end; or 0.
-
-    A fixed harvest does. Nodes graded by the logarithm would be crossed ever faster.
-    """
-    shares = as_float([_TOUCHING, 2 * _TOUCHING, _PROBE])
-    drift = inward * coefficients_at(model, alpha, end + inward * reach * shares)[0]
-    is_driven = (drift[0] < 0) & (drift[1] > (1 + _STEADY) * drift[0])
-    doubling = _PROBE * reach * jnp.abs(drift[0] / (drift[2] - drift[0]))
-    return jnp.where(is_driven, jnp.fmin(doubling, reach), 0)
-
-
-def _stops(model: Process, alpha: Vector) -> Iterator[tuple[End, EndBehaviour, Flag]]:
-    """The ends that may keep what they could send back, and whether they do."""
-    interval = interval_of(model)
-    for end in interval.finite_ends():
-        is_said = interval.is_said_to_absorb(end.side)
-        if is_said or may_rest_irregularly(model):
-            behaviour = model.end_behaviour(alpha, end)
-            yield end, behaviour, jnp.logical_or(is_said, behaviour.rests)
-
-
-def coefficients_at(model: Process, alpha: Vector, x: Points) -> tuple[Points, Points]:
-    return jax.vmap(functools.partial(coefficients_of, model, alpha))(x)
-
-
-def node_coefficients(
-    mesh: Mesh, model: Process, alpha: Vector, x: Points
-) -> tuple[Points, Points]:
-    """An end node takes those of its neighbour, since they may be infinite on an end."""
-    inner = jnp.where(mesh.index() < mesh.last, x, x[mesh.last - 1])
-    return coefficients_at(model, alpha, jnp.where(mesh.index() > 0, inner, x[1]))
-
-
-def jump_rates(
-    mesh: Mesh,
-    model: Process,
-    alpha: Vector,
-    gaps: Faces,
-    drift: Points,
-    variance: Points,
-    rough: Masses,
-) -> Rates:
-    """`drift` is relative to the nodes."""
-    in_use = mesh.index()[:-1] < mesh.last
-    gaps = jnp.where(in_use, gaps, 1)
-    below = jnp.concatenate([gaps[:1], gaps])
-    above = jnp.concatenate([gaps, gaps[-1:]])
-    natural = is_natural(mesh, model)
-    stopping = list(_stops(model, alpha))
-    for end, behaviour, stops in stopping:
-        q = behaviour.escape_power
-        drift = lax.cond(
-            stops & natural[end.side] & (q > 0) & (q < 1 - POWER_ERROR),
-            functools.partial(
+        `gaps` are the differences of `x`, which a caller may know to more digits. `rough`
+        is from `roughness`: where it is 1, no rate is negative.
+        """
+        mesh = self.mesh
+        in_use = mesh.index[:-1] < mesh.last
+        drift, variance = self.node_coefficients(x)
+        drift -= speeds
+        stopping = list(self._stopping_ends())
+        for end, behaviour, stops in stopping:
+            q = behaviour.escape_power
+            is_steep = stops & mesh.natural[end.side] & (q > 0) & (q < 1 - POWER_ERROR)
+            exact = functools.partial(
                 _exact_for_power, end, jnp.where(in_use, gaps, 0), variance, q
-            ),
-            lambda drift: drift,
-            drift,
+            )
+            drift = lax.cond(is_steep, exact, lambda drift: drift, drift)
+
+        gaps = jnp.where(in_use, gaps, 1)
+        below = jnp.concatenate([gaps[:1], gaps])
+        above = jnp.concatenate([gaps, gaps[-1:]])
+        shortfall = jnp.maximum(drift * above, -drift * below) - variance
+        raised = variance + rough * jnp.maximum(shortfall, 0)
+        # Divided in turn, since a product of two gaps can underflow.
+        up = (raised + drift * below) / (above + below) / above
+        down = (raised - drift * above) / (above + below) / below
+        powers = self.end_powers()
+
+        def leaving(side: int, node: Any, inward: int) -> Scalar:
+            """The rate out of an outer `node`. An artificial edge simply reflects."""
+            gap = gaps[node - side]
+            near = variance[node + inward]
+            reflected = jnp.maximum(near + inward * drift[node] * gap, 0)
+            # If g² goes as the distance to the power k, this gives the end its power of mass.
+            growth = safe_divide(variance[node + 2 * inward], near, 1)
+            k = jnp.log(growth) / jnp.log(1 + gaps[node - side + inward] / gap)
+            held = powers[side] * jnp.clip(2 - k, 1, 2) * near / 2
+            return jnp.where(mesh.natural[side], held, reflected) / gap / gap
+
+        up = jnp.where(mesh.index == 0, leaving(0, 0, 1), up)
+        down = jnp.where(mesh.index == mesh.last, leaving(1, mesh.last, -1), down)
+        # No mass may jump onto an end that would keep it, if the process cannot get there.
+        for end, behaviour, stops in stopping:
+            is_barred = stops & mesh.natural[end.side] & ~behaviour.is_reached
+            if end.side == 0:
+                down = jnp.where(is_barred & (mesh.index == 1), 0, down)
+            else:
+                up = jnp.where(is_barred & (mesh.index == mesh.last - 1), 0, up)
+        status = parameter_status(self.model, self.alpha)
+        return Rates(
+            jnp.where(in_use, up[:-1], 0), jnp.where(in_use, down[1:], 0), status
         )
-    shortfall = jnp.maximum(drift * above, -drift * below) - variance
-    raised = variance + rough * jnp.maximum(shortfall, 0)
-    # Divided in turn, since a product of two gaps can underflow.
-    up = (raised + drift * below) / (above + below) / above
-    down = (raised - drift * above) / (above + below) / below
 
-    powers = end_powers(mesh, model, alpha)
+    def end_scales(self, mean: Scalar, spread: Scalar) -> EndScales:
+        """How finely each end needs resolving, for a law of this mean and standard deviation."""
+        powers = self.end_powers()
+        lengths = [as_float(0.0)] * 2
+        for side in np.flatnonzero(self.mesh.pinned).tolist():
+            lengths[side] = self._end_length(side, mean, spread, powers[side] == 0)
+        is_singular = (powers > 0) & (powers < _SINGULAR)
+        for end, behaviour, stops in self._stopping_ends():
+            is_steep = behaviour.escape_power < 1 - POWER_ERROR
+            # Where the noise vanishes, a change of drift can put the end out of reach. What
+            # its node holds that is not yet absorbed is then stuck, so that must be little.
+            may_be_barred = behaviour.noise_power > POWER_ERROR
+            is_own = stops & (np.arange(2) == end.side)
+            is_singular = jnp.where(is_own, is_steep | may_be_barred, is_singular)
+        return EndScales(jnp.stack(lengths), is_singular)
 
-    def leaving(side: int, first: jax.Array | int, inward: int) -> Scalar:
-        """The rate out of the end node `first`."""
-        gap = gaps[first - side]
-        near = variance[first + inward]
-        reflected = jnp.maximum(near + inward * drift[first] * gap, 0)
-        # If g² goes as the distance to the power k, this gives the end its power of mass.
-        farther = 1 + gaps[first - side + inward] / gap
-        k = jnp.log(safe_divide(variance[first + 2 * inward], near, 1)) / jnp.log(
-            farther
+    def _end_length(
+        self, side: int, mean: Scalar, spread: Scalar, absorbs: Flag
+    ) -> Scalar:
+        """The distance from a pinned end within which the law is a plain power of it.
+
+        That is the distance d over which 2 a d / g² changes by one.
+        """
+        end = self.mesh.ends[side]
+        inward = 1 - 2 * side
+        reach = jnp.abs(mean - end)
+        x = end + inward * reach * as_float(
+            [_PROBE, 2 * _PROBE, _TOUCHING, 2 * _TOUCHING]
         )
-        held = powers[side] * jnp.clip(2 - k, 1, 2) * near / 2
-        return jnp.where(natural[side], held, reflected) / gap / gap
+        drift, variance = self.coefficients(x)
+        pushes = 2 * drift * (x - end) / variance
+        length = jnp.fmin(reach, _PROBE * reach / jnp.abs(pushes[1] - pushes[0]))
+        # While only exp(−depth) has been absorbed, the law is steep until close by.
+        depth = jnp.fmin(2 * (reach / spread) ** 2, _DEEPEST_END)
+        steep = _STEEP * reach / (1 + depth) ** 2
+        length = jnp.where(absorbs, jnp.fmin(length, steep), length)
 
-    up = jnp.where(mesh.index() == 0, leaving(0, 0, 1), up)
-    down = jnp.where(mesh.index() == mesh.last, leaving(1, mesh.last, -1), down)
-    for end, behaviour, stops in stopping:
-        is_barred = stops & natural[end.side] & ~behaviour.is_reached
-        if end.side == 0:
-            down = jnp.where(is_barred & (mesh.index() == 1), 0, down)
-        else:
-            up = jnp.where(is_barred & (mesh.index() == mesh.last - 1), 0, up)
-    status = parameter_status(model, alpha)
-    return Rates(jnp.where(in_use, up[:-1], 0), jnp.where(in_use, down[1:], 0), status)
+        # Noise with no scale wants nodes graded by the logarithm, down to any distance. But
+        # a drift that does not vanish, such as a fixed harvest, would cross those ever faster.
+        # The length is then that over which this drift doubles.
+        probed, _, touching, farther = inward * drift
+        is_driven = (touching < 0) & (farther > (1 + _STEADY) * touching)
+        doubling = _PROBE * reach * jnp.abs(touching / (probed - touching))
+        driven = jnp.where(is_driven, jnp.fmin(doubling, reach), 0)
+        return jnp.where(variance[1] < 2**_SCALE_FREE * variance[0], length, driven)
+
+    def _stopping_ends(self) -> Iterator[tuple[End, EndBehaviour, Flag]]:
+        """Each end that may keep mass which the equation alone could send back.
+
+        That is an end that is said to absorb, or one on which the process may rest. The flag
+        says whether it does so under these forces.
+        """
+        interval = interval_of(self.model)
+        for end in interval.finite_ends():
+            is_said = interval.is_said_to_absorb(end.side)
+            if is_said or may_rest_irregularly(self.model):
+                behaviour = self.model.end_behaviour(self.alpha, end)
+                yield end, behaviour, jnp.logical_or(is_said, behaviour.rests)
 
 
 def _exact_for_power(
@@ -217,11 +223,12 @@ def _exact_for_power(
     inner = jnp.where(is_inner, gaps[:-1], 1) / d
     outer = jnp.where(is_inner, gaps[1:], 1) / d
     q = jnp.clip(q, POWER_ERROR, 1)
-    # The slopes of the chords to each side, in units of d^q / d.
+    # The slopes of the chords of d^q to each side, in units of d^q / d.
     is_first = inner >= 1
     fall = -jnp.expm1(q * jnp.log1p(-jnp.where(is_first, 0, inner)))
     before = jnp.where(is_first, 1, fall / inner)
     after = jnp.expm1(q * jnp.log1p(outer)) / outer
+    # The jumps see this slope in place of q, and miss this much of half the curvature.
     slope = (inner * after + outer * before) / (inner + outer)
     missed = q * (q - 1) / 2 - (after - before) / (inner + outer)
     own = drift[order][1:-1]

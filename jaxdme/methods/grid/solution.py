@@ -1,6 +1,6 @@
-"""Solving a chain at every save time, and what a grid gives back."""
+"""What a grid gives back, and the estimate of its error from a coarse run."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,23 +8,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.arrays import as_float, is_traced, safe_divide
-from ..._core.kernel import as_one_kernel
+from ..._core.arrays import is_traced, safe_divide
 from ..._core.precision import epsilon
-from ..._core.progress import scan_with_progress
 from ..._core.status import Code, Status, earliest_failure, fail_unless, first_failure
 from ..._core.trees import stop_gradients
 from ..._core.types import Flag, Scalar, Series
 from ...laws import Law
+from ...processes.stopped import Stopped
 from ..filter import FilterState
+from ..passage import Exits
 from ..problem import Problem
 from ..solution import EstimatedSolution, at_an_end, batched, common_fields
-from .chain import Chain, LastStep, Placed
+from .chain import Chain, GridState
 
-MAX_SAVED_VALUES = 200_000_000
 # An end's probability is held to the tolerance relative to itself, if it is above this.
-LEAST_PROBABILITY = 1e-6
-# When less than this is off the likeliest end, the spread is judged as if this were.
+_LEAST_PROBABILITY = 1e-6
+# Once all but this much is absorbed on one end, errors are judged as if this much were left.
 _LEAST_MINORITY = 1e-9
 # An error of this size in the mean or the variance is a failure, whatever the tolerance.
 _USELESS = 0.5
@@ -37,7 +36,7 @@ class GridSolution(EstimatedSolution):
     the variance or of an end's probability above 1e-6.
     """
 
-    _saved: Placed
+    _saved: GridState
     _chain: Chain
     _by_time: ClassVar[tuple[str, ...]] = ("_saved",)
 
@@ -74,9 +73,8 @@ class GridSolution(EstimatedSolution):
 
     def _state(self, index: Any) -> FilterState:
         t = self.ts[index] - self._chain.forcing.origin
-        return FilterState(
-            t, jax.tree.map(lambda a: a[index], self._saved), self.status
-        )
+        y = jax.tree.map(lambda a: a[index], self._saved)
+        return FilterState(t, y, self.status)
 
 
 @batched
@@ -93,82 +91,43 @@ def _masses(solution: GridSolution) -> Array:
 
 
 class Run(NamedTuple):
-    """A solve at one resolution."""
+    """A solve at one resolution. Its first four fields have an entry for each save time."""
 
-    saved: Placed
+    saved: GridState
     values: tuple[Series, Series, Array]  # the mean, the variance and the observables
-    atoms: Float[Array, "T 2"]
-    clipped: tuple[
-        Series, Series
-    ]  # what removing negative masses added to the first two
+    atoms: Float[Array, "T 2"]  # the mass on each end of the domain
+    clipped: tuple[Series, Series]  # see `_added_by_clipping`
     status: Code
     stats: dict[str, Any]
-    reached: Scalar
-
-
-def saved_masses(
-    chain: Chain,
-    start: FilterState,
-    times: Series,
-    progress: bool,
-    integrates: bool = False,
-) -> tuple[FilterState, Placed]:
-    """The last state, and the masses at each save time.
-
-    If it `integrates`, that state also has the time `spent` on each node.
-    """
-    count = len(times)
-    if count * start.y.p.size > MAX_SAVED_VALUES:
-        raise ValueError(
-            f"{count:,} save times of {start.y.p.size:,} cells are more than the limit of "
-            f"{MAX_SAVED_VALUES:,} values. Save less often, or solve in parts from `final`."
-        )
-
-    # Derivatives keep one law for each save time, and redo the steps between them.
-    @jax.checkpoint
-    def next_save(state: FilterState, t: Scalar) -> tuple[FilterState, Placed]:
-        if chain.interpolates:
-            return chain.interpolate(state, t)
-        state = chain.predict(state, t)
-        return state, state.y
-
-    if chain.interpolates:
-        flat = jax.tree.map(jnp.zeros_like, start.y)
-        spent = flat.p if integrates else None
-        last = LastStep(start.y, flat, flat, as_float(0.0), start.cursor, spent)
-        start = start._replace(y=last)
-    return as_one_kernel(lambda: scan_with_progress(next_save, start, times, progress))
+    reached: Scalar  # the last time, or that of a failure
 
 
 def run_chain(
     problem: Problem, chain: Chain, start: FilterState, progress: bool
 ) -> Run:
-    end, saved = saved_masses(chain, start, problem.elapsed, progress)
+    """Solve the chain through the save times, and summarise its law at each."""
+    times = problem.elapsed
+    end, saved = chain.run(start, times, progress)
 
-    def summarise(t: Scalar, y: Placed) -> tuple:
+    def summarise(t: Scalar, y: GridState) -> tuple[tuple, Code]:
         state = FilterState(t, y.without_negatives(), end.status)
         law = chain.law(state)
-        accurate = jnp.where(t > 0, chain.accuracy_status(state), 0)
         values = problem.forcing.at(t)[0].summarise(law)
-        return (
-            state.y,
-            values,
-            chain.atoms(law),
-            _added_by_clipping(y, state.y),
-            accurate,
-        )
+        found = state.y, values, chain.atoms(law), _added_by_clipping(y, state.y)
+        return found, jnp.where(t > 0, chain.accuracy_status(state), 0)
 
-    saved, values, atoms, clipped, statuses = jax.vmap(summarise)(
-        problem.elapsed, saved
-    )
+    (saved, values, atoms, clipped), statuses = jax.vmap(summarise)(times, saved)
     status = first_failure(end.status, earliest_failure(statuses))
-    is_late = (end.status == 0) & (status != 0)
-    reached = jnp.where(is_late, problem.elapsed[jnp.argmax(statuses != 0)], end.t)
+    fails_at_a_save = (end.status == 0) & (status != 0)
+    reached = jnp.where(fails_at_a_save, times[jnp.argmax(statuses != 0)], end.t)
     return Run(saved, values, atoms, clipped, status, end.steps.stats(), reached)
 
 
-def _added_by_clipping(before: Placed, after: Placed) -> tuple[Scalar, Scalar]:
-    """To the mean and the variance. Only nodes that move have dips that matter."""
+def _added_by_clipping(before: GridState, after: GridState) -> tuple[Scalar, Scalar]:
+    """What removing the negative masses added to the mean, and to the variance.
+
+    Only nodes that move have dips that matter.
+    """
     if before.x is None:
         return jnp.zeros(()), jnp.zeros(())
     offsets = after.x - jnp.sum(after.p * after.x)
@@ -179,7 +138,7 @@ def _added_by_clipping(before: Placed, after: Placed) -> tuple[Scalar, Scalar]:
 def grid_solution(
     problem: Problem, chain: Chain, fine: Run, coarse: Run, tolerance: Any
 ) -> GridSolution:
-    """`coarse` has four times the error of `fine`."""
+    """The solution that `fine` gives, with errors from `coarse`, whose own are 4 times those."""
 
     def reported(run: Run, status: Code) -> dict[str, Any]:
         return common_fields(problem, run.values, status, run.stats, run.reached)
@@ -190,37 +149,37 @@ def grid_solution(
         atoms = jnp.where((problem.elapsed > 0)[:, None], run.atoms, 0)
         return stop_gradients((fields["mean"], fields["variance"], atoms))
 
-    def error(better: Array, worse: Array) -> Array:
-        return jnp.where(coarse.status == 0, (worse - better) / 3, jnp.inf)
+    def error(better: Array, worse: Array, clipped: Any) -> Array:
+        found = jnp.where(coarse.status == 0, (worse - better) / 3, jnp.inf)
+        # Clipping is no error of second order, so it counts in full if it is the larger.
+        return jnp.where(jnp.abs(clipped) > jnp.abs(found), clipped, found)
 
-    mean, variance, atoms = answers(fine)
-    errors = jax.tree.map(error, (mean, variance, atoms), answers(coarse))
-    # Clipping is no error of second order, so it counts in full if it is the larger.
-    clipped = stop_gradients(fine.clipped)
+    mean, variance, atoms = found = answers(fine)
+    clipped = *stop_gradients(fine.clipped), 0.0
+    of_mean, of_variance, of_atoms = map(error, found, answers(coarse), clipped)
     # The mass on an end that is out of reach depends on the cells, and is not reported.
-    at_ends = jnp.where(chain.ends_out_of_reach(problem.elapsed)[None], 0, errors[2])
-    errors = *map(_larger, errors[:2], clipped), at_ends
+    of_atoms = jnp.where(chain.ends_out_of_reach(problem.elapsed)[None], 0, of_atoms)
+
+    # Errors in the moments are relative to the variance. That vanishes as a law is
+    # absorbed, so it is kept above that of `_LEAST_MINORITY`, and above rounding.
     minority = 1 - jnp.max(atoms, axis=1)
     variance = jnp.where(minority > 0, variance, jnp.inf)
     variance *= jnp.maximum(safe_divide(_LEAST_MINORITY, minority), 1)
     variance += (epsilon() * mean) ** 2
-    in_mean = safe_divide(jnp.abs(errors[0]), jnp.sqrt(variance))
-    in_moments = jnp.nanmax(
-        jnp.fmax(in_mean, safe_divide(jnp.abs(errors[1]), variance))
-    )
-    counted = jnp.maximum(atoms, atoms - errors[2]) > LEAST_PROBABILITY
-    relative = jnp.abs(errors[2]) / jnp.maximum(atoms, LEAST_PROBABILITY)
-    largest = jnp.maximum(in_moments, jnp.max(jnp.where(counted, relative, 0)))
+    in_mean = safe_divide(jnp.abs(of_mean), jnp.sqrt(variance))
+    in_variance = safe_divide(jnp.abs(of_variance), variance)
+    in_moments = jnp.nanmax(jnp.fmax(in_mean, in_variance))
+    counted = jnp.maximum(atoms, atoms - of_atoms) > _LEAST_PROBABILITY
+    in_atoms = jnp.abs(of_atoms) / jnp.maximum(atoms, _LEAST_PROBABILITY)
+    largest = jnp.maximum(in_moments, jnp.max(jnp.where(counted, in_atoms, 0)))
 
     useful = (coarse.status != 0) | (in_moments < _USELESS)
     status = first_failure(fine.status, fail_unless(useful, Status.GRID_TOO_COARSE))
-    shown = *errors[:2], at_an_end(atoms, errors[2])
-    shown = [jnp.where(status == 0, a, jnp.nan) for a in shown]
     return GridSolution(
         **reported(fine, status),
-        mean_error=shown[0],
-        variance_error=shown[1],
-        probability_error=shown[2],
+        mean_error=jnp.where(status == 0, of_mean, jnp.nan),
+        variance_error=jnp.where(status == 0, of_variance, jnp.nan),
+        probability_error=jnp.where(status == 0, at_an_end(atoms, of_atoms), jnp.nan),
         relative_error=largest,
         converged=(status == 0) & (largest <= tolerance),
         _saved=fine.saved,
@@ -228,5 +187,15 @@ def grid_solution(
     )
 
 
-def _larger(first: Array, second: Array) -> Array:
-    return jnp.where(jnp.abs(second) > jnp.abs(first), second, first)
+def exits_with_error(problem: Problem, fine: Exits, coarse: Exits) -> Exits:
+    """The first passages of `fine`, with errors from `coarse`, whose own are 4 times those.
+
+    The relative error at a level is taken against its probability at the last time.
+    """
+    is_level = cast(Stopped, problem.forcing.model).levels.are_given
+    counted = is_level[None] & (problem.elapsed > 0)[:, None]
+    errors = lax.stop_gradient(jnp.abs(coarse.reached - fine.reached) / 3)
+    errors = jnp.where(counted, jnp.where(coarse.status == 0, errors, jnp.inf), 0)
+    sizes = lax.stop_gradient(jnp.maximum(fine.reached[-1], coarse.reached[-1]))
+    relative = jnp.where(sizes < _LEAST_PROBABILITY, 0, errors.max(axis=0) / sizes)
+    return fine._replace(error=errors.max(axis=1), relative_error=relative.max())

@@ -7,7 +7,6 @@ from scipy import integrate, stats
 
 import jaxdme as dme
 from jaxdme.methods.ensemble import schemes
-from jaxdme.methods.ensemble.bits import random_bits
 
 from ...helpers import (
     AFTER,
@@ -44,7 +43,7 @@ def test_the_random_bits_are_jaxs(generator):
     for seed, shape in enumerate([(), (5,), (300, 7)]):
         key = jax.random.fold_in(jax.random.key(seed, impl=generator), 1)
         expected = jax.random.bits(key, shape, jnp.uint32)
-        np.testing.assert_array_equal(random_bits(key, shape), expected)
+        np.testing.assert_array_equal(schemes.random_bits(key, shape), expected)
 
 
 def test_a_steps_mean_and_variance_are_of_third_order_for_quadratic_coefficients():
