@@ -67,7 +67,6 @@ class Ensemble(Method):
     max_steps: int | None = eqx.field(static=True)
     devices: Devices | None = eqx.field(static=True)
     divides_gaps: ClassVar[bool] = False
-    name_in_remedies: ClassVar[str] = PATHS
 
     def __init__(
         self,
@@ -96,6 +95,10 @@ class Ensemble(Method):
         self.max_steps = step_limit(max_steps)
         self.dt = None if dt is None else positive_setting(dt, "dt")
 
+    @property
+    def name_in_remedies(self) -> str:
+        return PATHS
+
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         raise TypeError(
             "Ensemble gives no likelihood of a series. Leave `method` out, or use "
@@ -118,6 +121,7 @@ class Ensemble(Method):
         )
 
     def exits(self, problem: Problem) -> Exits:
+        """The share of paths that have stopped at each end, by each save time."""
         # A count of paths has no gradient, and zero would be a wrong one.
         message = "A first passage by Ensemble has no gradient. Use FokkerPlanck."
         problem = eqxi.nondifferentiable(problem, msg=message)

@@ -38,7 +38,9 @@ def move(
     parts, couple, _, shared = splitting
     if shared is not None:
         return couple(_move_together(scheme, shared, couple(x, h / 2), h, key), h / 2)
+    # `couple` follows any drift that the parts leave out.
     if scheme == "euler":
+        # Euler's scheme needs no splitting: every part steps from the same states.
         moved = x
         for i, part in enumerate(parts):
             own = _move_part(scheme, Step(part, x, h), jax.random.fold_in(key, i))
@@ -68,6 +70,7 @@ def _move_part(scheme: str, step: Step, key: PRNGKeyArray) -> States:
     ]
 
     def by_scheme(reflects: Reflects = None) -> States:
+        """The scheme's step. Reflection is costly, so it is left out if no end `reflects`."""
         a, g2 = step.expansions()
         limits = Ends(interval, absorbs, reflects)
         u = schemes.uniform(key, own.shape)
@@ -91,6 +94,7 @@ def _move_part(scheme: str, step: Step, key: PRNGKeyArray) -> States:
     if ends and scheme != "euler":
         end_key = jax.random.fold_in(key, _END_KEYS - 3)
         moved = near_ends.with_extinctions(step, moved, ends, end_key)
+    # A path that starts on an end that keeps it stays there, whatever was drawn for it.
     stays = jnp.zeros(own.shape, bool)
     for i, (end, does) in enumerate(ends):
         if step.may_be_singular or interval.is_said_to_absorb(end.side):
@@ -113,6 +117,7 @@ def _move_together(
     margins = jnp.where(jnp.isfinite(margins), margins, 0)
 
     def at(x: States) -> Volatilities:
+        """G is taken just inside the domain, where its gradient is finite."""
         return jax.vmap(volatility)(jnp.clip(x, low + margins[0], high - margins[1]))
 
     first = at(x)

@@ -88,7 +88,11 @@ def keeps_paths(step: Step, end: End, does: EndBehaviour) -> Flag:
 def step_near(
     step: Step, moved: States, end: End, does: EndBehaviour, key: PRNGKeyArray
 ) -> States:
-    """The scheme's result `moved`, with a bridge or a Bessel step near `end` if it needs one."""
+    """The scheme's result `moved`, drawn again near `end` if that end needs it.
+
+    An end that keeps paths and has smooth coefficients gets the Brownian bridge. Any other that
+    is reached, and that keeps paths or reflects them with a vanishing noise, gets a Bessel step.
+    """
     keeps = keeps_paths(step, end, does)
     k = does.noise_power.squeeze()
     q = does.escape_power.squeeze()
@@ -101,13 +105,15 @@ def step_near(
         lambda: _bessel_step(step, moved, end, (k, q), keeps, key),
         lambda: moved,
     ]
-    return lax.switch(
-        jnp.where(keeps & is_smooth, 0, jnp.where(is_bessel, 1, 2)), branches
-    )
+    branch = jnp.where(keeps & is_smooth, 0, jnp.where(is_bessel, 1, 2))
+    return lax.switch(branch, branches)
 
 
 def _bridge_step(step: Step, moved: States, end: End, key: PRNGKeyArray) -> States:
-    """Absorb the paths that touched `end` on their way to `moved`."""
+    """Absorb the paths that touched `end` on their way to `moved`.
+
+    The chance of that is exp(−2 z₀ z₁ / h). The midpoint rule gives z = ∫dx/g from the end.
+    """
 
     def z(state: States) -> States:
         distance = jnp.maximum(end.inward * (state - end.at), 0)
@@ -143,11 +149,9 @@ def _bessel_step(
         middle = jnp.maximum(distance + h / 4 * at(distance)[0], distance / 2)
         return jnp.maximum(distance + h / 2 * at(middle)[0], distance / 2)
 
-    nearest = jnp.abs(
-        interval.from_line(as_float(interval.trusted()[end.side])) - end.at
-    )
+    nearest = interval.from_line(as_float(interval.trusted()[end.side])) - end.at
     distance = end.inward * (step.own - end.at)
-    distance = jnp.where(keeps, distance, jnp.maximum(distance, nearest))
+    distance = jnp.where(keeps, distance, jnp.maximum(distance, jnp.abs(nearest)))
     is_near = at(distance)[1] < OUT_OF_REACH * h
     is_near &= (distance > 0) & (distance < step.width / 2)
     # The other paths are stepped from a harmless state, so that their gradients are finite.

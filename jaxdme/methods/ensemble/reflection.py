@@ -69,16 +69,12 @@ def reflecting_ends(step: Step) -> Reflects:
 
 
 def reflect(
-    step: Step,
-    free: States,
-    g2: States,
-    noise: States,
-    reflects: Array,
-    key: PRNGKeyArray,
+    step: Step, free: States, g2: States, noise: States, flags: Array, key: PRNGKeyArray
 ) -> States:
     """Where a step ends, if it would have ended at `free` without reflection.
 
-    `noise` is the step's standard normal noise, and `g2` its variance per unit time.
+    `noise` is the step's standard normal noise, and `g2` its variance per unit time. `flags`
+    says which finite ends reflect. Each of those bounds the path by one that starts on it.
     """
     own = step.own
     bounds = []
@@ -87,11 +83,10 @@ def reflect(
             bounds.append(-end.inward * jnp.inf)
             continue
         exponential = jax.random.exponential(jax.random.fold_in(key, i), own.shape)
-        bound = end.at + end.inward * _from_end(
-            step, end, end.inward * noise, exponential
-        )
+        distance = _from_end(step, end, end.inward * noise, exponential)
+        bound = end.at + end.inward * distance
         in_reach = (own - end.at) * (free - end.at) <= _OUT_OF_REACH * (g2 * step.h)
-        bounds.append(jnp.where(reflects[i] & in_reach, bound, -end.inward * jnp.inf))
+        bounds.append(jnp.where(flags[i] & in_reach, bound, -end.inward * jnp.inf))
     if len(bounds) == 1:
         keep = jnp.maximum if step.interval.bounded[0] else jnp.minimum
         return keep(free, bounds[0])
@@ -111,11 +106,13 @@ def _from_end(step: Step, end: End, normal: States, exponential: States) -> Stat
     interval, h = step.interval, step.h
 
     def refine(visited: States, _: None) -> tuple[States, States]:
+        """From a guess of the distance at which the step is spent: a better one, and the result."""
         visited = jnp.minimum(visited, step.width / 2)
         own = interval.inside(end.at + end.inward * visited)
         inward = jnp.full_like(visited, end.inward)
         (a, g2), (_, slope) = jax.jvp(step.coefficients, (own,), (inward,))
         g = jnp.sqrt(jnp.where(g2 > 0, g2, 1))
+        # By Itô's formula the drift in z is b = (a − ∂g²/4) / g.
         change = (end.inward * a - slope / 4) / g * h + safe_sqrt(h) * normal
         z = _positive_root(change, h * exponential / 2)
 
@@ -173,9 +170,8 @@ def near_poles(step: Step, moved: States, u: States, ends: Ends) -> States:
     assert ends.reflects is not None
     for i, end in enumerate(step.interval.finite_ends()):
         redo = functools.partial(by_squares, end, ends.absorbs[i])
-        moved = lax.cond(
-            ends.reflects[i] & has_pole(step, end), redo, lambda a: a, moved
-        )
+        is_needed = ends.reflects[i] & has_pole(step, end)
+        moved = lax.cond(is_needed, redo, lambda moved: moved, moved)
     return moved
 
 

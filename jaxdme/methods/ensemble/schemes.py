@@ -62,6 +62,7 @@ class Ends(NamedTuple):
         return jnp.where(self.reflects[i], free, held)
 
     def clip(self, x: States) -> States:
+        """`x` within the interval; or as it is, if reflection is still to come."""
         if self.reflects is not None:
             return x
         return jnp.clip(x, self.interval.low, self.interval.high)
@@ -180,7 +181,10 @@ def random_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
 def euler(
     x: States, a: Expansion, g2: Expansion, h: Scalar, normal: States, ends: Ends
 ) -> States:
-    """Euler-Maruyama, mirrored at an end that does not absorb."""
+    """Euler and Maruyama's step from the states `x`, with the standard `normal` noise.
+
+    A path that crosses an end stops there if the end absorbs, and is otherwise mirrored.
+    """
     moved = x + a.value * h + safe_sqrt(g2.value * h) * normal
     for i, end in enumerate(ends.interval.finite_ends()):
         absorbs = ends.absorbs[i]
@@ -200,6 +204,7 @@ def second_order(
     """
     interval = ends.interval
     mean, variance = moments(x, a, g2, h)
+    # The skew term is Milstein's. It has the variance 2 skew², and ξ supplies the rest.
     skew = h * g2.slope / 4
     spread = safe_sqrt(variance - 2 * skew**2)
     xi = unit_noise(x, u, interval, ends.reflects)
@@ -246,6 +251,7 @@ def _third_order(a: Expansion, g2: Expansion, h: Scalar) -> tuple[States, States
     a, g2 = jax.tree.map(lambda value: jnp.where(is_used, value, 0), (a, g2))
     drift, slope, bend = a
     noise, rise, curve = g2
+    # These are the generator a ∂ + ½ g² ∂², applied to the drift and to g².
     drift_change = drift * slope + noise * bend / 2
     noise_change = drift * rise + noise * curve / 2
     mean = bend * (drift * (4 * drift + 2 * rise) + noise * (3 * slope + curve))
@@ -281,6 +287,7 @@ def _two_points(mean: States, variance: States, u: States, absorbing: States) ->
     The uniform `u` chooses between them. The nearer one is 0 only if the end is `absorbing`.
     """
     m, v = lax.stop_gradient((jnp.maximum(mean, by_precision(*_NEAREST)), variance))
+    # The points are m − drop and m + v / drop. The second has the chance drop² / (drop² + v).
     drop = jnp.where(absorbing, m, m - m**3 / (2 * (m**2 + v)))
     change = jnp.where((u + 1) * (drop**2 + v) < 2 * drop**2, v / drop, -drop)
     return with_gradient(m + change, change, mean, variance)

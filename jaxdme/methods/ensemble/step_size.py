@@ -61,7 +61,11 @@ def step_length(
 
 
 def _rate(step: Step) -> Scalar:
-    """The mean rate over the paths, of the part's fastest variable."""
+    """The mean rate over the paths, of the part's fastest variable.
+
+    A path's rate is raised where an end makes the scheme less accurate: by reflection, by the
+    chance of dying out, or by a Bessel step.
+    """
     a, g2 = step.expansions()
     # The drift changes by its slope, and by its curvature as drift and noise move the path.
     bending = jnp.sqrt(jnp.abs(a.value * a.curvature))
@@ -76,6 +80,7 @@ def _rate(step: Step) -> Scalar:
         cautious = jnp.maximum(cautious, drift**2 / g2.value)
         rate = jnp.where(jnp.any(reflects) & (g2.value > 0), cautious, rate)
 
+    # A path may die out if noise can take it to a branching end within a few time scales.
     may_die_out = jnp.zeros(rate.shape, bool)
     for end, does in ends:
         is_near = (step.own - end.at) ** 2 * rate <= _AT_RISK * g2.value
@@ -94,6 +99,7 @@ def _rate(step: Step) -> Scalar:
             is_near = does.reflects_faintly & (steps_away < OUT_OF_REACH)
             rate += jnp.where(is_near, _BESSEL_CAUTION * drift**2 / variance, 0)
 
+    # The typical rate is the geometric mean, which a few huge ones hardly move.
     logs = jnp.log(rate + 1e-30)
     typical = jnp.exp(jnp.mean(logs, axis=0, keepdims=True, where=counts))
     capped = jnp.minimum(rate, _LARGEST_RATE_RATIO * typical)
@@ -101,7 +107,7 @@ def _rate(step: Step) -> Scalar:
     return jnp.max(jnp.where(jnp.any(counts, axis=0), means, 0))
 
 
-def memory(model: Process, alpha: Vector, x: States, h: Scalar) -> Scalar:
+def memory(x: States, h: Scalar, model: Process, alpha: Vector) -> Scalar:
     """The time in which one variable between two reflecting ends forgets its start.
 
     It is infinite for any other process. In z = ∫dx/g, with the drift b, the slope of an

@@ -1,5 +1,6 @@
 """Carrying every path through the save times, and noticing when float32 is too coarse."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,7 +60,10 @@ class Rounding(NamedTuple):
         return ~jnp.any(self.lost > _MOST_LOST * jnp.sqrt(self.variance))
 
     def after(self, model: Process, alpha: Vector, x: States, h: Scalar) -> "Rounding":
-        """With one more step of length `h`, from a few of the paths `x`."""
+        """With one more step of length `h`, from a few of the paths `x`.
+
+        A step loses its whole size to rounding, or half a spacing of the floats if that is less.
+        """
         drift, slope, g2 = _own_coefficients(model, alpha, x, h)
         spacing = epsilon() * jnp.abs(x)
         variance = jnp.maximum(g2 * h, 0)
@@ -76,10 +80,9 @@ def _own_coefficients(model: Process, alpha: Vector, x: States, h: Scalar) -> tu
     """Each variable's drift, the slope of that drift in the same variable, and its g²."""
     splitting = splitting_of(model, alpha)
     if splitting.shared_noise is not None:
-        each = jax.jacfwd(
-            lambda x: (coefficients_of(model, alpha, x),) * 2, has_aux=True
-        )
-        (slopes, _), (drift, g2) = jax.vmap(each)(x)
+        both = functools.partial(coefficients_of, model, alpha)
+        drift, g2 = jax.vmap(both)(x)
+        slopes, _ = jax.vmap(jax.jacfwd(both))(x)
         return drift, slopes.diagonal(0, 1, 2), g2
     # Parts give the same without a Jacobian, which would be huge for many variables.
     found = (jnp.zeros_like(x),) * 3
@@ -109,11 +112,11 @@ def share_at(ends: Pair, x: States) -> Pair:
 
 
 class Simulation(NamedTuple):
-    """`count` paths of a problem, which all take the same steps. `Ensemble` has the settings."""
+    """Paths of a problem, which all take the same steps. `Ensemble` describes the settings."""
 
     problem: Problem
     key: PRNGKeyArray
-    count: int
+    paths: int
     scheme: str = "second-order"
     dt: Scalar | None = None
     max_steps: int | None = None
@@ -129,7 +132,7 @@ class Simulation(NamedTuple):
         """
         problem = self.problem
         start_key, path_key = jax.random.split(self.key)
-        x = split_rows(problem.initial.starts(start_key, self.count), self.devices)
+        x = split_rows(problem.initial.starts(start_key, self.paths), self.devices)
         rounding = None
         if float_type() == jnp.float32:
             variance = lax.stop_gradient(jnp.var(x[:PROBES] - x[:1], axis=0))
@@ -141,11 +144,9 @@ class Simulation(NamedTuple):
             paths = self._advance(path_key, paths, t)
             return paths, record(t, paths.x)
 
-        zero, cursor = as_float(0.0), problem.forcing.start()
+        zero, cursor, steps = as_float(0.0), problem.forcing.start(), jnp.int32(0)
         spent = jnp.zeros(2) if tallies else None
-        start = Paths(
-            zero, x, cursor, jnp.int32(0), problem.status, zero, rounding, spent
-        )
+        start = Paths(zero, x, cursor, steps, problem.status, zero, rounding, spent)
         results = scan_with_progress(next_save, start, problem.elapsed, progress)
         return replicated(results, self.devices)
 
@@ -159,6 +160,7 @@ class Simulation(NamedTuple):
         longest = jnp.minimum(longest, gap / _STEPS_TO_A_SAVE)
 
         def step(paths: Paths, _: Notes) -> Iteration:
+            """One step towards the goal, which is `until` or a break that comes before it."""
             t, x, cursor, steps, status, left, rounding, spent = paths
             probes = lax.stop_gradient(x[:PROBES])
             breaks = forcing.end(cursor) < until
@@ -170,7 +172,7 @@ class Simulation(NamedTuple):
 
             # Paths in a narrow interval forget their start. If they would long before the
             # goal, they skip ahead, and are followed only for as long as they remember.
-            kept = jnp.maximum(*(memory(*a, probes, longest) for a in (now, then)))
+            kept = jnp.maximum(*(memory(probes, longest, *a) for a in (now, then)))
             left = jnp.where(left > 0, left, goal - t)
             left = jnp.where((left > 2 * kept) & (kept < smooth), kept, left)
 
@@ -180,6 +182,7 @@ class Simulation(NamedTuple):
             # The paths take the step that `left` shows, after rounding.
             remaining = jnp.where(count == 1, 0, left - left / count)
             h = left - remaining
+            # The second-order scheme takes the forces at the middle of the step.
             when = goal - left + (0 if self.scheme == "euler" else h / 2)
             model, alpha = forcing.at(jnp.maximum(when, t), cursor)
             step_key = jax.random.fold_in(key, steps)
@@ -196,10 +199,8 @@ class Simulation(NamedTuple):
             if spent is not None:
                 ends = as_float(model.domain)
                 spent += h * (share_at(ends, x) + share_at(ends, moved)) / 2
-            after = Paths(
-                t, moved, cursor, steps + 1, status, remaining, rounding, spent
-            )
-            return Iteration(after)
+            after = t, moved, cursor, steps + 1, status, remaining, rounding, spent
+            return Iteration(Paths(*after))
 
         def unfinished(paths: Paths) -> Flag:
             return (paths.t < until) | (paths.left > 0)

@@ -70,14 +70,13 @@ class LastStep(NamedTuple):
     slope: GridState
     bend: GridState
     length: Scalar
-    spent: Masses | None  # ∫ p dt since the start, if that is wanted
+    spent: Masses  # ∫ p dt since the start, which gives a mean time of first passage
 
     def before(self, lag: Scalar) -> GridState:
         """The state at the time `lag` before the step's end."""
         s = safe_divide(lag, self.length)
-        return jax.tree.map(
-            lambda y, slope, bend: y - s * (slope - s * bend), *self[:3]
-        )
+        parts = self.y, self.slope, self.bend
+        return jax.tree.map(lambda y, slope, bend: y - s * (slope - s * bend), *parts)
 
 
 class Chain(Filter):
@@ -150,6 +149,7 @@ class Chain(Filter):
         return replaced(self, forcing=forcing)
 
     def start(self, problem: Problem) -> FilterState:
+        """The filter's state at the first time, which has any failure of the problem itself."""
         y, placed = self.initial(problem)
         valid = parameter_status(*self.forcing.at(0.0))
         status = first_failure(problem.status, valid, placed, self.edge_status(y))
@@ -176,6 +176,7 @@ class Chain(Filter):
     def update(
         self, state: FilterState, observation: Any
     ) -> tuple[FilterState, Scalar]:
+        """Multiply each mass by the likelihood at its cell's state, and normalise."""
         p = state.y.p
         logs = observation.log_likelihood(self.cell_states(state))
         top = lax.stop_gradient(jnp.max(jnp.where(p > 0, logs, -jnp.inf)))
@@ -186,16 +187,11 @@ class Chain(Filter):
         return state._replace(y=y, status=status), jnp.log(total) + top
 
     def run(
-        self,
-        start: FilterState,
-        times: Series,
-        progress: bool,
-        integrates: bool = False,
+        self, start: FilterState, times: Series, progress: bool
     ) -> tuple[FilterState, GridState]:
         """With no observations: the last filter state, and the masses at all `times`.
 
-        If the chain `interpolates`, the last state's `y` is a `LastStep`. With `integrates`,
-        that has the time `spent` on each node.
+        If the chain `interpolates`, the last state's `y` is a `LastStep`.
         """
         if len(times) * start.y.p.size > MAX_SAVED_VALUES:
             raise ValueError(
@@ -213,10 +209,8 @@ class Chain(Filter):
 
         if self.interpolates:
             flat = jax.tree.map(jnp.zeros_like, start.y)
-            spent = flat.p if integrates else None
-            start = start._replace(
-                y=LastStep(start.y, flat, flat, as_float(0.0), spent)
-            )
+            last = LastStep(start.y, flat, flat, as_float(0.0), flat.p)
+            start = start._replace(y=last)
         return as_one_kernel(
             lambda: scan_with_progress(next_save, start, times, progress)
         )
@@ -248,9 +242,8 @@ class Chain(Filter):
         ) -> Attempt:
             attempt, slope = self.step(t0, t1, last.y, cursor, t)
             bend = jax.tree.map(lambda a, b, c: a - (b - c), slope, attempt.y, last.y)
-            spent = last.spent
-            if spent is not None:  # Add the integral of the parabola.
-                spent += (t1 - t0) * (attempt.y.p - slope.p / 2 + bend.p / 3)
+            # The mean of the parabola over the step is y − slope/2 + bend/3.
+            spent = last.spent + (t1 - t0) * (attempt.y.p - slope.p / 2 + bend.p / 3)
             return attempt._replace(y=LastStep(attempt.y, slope, bend, t1 - t0, spent))
 
         def go_on() -> FilterState:

@@ -23,9 +23,7 @@ from ..._core.status import Code
 from ..._core.types import Points, Scalar
 from ..tableaux import IMPLICIT
 
-Masses = Float[
-    Array, " cells"
-]  # the probability of each node, or of the cell around it
+Masses = Float[Array, " cells"]  # the probability of each node, or of its cell
 Faces = Float[Array, " faces"]  # an entry for each boundary between neighbouring cells
 Stages = Float[Array, " stages"]
 
@@ -68,6 +66,7 @@ def inflow(flux: Faces) -> Masses:
 
 
 def stage_times(t0: Scalar, t1: Scalar) -> Stages:
+    """The times t + cᵢh at which a step from `t0` to `t1` needs the rates."""
     return t0 + (t1 - t0) * IMPLICIT.c.astype(float_type())
 
 
@@ -82,6 +81,7 @@ def implicit_step(table: Rates, p: Masses, h: Scalar) -> tuple[Masses, Faces, Ma
     """
 
     def crossed(weights: np.ndarray) -> Faces:
+        """The mass that crosses each face, for these weights on the fluxes found so far."""
         return h * small.combine(as_float(weights[: len(fluxes)]), jnp.stack(fluxes))
 
     fluxes = []

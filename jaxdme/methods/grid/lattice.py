@@ -8,6 +8,9 @@ These are central differences, which add no noise of their own. An end of the do
 node, so it absorbs where both vanish. A step moves along one axis and then the other, and
 takes the mean of the two orders, which is of second order. A covariance of the two noises
 is a step of its own.
+
+A process in detailed balance (`HasInvariant`) has a density right up to its ends, where its
+formulas may be infinite. The places that allow for this say so.
 """
 
 from typing import Any
@@ -46,8 +49,9 @@ _BEYOND = 4.0
 _MOST_RANGES = 2.0
 # An axis is widened by this share, so that it has a length even if nothing moves.
 _LEAST_MARGIN = 1e-3
-# Paths reach an end if one comes within this share of their mean distance from it.
-_NEAR_AN_END = 1e-5
+# Paths reach an end if one comes within this share of their mean distance from it. The
+# second share is for a process with an invariant density, which goes on up to its ends.
+_NEAR_AN_END = 1e-5, 0.1
 # The points of the table from which nodes are placed.
 _TABLE = 4096
 # Ripples fade in about the time in which the drift crosses a gap, but never in under a step.
@@ -67,6 +71,8 @@ def lattice_axes(
     Without a `domain` they cover some simulated paths, and any data. `point` is the start,
     if that is one state.
     """
+    model = problem.forcing.model
+    share = _NEAR_AN_END[isinstance(model, HasInvariant)]
     paths: Any = None
     if domain is None:
         ts = problem.ts[0] + problem.elapsed[-1] * as_float(np.linspace(0, 1, _TIMES))
@@ -74,24 +80,25 @@ def lattice_axes(
         _, paths = simulation.run(lambda _, x: x)
 
     def along(k: int) -> Points:
-        interval = interval_of(problem.forcing.model, k)
+        interval = interval_of(model, k)
         if domain is None:
             cover = None if problem.cover is None else problem.cover[:, k]
-            ends, near = _reach(interval, paths[..., k], cover)
+            ends, near = _reach(interval, paths[..., k], cover, share)
         else:
             ends = jnp.clip(domain[k], *interval)
             near = jnp.full(2, ends[1] - ends[0])
         return _nodes(interval, ends, near, count, None if point is None else point[k])
 
     axes = jnp.stack([along(0), along(1)])
-    return axes, axes[:, ::count] == as_float(problem.forcing.model.domain)
+    return axes, axes[:, ::count] == as_float(model.domain)
 
 
-def _reach(interval: Interval, x: Array, cover: Any) -> tuple[Pair, Pair]:
+def _reach(interval: Interval, x: Array, cover: Any, share: float) -> tuple[Pair, Pair]:
     """The ends of an axis, and the paths' mean distance from each end of the domain.
 
     `x` has one variable of the paths, with a row for each time. `cover` is the range of any
     data. Tails are extrapolated in the logarithm or logit that maps `interval` to the line.
+    An axis reaches an end if a path comes within this `share` of the mean distance.
     """
     y = jnp.clip(interval.to_line(x), *interval.trusted())
     low, high = _tails(y)
@@ -110,7 +117,7 @@ def _reach(interval: Interval, x: Array, cover: Any) -> tuple[Pair, Pair]:
     bounds = as_float(list(interval))
     distances = jnp.abs(x[None] - bounds[:, None, None])
     typical = jnp.mean(distances, axis=(1, 2))
-    is_reached = jnp.min(distances, axis=(1, 2)) < _NEAR_AN_END * typical
+    is_reached = jnp.min(distances, axis=(1, 2)) < share * typical
     # If a law lies against one end, its logarithms say nothing of its other side.
     ends = jnp.where(is_reached[::-1], jnp.clip(_tails(x), *interval), ends)
     return jnp.where(is_reached, bounds, ends), typical
@@ -151,9 +158,9 @@ def _nodes(
     wanted = first + (last - first) * places / count
     if point is not None:
         own = coordinate(jnp.clip(point, *ends))
-        place = jnp.clip(
-            jnp.round(count * (own - first) / (last - first)), 1, count - 1
-        )
+        # The nearest node moves onto the point, and the others are spread evenly on each side.
+        place = jnp.round(count * (own - first) / (last - first))
+        place = jnp.clip(place, 1, count - 1)
         corners = jnp.stack([0, place, count]), jnp.stack([first, own, last])
         is_inside = (own > first) & (own < last)
         wanted = jnp.where(is_inside, jnp.interp(places, *corners), wanted)
@@ -172,6 +179,7 @@ class Lattice(Chain):
     interpolates = False
 
     def grid(self, saved: Any = None) -> tuple[Points, ...]:
+        """The edges of the cells along each axis, which lie halfway between the nodes."""
         return tuple(jnp.hstack([x[0], (x[1:] + x[:-1]) / 2, x[-1]]) for x in self.axes)
 
     def law(self, state: FilterState) -> Law:
@@ -192,7 +200,8 @@ class Lattice(Chain):
             # The stationary density is far smoother than the nodes of its law would be.
             log_density = jax.vmap(model.log_invariant, (None, 0))
             logs = log_density(problem.start_forces, self.cell_states())
-            areas = jnp.outer(*map(jnp.diff, self.grid()))
+            rows, columns = self.grid()
+            areas = jnp.outer(jnp.diff(rows), jnp.diff(columns))
             p = jax.nn.softmax(logs + jnp.log(areas).ravel())
         else:
             x, weights = problem.initial.nodes()
@@ -218,21 +227,23 @@ class Lattice(Chain):
     def step(
         self, t0: Scalar, t1: Scalar, y: GridState, cursor: Cursor, wanted: Scalar
     ) -> tuple[Attempt, None]:
+        """Damp the ripples; then half of the covariance, both axes, and the other half."""
         h = t1 - t0
         times = stage_times(t0, t1)
         tables = jax.vmap(self._rates, (0, None))(times, cursor)
         sheet = self._sheet(y.p)
-        for k, coefficients in enumerate(self._coefficients(t0, cursor)):
+        # The masses of an invariant density may be singular at an end, which is no ripple.
+        if not isinstance(self.forcing.model, HasInvariant):
             lines = jax.vmap(_without_ripples, (1, 1, 1, None, None, None))
-            # This transposes the sheet, so the other axis is treated next.
-            sheet = lines(sheet, *coefficients, self.axes[k], self.natural[k], h)
+            for k, coefficients in enumerate(self._coefficients(t0, cursor)):
+                # This transposes the sheet, so the other axis is treated next.
+                sheet = lines(sheet, *coefficients, self.axes[k], self.natural[k], h)
         sheet, before = self._covariance_step(sheet, t0 + h / 4, h / 2, cursor)
         sheet, error = _split_step(tables, sheet, h)
         sheet, after = self._covariance_step(sheet, t1 - h / 4, h / 2, cursor)
         error = (before + error + after) / self.tolerance()
-        return self.attempt(
-            GridState(sheet.ravel()), error, tables[0].status, times
-        ), None
+        y = GridState(sheet.ravel())
+        return self.attempt(y, error, tables[0].status, times), None
 
     def _sheet(self, values: Array) -> Sheet:
         return values.reshape(self.axes.shape[1], -1)

@@ -82,6 +82,7 @@ class GridLaw(Law):
 
     @compiled
     def density(self, x: Any) -> Values:
+        """Linear between the inner cells' means, and a power law in an end cell."""
         cell, along, power = self._locate(x)
         mean_density = safe_divide(self.masses, jnp.diff(self.edges))
         inner = jnp.interp(x, self.inner_states(), mean_density[1:-1])
@@ -110,6 +111,7 @@ class GridLaw(Law):
         return jnp.where(last, self.edges[-1] - along, self.edges[cell] + along)
 
     def log_likelihood(self, x: Scalar) -> Scalar:
+        """The log density; or on an outer edge, the log of any atom's mass."""
         at_end = x == outermost(self.edges)
         atom = jnp.sum(outermost(self.masses), where=at_end & (self.exponents == 0))
         inside = jnp.where(at_end.any(), self.edges[len(self.edges) // 2], x)
@@ -224,12 +226,10 @@ class MeshLaw(GridLaw):
         previous, own, following = logs[middle - 1], logs[middle], logs[middle + 1]
         rise_before, rise_after = (previous - own) / before, (following - own) / after
         y = logit(jnp.where(in_end, centre, x))
-        rise = rise_before + (rise_after - rise_before) * (y - before) / (
-            after - before
-        )
+        change = (rise_after - rise_before) * (y - before) / (after - before)
         # Beside a cell that is empty, a parabola would overshoot.
         highest = jnp.maximum(jnp.maximum(previous, following), own)
-        value = jnp.minimum(own + y * rise, highest + 1)
+        value = jnp.minimum(own + y * (rise_before + change), highest + 1)
         return jnp.where(in_end, jnp.log(jnp.maximum(self.density(x), tiny)), value)
 
 

@@ -70,6 +70,7 @@ class Line(Chain):
     def step(
         self, t0: Scalar, t1: Scalar, y: GridState, cursor: Cursor, wanted: Scalar
     ) -> tuple[Attempt, GridState]:
+        """Plan how the knots move, and step the masses with rates relative to that motion."""
         mesh = self.mesh
         length = t1 - t0
         times = stage_times(t0, t1)
@@ -85,24 +86,22 @@ class Line(Chain):
             moves = (t - t0) * node_relaxing + shift * node_profile
             gaps = jnp.diff(y.x) + jnp.diff(moves)
             speeds = node_relaxing + speed * node_profile
-            return self._generator(t, cursor).rates(
-                y.x + moves, gaps, speeds, motion.rough
-            )
+            now = self._generator(t, cursor)
+            return now.rates(y.x + moves, gaps, speeds, motion.rough)
 
         # One stage after another is several times faster on a CPU than all at once.
         table = lax.map(rates_at, (times, shifts, motion.speeds))
         p, errors, slope = implicit_step(table, y.p, length)
         knots = y.knots + length * relaxing + shifts[-1] * motion.profile
         after = GridState(p, knots, mesh.nodes(knots))
-        outcome = y.p, after, errors, wanted - t1, self.tolerance()
+        outcome = after, errors, wanted - t1, self.tolerance()
         error = motion.error(*stop_gradients(outcome))
         defined = defined_status(stages[0].model, stages[0].alpha, y.x, y.p)
-        attempt = self.attempt(
-            after, error, first_failure(table.status, defined), times
-        )
+        codes = first_failure(table.status, defined)
         knots_slope = length * (relaxing + motion.speeds[-1] * motion.profile)
         nodes_slope = length * (node_relaxing + motion.speeds[-1] * node_profile)
-        return attempt, GridState(slope, knots_slope, nodes_slope)
+        slopes = GridState(slope, knots_slope, nodes_slope)
+        return self.attempt(after, error, codes, times), slopes
 
     def update(
         self, state: FilterState, observation: Any
@@ -114,9 +113,8 @@ class Line(Chain):
 
         def on_new_knots() -> tuple[FilterState, Scalar]:
             now = self._generator(state.t, state.cursor)
-            y, value = posterior_on_new_knots(
-                now, self.law(state), observation, self.cover
-            )
+            prior = self.law(state)
+            y, value = posterior_on_new_knots(now, prior, observation, self.cover)
             status = first_failure(state.status, self.edge_status(y))
             return state._replace(y=y, status=status), value
 
@@ -150,6 +148,7 @@ class Line(Chain):
         return fail_unless(~(narrow & (jnp.sum(p) > 0.5)), Status.PRECISION)
 
     def law(self, state: FilterState) -> MeshLaw:
+        """The masses in cells, with a power law or an atom in each end cell."""
         mesh = self.mesh
         p, knots, x = state.y
         powers = self._generator(state.t, state.cursor).end_powers()
@@ -159,9 +158,10 @@ class Line(Chain):
                 continue
             # On an end that absorbs, the first cell shrinks to hold only the atom. The mass
             # that is not yet absorbed joins the next cell, whose state moves to keep the mean.
+            absorbs = powers[side] == 0
             gap = x[end + inward] - x[end]
             alive = jnp.minimum(_not_yet_absorbed(x, p, end, inward), p[end])
-            alive = jnp.where(powers[side] == 0, alive, 0)
+            alive = jnp.where(absorbs, alive, 0)
             both = p[end + inward] + alive
             # A second derivative divides by its fourth power, which must not underflow.
             both = jnp.where(both > by_precision(1e-60, 1e-9), both, 0)
@@ -169,9 +169,7 @@ class Line(Chain):
             p += jnp.where(is_next, alive, jnp.where(mesh.index == end, -alive, 0))
             x -= jnp.where(is_next, gap * safe_divide(alive, both), 0)
             is_face = jnp.arange(len(edges)) == 1 if side == 0 else edges == edges[-2]
-            edges = jnp.where(
-                is_face & (powers[side] == 0), x[end] + _ATOM * gap, edges
-            )
+            edges = jnp.where(is_face & absorbs, x[end] + _ATOM * gap, edges)
         masses = jnp.where(mesh.index < mesh.last, p, 0)
         masses = jnp.where(mesh.index == mesh.size - 1, p[mesh.last], masses)
         return MeshLaw(edges, masses, jnp.minimum(powers, _STEEPEST), x)
@@ -195,15 +193,18 @@ class Line(Chain):
         return self.forcing.ends_out_of_reach(times)
 
     def exits(self, start: FilterState, times: Series) -> Exits:
-        """When a process stops at the ends of its domain, with no estimate of the error."""
-        end, saved = self.run(start, times, False, integrates=True)
+        """When a process stops at the ends of its domain, with no estimate of the error.
+
+        The probability of having stopped is the mass on an end's node, less what has not
+        quite got there. Its rate of change comes from the fluxes.
+        """
+        mesh = self.mesh
+        end, saved = self.run(start, times, False)
 
         def absorbed(x: Points, p: Masses) -> Pair:
             # This is linear in the masses, so it serves for their rates and integrals too.
-            ends = (0, 1), (self.mesh.last, -1)
-            return jnp.stack(
-                [p[i] - _not_yet_absorbed(x, p, i, way) for i, way in ends]
-            )
+            alive = [_not_yet_absorbed(x, p, *a) for a in [(0, 1), (mesh.last, -1)]]
+            return mesh.outer(p) - jnp.stack(alive)
 
         def at(t: Scalar, y: GridState) -> tuple[Pair, Pair]:
             flux = self._generator(t).rates(y.x, jnp.diff(y.x), 0.0, 0.0).flux(y.p)

@@ -7,7 +7,8 @@ of the difference between the two.
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -91,7 +92,7 @@ class GridMethod(Method):
         return DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
 
     def solve(self, problem: Problem, progress: bool) -> GridSolution:
-        runs = self._both_runs(problem, lambda *a: run_chain(problem, *a, progress))
+        runs = self._both_runs(problem, partial(run_chain, problem, progress))
         return grid_solution(problem, self.chain(problem), *runs, self.allowed_error())
 
     def _chain_fields(self, problem: Problem) -> tuple[Any, Scalar, Scalar, int | None]:
@@ -144,7 +145,6 @@ class FokkerPlanck(GridMethod):
     cells: int | None = eqx.field(static=True)
     domain: Float[Array, "... 2"] | None
     expansion_tolerance = 1e-3
-    name_in_remedies: ClassVar[str] = GRID
 
     def __init__(
         self,
@@ -161,33 +161,33 @@ class FokkerPlanck(GridMethod):
         self.domain = None if domain is None else _as_domain(domain)
         super().__init__(rtol, max_steps, tolerance)
 
+    @property
+    def name_in_remedies(self) -> str:
+        return GRID
+
     def why_unsupported(self, model: Process) -> str | None:
         if has_one_variable(model) or len(model.domain) == 2:
             return None
-        return (
-            f"{type(model).__name__} has too many variables for a grid. Use Ensemble."
-        )
+        name = type(model).__name__
+        return f"{name} has too many variables for a grid. Use Ensemble."
 
     def chain(self, problem: Problem) -> Chain:
         model = problem.forcing.model
-        count = self.count(model)
-        if self.domain is not None and self.domain.shape != np.shape(model.domain):
+        count, domain = self.count(model), self.domain
+        shared = self._chain_fields(problem)
+        if domain is not None and domain.shape != np.shape(model.domain):
             wanted = "two variables. Give ((low, high), (low, high))"
             if has_one_variable(model):
                 wanted = "one variable. Give (low, high)"
             raise ValueError(f"The grid's `domain` does not suit {wanted}.")
         point = problem.initial.x if isinstance(problem.initial, Point) else None
         if has_one_variable(model):
-            mesh = mesh_on(interval_of(model), self.domain, count, self.thinning)
+            mesh = mesh_on(interval_of(model), domain, count, self.thinning)
             settled = settling_time(mesh, stop_gradients(problem))
-            return Line(
-                *self._chain_fields(problem), mesh, problem.cover, settled, point
-            )
+            return Line(*shared, mesh, problem.cover, settled, point)
         require_count(count, "cells along each of two axes", 4, 2000)
-        axes = without_gradient(
-            lambda: lattice_axes(problem, self.domain, count, point)
-        )
-        return Lattice(*self._chain_fields(problem), *axes)
+        axes = without_gradient(lambda: lattice_axes(problem, domain, count, point))
+        return Lattice(*shared, *axes)
 
     def count(self, model: Process) -> int:
         """The number of cells, along each axis."""
@@ -220,9 +220,10 @@ class FokkerPlanck(GridMethod):
         model = problem.forcing.model
         if has_one_variable(model):
             return super().solve(problem, progress)
+        # A lattice's two runs have different shapes, so they cannot share a program.
         chain, start = self.filter(problem)
-        fine = run_chain(problem, chain, start, progress)
-        coarse = run_chain(problem, *self.coarser(model).filter(problem), False)
+        fine = run_chain(problem, progress, chain, start)
+        coarse = run_chain(problem, False, *self.coarser(model).filter(problem))
         return grid_solution(problem, chain, fine, coarse, self.allowed_error())
 
     def exits(self, problem: Problem) -> Exits:
@@ -230,7 +231,7 @@ class FokkerPlanck(GridMethod):
             raise ValueError(
                 "For a first passage the levels bound the grid. Leave out `domain`."
             )
-        runs = self._both_runs(problem, lambda *a: Line.exits(*a, problem.elapsed))
+        runs = self._both_runs(problem, partial(Line.exits, times=problem.elapsed))
         return exits_with_error(problem, *runs)
 
 
@@ -279,8 +280,6 @@ class BirthDeath(GridMethod):
     """
 
     largest: int = eqx.field(static=True)
-    may_refine: ClassVar[bool] = True
-    name_in_remedies: ClassVar[str] = CHAIN
 
     def __init__(
         self,
@@ -293,6 +292,14 @@ class BirthDeath(GridMethod):
         require_count(largest, "largest", 8, MAX_CELLS)
         self.largest = largest
         super().__init__(rtol, max_steps, tolerance)
+
+    @property
+    def name_in_remedies(self) -> str:
+        return CHAIN
+
+    @property
+    def may_refine(self) -> bool:
+        return True
 
     def finer(self, model: Process, excess: float) -> "BirthDeath | None":
         # The nodes are exact, so only the time steps have an error.

@@ -75,6 +75,7 @@ class Motion(NamedTuple):
 
     mesh: Mesh
     length: Scalar
+    before: Masses
     relaxing: Knots
     profile: Knots  # the speed at which each knot travels, over the peak's
     speeds: Stages  # at which the peak travels
@@ -83,14 +84,9 @@ class Motion(NamedTuple):
     peak: Peak
 
     def error(
-        self,
-        before: Masses,
-        after: GridState,
-        errors: Faces,
-        wait: Scalar,
-        rtol: Scalar,
+        self, after: GridState, errors: Faces, wait: Scalar, rtol: Scalar
     ) -> Scalar:
-        """The error of the step from the masses `before` to `after`, in units of `rtol`.
+        """The error of the step that ends at `after`, in units of `rtol`.
 
         `errors` is the error in the mass that crossed each face, and `wait` is the time
         left until the law is read. Limits on the motion count as errors too, so that the
@@ -99,6 +95,7 @@ class Motion(NamedTuple):
         mesh, peak, x = self.mesh, self.peak, after.x
         below, above = self.tails
         p = jnp.abs(after.p)
+        # A rare event lies in a tail, so an error there counts against the tail's size.
         left = below + above + _LEAST_LEFT
         tail = jnp.minimum(below + p[0], above + p[mesh.last])
         tail = jnp.minimum(tail, left) / left + _SMALLEST_TAIL
@@ -127,10 +124,8 @@ class Motion(NamedTuple):
 
         # The law must not outrun a free side, nor the peak travel most of the way to an end.
         ripple = jnp.clip(_RIPPLE * jnp.exp(-tail_depth(mesh.last)), *_HARMLESS_ESCAPE)
-        escaped = on_free_sides(p) / (
-            _ESCAPING * on_free_sides(before) + ripple * left[0]
-        )
-        error = jnp.maximum(error, jnp.minimum(jnp.sqrt(escaped), 8))
+        allowed = _ESCAPING * on_free_sides(self.before) + ripple * left[0]
+        error = jnp.maximum(error, jnp.minimum(jnp.sqrt(on_free_sides(p) / allowed), 8))
         distance = self.length * jnp.max(jnp.abs(self.speeds)) / mesh.room(peak.centre)
         error = jnp.maximum(error, (distance / _LONGEST_TRAVEL) ** 3)
         return jnp.where(jnp.all(jnp.diff(after.knots) > 0), error, jnp.inf)
@@ -145,6 +140,7 @@ def motion_of(stages: list[Generator], y: GridState, length: Scalar) -> Motion:
     left = tails.above[0]
     rough = roughness(y.p, left)
 
+    # The flux is relative to the travelling nodes, so it shows how the law's shape changes.
     peak = _sharpest_peak(now, x, y.p)
     speeds = _travel_speeds(stages, peak, length)
     unit = mesh.travel_profile(peak.centre)
@@ -154,9 +150,8 @@ def motion_of(stages: list[Generator], y: GridState, length: Scalar) -> Motion:
     at_knots = Tails(*map(mesh.at_knots, tails))
     mean = safe_divide(jnp.sum(inner * x), left, peak.centre)
     spread = jnp.sqrt(safe_divide(jnp.sum(inner * (x - mean) ** 2), left))
-    wanted = mesh.wanted_places(
-        y.knots, at_knots.scores(), now.end_scales(mean, spread)
-    )
+    scales = now.end_scales(mean, spread)
+    wanted = mesh.wanted_places(y.knots, at_knots.scores(), scales)
     # Travel changes the distance to the ends, and so what the knots between should do.
     pace = _pace(mesh, at_knots, flux) + jnp.abs(speeds[0]) / mesh.room(peak.centre)
     # The knots lag a changing law by about one of their spacings.
@@ -166,7 +161,7 @@ def motion_of(stages: list[Generator], y: GridState, length: Scalar) -> Motion:
     moves = mesh.moved(y.knots, here + share * (wanted - here)) - y.knots
     relaxing = jnp.where(left > _LEAST_LEFT / 10, safe_divide(moves, length), 0)
     profile = mesh.travel_profile(y.knots) / unit
-    return Motion(mesh, length, relaxing, profile, speeds, rough, tails, peak)
+    return Motion(mesh, length, y.p, relaxing, profile, speeds, rough, tails, peak)
 
 
 def _sharpest_peak(now: Generator, x: Points, p: Masses) -> Peak:
@@ -207,9 +202,8 @@ def _travel_speeds(stages: list[Generator], peak: Peak, length: Scalar) -> Stage
         guesses = [*speeds, speeds[-1]]
         shift = length * sum(a * v for a, v in zip(row, guesses, strict=False))
         change = jnp.mean(stages[i].coefficients(sides + shift)[0] - first)
-        miss = jnp.where(
-            peak.share > 0, speeds[0] + peak.share * change - speeds[-1], 0
-        )
+        target = speeds[0] + peak.share * change
+        miss = jnp.where(peak.share > 0, target - speeds[-1], 0)
         speeds.append(speeds[-1] + miss / jnp.maximum(1 - length * row[i] * slope, 0.5))
     return jnp.stack(speeds)
 

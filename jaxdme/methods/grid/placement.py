@@ -67,9 +67,8 @@ def _knots_for(now: Generator, x: Points, weights: Points, blur: Scalar) -> Knot
     span = _range_of(x, x, weights > 0) + blur * beyond
     x = jnp.concatenate([span[:1], jnp.clip(x, *span), span[1:]])
     scores = jnp.concatenate([beyond[:1], jnp.clip(scores, *beyond), beyond[1:]])
-    mean = jnp.clip(
-        jnp.sum(weights * x[1:-1]), mesh.ends[0] + blur, mesh.ends[1] - blur
-    )
+    mean = jnp.sum(weights * x[1:-1])
+    mean = jnp.clip(mean, mesh.ends[0] + blur, mesh.ends[1] - blur)
     spread = jnp.sqrt(jnp.sum(weights * (x[1:-1] - mean) ** 2)) + blur
     bulk = jnp.interp(as_float([-7, 7]), scores, x)
     scales = now.end_scales(mean, spread)
@@ -89,11 +88,9 @@ def starting_state(now: Generator, problem: Problem) -> GridState:
     x = mesh.nodes(knots)
     if law.is_discrete:
         return GridState(masses_of(law, x[1:], x, mesh.last), knots, x)
-    own = (
-        now
-        if problem.start_forces is None
-        else now._replace(alpha=problem.start_forces)
-    )
+    # A stationary start has the powers at the ends that its own forces give.
+    forces = problem.start_forces
+    own = now if forces is None else now._replace(alpha=forces)
     edges = mesh.cell_edges(knots, own.end_powers())
     p = mesh.on_nodes(masses_of(law, edges[1:-1], x))
     # Sheppard's correction gives masses on nodes the moments of those spread over cells.
@@ -101,16 +98,15 @@ def starting_state(now: Generator, problem: Problem) -> GridState:
     is_smooth = (face >= _END_FACES) & (face < mesh.last - _END_FACES)
     p += inflow(jnp.where(is_smooth, jnp.diff(p) / 24, 0))
     y = GridState(p, knots, x).without_negatives()
-    if problem.start_forces is None or schedules_in(problem.forcing.tree.parts):
+    if forces is None or schedules_in(problem.forcing.tree.parts):
         return y
     # If nothing changes, the chain's own stationary law stays put exactly. But it can
     # misjudge a deep valley, so it is used only if it is close to the true one.
     stationary = own.rates(x, jnp.diff(x), 0.0, 1.0).stationary_masses()
     distance = jnp.sum(jnp.abs(jnp.cumsum(stationary - y.p))[:-1] * jnp.diff(x))
     close = distance < _CLOSE * _mean_and_spread(x, y.p)[1] / as_float(mesh.last) ** 2
-    return y._replace(
-        p=jnp.where(close & jnp.all(own.alpha == now.alpha), stationary, y.p)
-    )
+    is_at_rest = jnp.all(forces == now.alpha)
+    return y._replace(p=jnp.where(close & is_at_rest, stationary, y.p))
 
 
 def _starting_knots(now: Generator, problem: Problem) -> Knots:
@@ -143,6 +139,7 @@ def settling_time(mesh: Mesh, problem: Problem) -> Scalar:
 
 
 def _mean_and_spread(x: Points, weights: Points) -> tuple[Scalar, Scalar]:
+    """The mean and the standard deviation of the law with these weights on `x`."""
     mean = jnp.sum(weights * x)
     return mean, jnp.sqrt(jnp.abs(jnp.sum(weights * (x - mean) ** 2)))
 

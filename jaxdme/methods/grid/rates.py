@@ -89,9 +89,8 @@ class Generator(NamedTuple):
         powers = [as_float(1.0)] * 2
         for end in interval_of(self.model).finite_ends():
             power = self.model.end_behaviour(self.alpha, end).power
-            powers[end.side] = mass_power(
-                jnp.where(power < _STEEPEST, power, _STEEPEST)
-            )
+            power = jnp.where(power < _STEEPEST, power, _STEEPEST)
+            powers[end.side] = mass_power(power)
         return jnp.where(self.mesh.natural, jnp.stack(powers), 1)
 
     def rates(self, x: Points, gaps: Faces, speeds: Any, rough: Any) -> Rates:
@@ -102,15 +101,15 @@ class Generator(NamedTuple):
         """
         mesh = self.mesh
         in_use = mesh.index[:-1] < mesh.last
+        used_gaps = jnp.where(in_use, gaps, 0)
         drift, variance = self.node_coefficients(x)
         drift -= speeds
+        # Beside an end that absorbs steeply, the drift is adjusted to give the right chance.
         stopping = list(self._stopping_ends())
         for end, behaviour, stops in stopping:
             q = behaviour.escape_power
             is_steep = stops & mesh.natural[end.side] & (q > 0) & (q < 1 - POWER_ERROR)
-            exact = functools.partial(
-                _exact_for_power, end, jnp.where(in_use, gaps, 0), variance, q
-            )
+            exact = functools.partial(_exact_for_power, end, used_gaps, variance, q)
             drift = lax.cond(is_steep, exact, lambda drift: drift, drift)
 
         gaps = jnp.where(in_use, gaps, 1)
@@ -143,10 +142,8 @@ class Generator(NamedTuple):
                 down = jnp.where(is_barred & (mesh.index == 1), 0, down)
             else:
                 up = jnp.where(is_barred & (mesh.index == mesh.last - 1), 0, up)
-        status = parameter_status(self.model, self.alpha)
-        return Rates(
-            jnp.where(in_use, up[:-1], 0), jnp.where(in_use, down[1:], 0), status
-        )
+        up, down = jnp.where(in_use, up[:-1], 0), jnp.where(in_use, down[1:], 0)
+        return Rates(up, down, parameter_status(self.model, self.alpha))
 
     def end_scales(self, mean: Scalar, spread: Scalar) -> EndScales:
         """How finely each end needs resolving, for a law of this mean and standard deviation."""
@@ -174,9 +171,8 @@ class Generator(NamedTuple):
         end = self.mesh.ends[side]
         inward = 1 - 2 * side
         reach = jnp.abs(mean - end)
-        x = end + inward * reach * as_float(
-            [_PROBE, 2 * _PROBE, _TOUCHING, 2 * _TOUCHING]
-        )
+        shares = as_float([_PROBE, 2 * _PROBE, _TOUCHING, 2 * _TOUCHING])
+        x = end + inward * reach * shares
         drift, variance = self.coefficients(x)
         pushes = 2 * drift * (x - end) / variance
         length = jnp.fmin(reach, _PROBE * reach / jnp.abs(pushes[1] - pushes[0]))

@@ -72,6 +72,7 @@ class GridSolution(EstimatedSolution):
         )
 
     def _state(self, index: Any) -> FilterState:
+        """The filter's state at one save time."""
         t = self.ts[index] - self._chain.forcing.origin
         y = jax.tree.map(lambda a: a[index], self._saved)
         return FilterState(t, y, self.status)
@@ -103,7 +104,7 @@ class Run(NamedTuple):
 
 
 def run_chain(
-    problem: Problem, chain: Chain, start: FilterState, progress: bool
+    problem: Problem, progress: bool, chain: Chain, start: FilterState
 ) -> Run:
     """Solve the chain through the save times, and summarise its law at each."""
     times = problem.elapsed
@@ -138,7 +139,11 @@ def _added_by_clipping(before: GridState, after: GridState) -> tuple[Scalar, Sca
 def grid_solution(
     problem: Problem, chain: Chain, fine: Run, coarse: Run, tolerance: Any
 ) -> GridSolution:
-    """The solution that `fine` gives, with errors from `coarse`, whose own are 4 times those."""
+    """The solution that `fine` gives, with errors estimated from the `coarse` run.
+
+    That has four times the error, so the error of `fine` is (coarse − fine) / 3. If the coarse
+    run has failed, the answer stands, with an infinite estimate.
+    """
 
     def reported(run: Run, status: Code) -> dict[str, Any]:
         return common_fields(problem, run.values, status, run.stats, run.reached)
@@ -188,7 +193,7 @@ def grid_solution(
 
 
 def exits_with_error(problem: Problem, fine: Exits, coarse: Exits) -> Exits:
-    """The first passages of `fine`, with errors from `coarse`, whose own are 4 times those.
+    """The first passages of `fine`, with errors estimated from the `coarse` run.
 
     The relative error at a level is taken against its probability at the last time.
     """
