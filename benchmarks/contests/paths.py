@@ -13,7 +13,7 @@ import numpy as np
 from scipy import interpolate
 
 import jaxdme as dme
-from jaxdme.methods.ensemble import schemes
+from jaxdme.methods.paths import schemes
 from jaxdme.processes import Interval
 
 from ..contest import Contest, Entrant

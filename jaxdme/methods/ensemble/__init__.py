@@ -1,8 +1,4 @@
-"""Simulated paths.
-
-`stepping` carries them through time, with steps whose length `step_size` chooses. `moves` takes
-one step by a formula from `schemes`, and `reflection` and `near_ends` correct it beside an end.
-"""
+"""The method that answers from simulated paths."""
 
 from .method import DataEnsemble, Ensemble
 

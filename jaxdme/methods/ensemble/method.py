@@ -20,9 +20,9 @@ from ...processes.stopped import Stopped
 from ..base import Method, positive_setting, step_limit
 from ..filter import Filter, FilterState
 from ..passage import Exits
+from ..paths.stepping import Simulation, share_at
 from ..problem import Problem
 from ..solution import Solution, common_fields
-from .stepping import Simulation, share_at
 
 MAX_STATES = 100_000_000
 MAX_KEPT_STATES = 500_000_000

@@ -30,9 +30,9 @@ from ...processes import Interval, coefficients_of, interval_of, parameter_statu
 from ...processes.base import off_the_ends
 from ...processes.protocols import HasInvariant
 from ...schedules.base import Cursor
-from ..ensemble.stepping import Simulation
 from ..filter import FilterState
 from ..integrate import Attempt
+from ..paths.stepping import Simulation
 from ..problem import Problem
 from .chain import MOST_AT_AN_EDGE, Chain, GridState, defined_status, nearest_nodes
 from .implicit import Rates, implicit_step, stage_times

@@ -6,7 +6,7 @@ from numpy.polynomial import Polynomial
 from scipy import integrate, stats
 
 import jaxdme as dme
-from jaxdme.methods.ensemble import schemes
+from jaxdme.methods.paths import schemes
 
 from ...helpers import (
     AFTER,

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxdme as dme
-from jaxdme.methods.ensemble import near_ends
+from jaxdme.methods.paths import near_ends
 
 pytestmark = pytest.mark.optimise
 
