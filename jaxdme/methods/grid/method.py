@@ -92,7 +92,8 @@ class GridMethod(Method):
         return DEFAULT_TOLERANCE if self.tolerance is None else self.tolerance
 
     def solve(self, problem: Problem, progress: bool) -> GridSolution:
-        runs = self._both_runs(problem, partial(run_chain, problem, progress))
+        run = partial(run_chain, problem, progress)
+        runs = self.at_both_resolutions(problem, run)
         return grid_solution(problem, self.chain(problem), *runs, self.allowed_error())
 
     def _chain_fields(self, problem: Problem) -> tuple[Any, Scalar, Scalar, int | None]:
@@ -100,7 +101,9 @@ class GridMethod(Method):
         rtol = self.rtol * jnp.asarray(self.thinning, float_type()) ** 2
         return problem.forcing, problem.elapsed[-1], rtol, self.max_steps
 
-    def _both_runs(self, problem: Problem, run: Callable[..., T]) -> tuple[T, T]:
+    def at_both_resolutions(
+        self, problem: Problem, run: Callable[..., T]
+    ) -> tuple[T, T]:
         """`run(chain, start)` for these settings, and then for the coarse run."""
 
         def begin(thinning: Array) -> tuple[Chain, FilterState]:
@@ -231,8 +234,8 @@ class FokkerPlanck(GridMethod):
             raise ValueError(
                 "For a first passage the levels bound the grid. Leave out `domain`."
             )
-        runs = self._both_runs(problem, partial(Line.exits, times=problem.elapsed))
-        return exits_with_error(problem, *runs)
+        run = partial(Line.exits, times=problem.elapsed)
+        return exits_with_error(problem, *self.at_both_resolutions(problem, run))
 
 
 def _usual_cells(model: Process) -> tuple[int, int, int]:
