@@ -24,8 +24,7 @@ from ...families.many.base import JointLaw
 from ...families.scalar_law import ScalarLaw
 from ...methods.dme.integrator import name_of
 from ...methods.grid.birth_death import CountLaw
-from ...methods.grid.law import GridLaw
-from ...methods.grid.mesh_law import MeshLaw
+from ...methods.grid.law import GridLaw, MeshLaw
 from ...methods.problem import OwnStationaryLaw
 from ...models.standard_families import Beta, GammaLogNormal
 from ...schedules.base import Arithmetic

@@ -1,4 +1,4 @@
-"""Simulated paths."""
+"""The method that answers from simulated paths."""
 
 from .method import DataEnsemble, Ensemble
 

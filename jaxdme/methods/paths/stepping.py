@@ -1,0 +1,217 @@
+"""Carrying every path through the save times, and noticing when float32 is too coarse."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._core.arrays import as_float
+from ..._core.devices import Devices, replicated, split_rows
+from ..._core.loop import while_loop
+from ..._core.precision import epsilon, float_type
+from ..._core.progress import scan_with_progress
+from ..._core.status import Code, Status, fail_unless, first_failure
+from ..._core.tape import Iteration, Notes
+from ..._core.trees import select, stop_gradients
+from ..._core.types import Flag, Pair, Scalar, States, Vector
+from ...processes import Process, coefficients_of, parameter_status
+from ...processes.base import undefined_among
+from ...processes.splitting import splitting_of
+from ...schedules.base import Cursor
+from ..integrate import step_budget
+from ..problem import Problem
+from .moves import move
+from .reflection import PROBES
+from .schemes import Step
+from .step_size import memory, step_length
+
+# The fewest default steps, so that the law's shape fills in and a smooth schedule is
+# followed: in a span, up to any save time, and within a schedule's own longest step.
+_STEPS_IN_A_SPAN = 64
+_STEPS_TO_A_SAVE = 16
+_STEPS_IN_A_FEATURE = 8
+# Whatever `dt` is, there are this many between two breaks that a function does not list.
+_STEPS_IN_A_PULSE = 3
+# A step may be longer than wanted by this share, so that rounding does not add one.
+_SLACK = 1e-3
+# The default of `max_steps`.
+_STEPS = 10_000
+# Noise of this many spacings of the floats makes rounding unbiased, and rounding then
+# adds under 1% to its variance.
+_DITHER = 3.0
+# The share of a standard deviation that rounding may have moved the paths by.
+_MOST_LOST = 0.02
+
+
+class Rounding(NamedTuple):
+    """For each variable: a bound on how far rounding has moved it, and its variance.
+
+    In float32 a step that is small beside the state is rounded away, and the paths stall.
+    """
+
+    lost: States
+    variance: States
+
+    def is_harmless(self) -> Flag:
+        return ~jnp.any(self.lost > _MOST_LOST * jnp.sqrt(self.variance))
+
+    def after(self, model: Process, alpha: Vector, x: States, h: Scalar) -> "Rounding":
+        """With one more step of length `h`, from a few of the paths `x`.
+
+        A step loses its whole size to rounding, or half a spacing of the floats if that is less.
+        """
+        drift, slope, g2 = _own_coefficients(model, alpha, x, h)
+        spacing = epsilon() * jnp.abs(x)
+        variance = jnp.maximum(g2 * h, 0)
+        size = jnp.abs(drift * h) + jnp.sqrt(variance)
+        is_dithered = jnp.sqrt(variance) > _DITHER * spacing
+        lost = jnp.where(is_dithered, 0, jnp.minimum(size, spacing / 2))
+        # A restoring drift wears away what came before.
+        kept = jnp.mean(jnp.exp(jnp.minimum(slope * h, 0)), axis=0)
+        lost = kept * self.lost + jnp.mean(lost, axis=0)
+        return Rounding(lost, kept**2 * self.variance + jnp.mean(variance, axis=0))
+
+
+def _own_coefficients(model: Process, alpha: Vector, x: States, h: Scalar) -> tuple:
+    """Each variable's drift, the slope of that drift in the same variable, and its g²."""
+    splitting = splitting_of(model, alpha)
+    if splitting.shared_noise is not None:
+        both = functools.partial(coefficients_of, model, alpha)
+        drift, g2 = jax.vmap(both)(x)
+        slopes, _ = jax.vmap(jax.jacfwd(both))(x)
+        return drift, slopes.diagonal(0, 1, 2), g2
+    # Parts give the same without a Jacobian, which would be huge for many variables.
+    found = (jnp.zeros_like(x),) * 3
+    for part in splitting.parts:
+        a, g2 = Step(part, x, h).expansions()
+        found = tuple(map(part.put, found, (a.value, a.slope, g2.value)))
+    return found
+
+
+class Paths(NamedTuple):
+    """The states `x` of all the paths at the time `t`, and what the next step needs."""
+
+    t: Scalar
+    x: States
+    cursor: Cursor
+    steps: Int[Array, ""]
+    status: Code
+    # The time to the next save time or jump, which has digits that `t` lacks; or zero.
+    left: Scalar
+    rounding: Rounding | None  # None in float64
+    spent: Any  # ∫ dt of the share of paths on each end, or None if that is not wanted
+
+
+def share_at(ends: Pair, x: States) -> Pair:
+    """The share of the paths `x` that are on each of the two `ends`."""
+    return jnp.mean((x[:, None] == ends[None]).astype(float_type()), axis=0)
+
+
+class Simulation(NamedTuple):
+    """Paths of a problem, which all take the same steps. `Ensemble` describes the settings."""
+
+    problem: Problem
+    key: PRNGKeyArray
+    paths: int
+    scheme: str = "second-order"
+    dt: Scalar | None = None
+    max_steps: int | None = None
+    devices: Devices | None = None
+    divides_gaps: bool = False  # whether even a short gap between saves gets many steps
+
+    def run(
+        self, record: Callable, progress: bool = False, tallies: bool = False
+    ) -> tuple[Paths, Any]:
+        """The paths at the last time, and `record(t, states)` at each save time.
+
+        With `tallies`, the paths have the time `spent` on each end.
+        """
+        problem = self.problem
+        start_key, path_key = jax.random.split(self.key)
+        x = split_rows(problem.initial.starts(start_key, self.paths), self.devices)
+        rounding = None
+        if float_type() == jnp.float32:
+            variance = lax.stop_gradient(jnp.var(x[:PROBES] - x[:1], axis=0))
+            rounding = Rounding(jnp.zeros_like(variance), variance)
+
+        # Derivatives keep the states at each save time, and redo the steps between them.
+        @jax.checkpoint
+        def next_save(paths: Paths, t: Scalar) -> tuple[Paths, Any]:
+            paths = self._advance(path_key, paths, t)
+            return paths, record(t, paths.x)
+
+        zero, cursor, steps = as_float(0.0), problem.forcing.start(), jnp.int32(0)
+        spent = jnp.zeros(2) if tallies else None
+        start = Paths(zero, x, cursor, steps, problem.status, zero, rounding, spent)
+        results = scan_with_progress(next_save, start, problem.elapsed, progress)
+        return replicated(results, self.devices)
+
+    def _advance(self, key: PRNGKeyArray, paths: Paths, until: Scalar) -> Paths:
+        """Step the paths to the time `until`, landing on every break of the forces."""
+        forcing = self.problem.forcing
+        span = self.problem.elapsed[-1]
+        smooth = forcing.tree.longest_step(span)
+        longest = jnp.minimum(span / _STEPS_IN_A_SPAN, smooth / _STEPS_IN_A_FEATURE)
+        gap = until - paths.t if self.divides_gaps else until
+        longest = jnp.minimum(longest, gap / _STEPS_TO_A_SAVE)
+
+        def step(paths: Paths, _: Notes) -> Iteration:
+            """One step towards the goal, which is `until` or a break that comes before it."""
+            t, x, cursor, steps, status, left, rounding, spent = paths
+            probes = lax.stop_gradient(x[:PROBES])
+            breaks = forcing.end(cursor) < until
+            goal = jnp.where(breaks, forcing.end(cursor), until)
+            now, then = (stop_gradients(forcing.at(a, cursor)) for a in (t, goal))
+            wanted = step_length(self.dt, splitting_of(*now), probes, longest)
+            pulse = forcing.unlisted_length(cursor)
+            wanted = jnp.minimum(wanted, pulse / _STEPS_IN_A_PULSE)
+
+            # Paths in a narrow interval forget their start. If they would long before the
+            # goal, they skip ahead, and are followed only for as long as they remember.
+            kept = jnp.maximum(*(memory(probes, longest, *a) for a in (now, then)))
+            left = jnp.where(left > 0, left, goal - t)
+            left = jnp.where((left > 2 * kept) & (kept < smooth), kept, left)
+
+            # A whole number of steps, so that a small change of a parameter moves none.
+            count = jnp.maximum(jnp.ceil(lax.stop_gradient(left / wanted) - _SLACK), 1)
+            count = jnp.where(left > 0, count, 1)
+            # The paths take the step that `left` shows, after rounding.
+            remaining = jnp.where(count == 1, 0, left - left / count)
+            h = left - remaining
+            # The second-order scheme takes the forces at the middle of the step.
+            when = goal - left + (0 if self.scheme == "euler" else h / 2)
+            model, alpha = forcing.at(jnp.maximum(when, t), cursor)
+            step_key = jax.random.fold_in(key, steps)
+            moved = move(self.scheme, splitting_of(model, alpha), x, h, step_key)
+            moved = split_rows(moved, self.devices)
+
+            undefined = undefined_among(*stop_gradients((model, alpha, x)))
+            defined = fail_unless(~jnp.any(undefined), Status.UNDEFINED)
+            status = first_failure(parameter_status(model, alpha), defined)
+            cursor = select((count == 1) & breaks, forcing.advance(cursor), cursor)
+            t = jnp.where(status != 0, when, goal - remaining)
+            if rounding is not None:
+                rounding = rounding.after(*stop_gradients((model, alpha, probes, h)))
+            if spent is not None:
+                ends = as_float(model.domain)
+                spent += h * (share_at(ends, x) + share_at(ends, moved)) / 2
+            after = t, moved, cursor, steps + 1, status, remaining, rounding, spent
+            return Iteration(Paths(*after))
+
+        def unfinished(paths: Paths) -> Flag:
+            return (paths.t < until) | (paths.left > 0)
+
+        def running(paths: Paths) -> Flag:
+            return unfinished(paths) & (paths.status == 0)
+
+        budget = step_budget(self.max_steps, _STEPS, forcing)
+        end, _ = while_loop(running, step, paths, None, max_steps=budget, small=False)
+        finite = fail_unless(jnp.all(jnp.isfinite(end.x)), Status.PATHS_DIVERGED)
+        is_harmless = end.rounding is None or end.rounding.is_harmless()
+        precise = fail_unless(is_harmless, Status.PRECISION)
+        arrived = fail_unless(~unfinished(end), Status.MAX_STEPS)
+        return end._replace(status=first_failure(end.status, finite, precise, arrived))
