@@ -5,7 +5,6 @@ from types import ModuleType
 
 _EXTRAS = {
     "matplotlib": "plot",
-    "pandas": "files",
     "python_calamine": "files",
     "rich": "cli",
     "typer": "cli",

@@ -4,16 +4,3 @@ from .heavy_noise import NegativeBinomialNoise, StudentNoise
 from .noise import BinomialNoise, GaussianNoise, LogNormalNoise, Noise, PoissonNoise
 from .populations import Moments, Snapshots
 from .series import TimeSeries
-
-__all__ = [
-    "BinomialNoise",
-    "GaussianNoise",
-    "LogNormalNoise",
-    "Moments",
-    "NegativeBinomialNoise",
-    "Noise",
-    "PoissonNoise",
-    "Snapshots",
-    "StudentNoise",
-    "TimeSeries",
-]

@@ -4,16 +4,3 @@ from .base import Family, FamilyLaw
 from .projection import Closure, Constraints, Projection, Summary, bounds_on_forces
 from .scalar import ScalarFamily
 from .table import Nodes, Table
-
-__all__ = [
-    "Closure",
-    "Constraints",
-    "Family",
-    "FamilyLaw",
-    "Nodes",
-    "Projection",
-    "ScalarFamily",
-    "Summary",
-    "Table",
-    "bounds_on_forces",
-]

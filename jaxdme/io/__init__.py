@@ -17,5 +17,3 @@ the line and the one of the `options` that settles it.
 from .other_tables import read_schedule, read_snapshots
 from .series import read_series
 from .sync import read_sync
-
-__all__ = ["read_schedule", "read_series", "read_snapshots", "read_sync"]

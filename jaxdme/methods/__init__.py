@@ -8,19 +8,3 @@ from .grid import BirthDeath, FokkerPlanck
 from .matrices import PathIntegral, TransitionMatrices
 from .passage import FirstPassage
 from .solution import Solution
-
-__all__ = [
-    "DME",
-    "BirthDeath",
-    "Ensemble",
-    "Filter",
-    "FilterState",
-    "FirstPassage",
-    "FokkerPlanck",
-    "Method",
-    "Observation",
-    "PathIntegral",
-    "Solution",
-    "TransitionMatrices",
-    "ode_term",
-]

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 from .._core import cache
 from .._core.arrays import as_argument, is_traced
 from .._core.faults import GRID, Attempt
-from .._core.optional import optional_import
 from .._core.program import compile_afresh
 from .._core.status import Code, Status, explained
 from .._core.types import ArrayLike, Flag, Scalar, Series, Values
@@ -213,7 +212,7 @@ class Solution(WithStatus):
         return self._of_one_number("quantile", as_probability(q), variable)
 
     def to_dict(self) -> dict[str, Any]:
-        """The columns of `to_dataframe`, by name. This needs no pandas."""
+        """The columns of `to_dataframe`, by name."""
         columns = {"t": self.ts, "mean": self.mean, "variance": self.variance}
         names = enumerate(self.model.force_names[: self.observables.shape[-1]])
         if _has_few_variables(self.model):
@@ -303,7 +302,8 @@ def moments_of(solution: Solution, variable: int | None) -> tuple[Series, Series
 
 def table_of(named: dict[str, Any], status: Code) -> "pandas.DataFrame":
     """A data frame of columns by time. `status` has the shape of the batch, if there is one."""
-    pandas = optional_import("pandas", "to_dataframe")
+    import pandas  # It is slow to import.
+
     columns = {name: np.asarray(a) for name, a in named.items()}
     if status.ndim:
         batch = np.repeat(np.arange(status.size), columns["t"].shape[-1])

@@ -17,23 +17,3 @@ from .polygenic import Polygenic
 from .sde import SDE
 from .standard_families import Family
 from .wright_fisher import WrightFisher
-
-__all__ = [
-    "SDE",
-    "CoupledDiffusion",
-    "CoxIngersollRoss",
-    "CustomSDE",
-    "Diffusion",
-    "EcoEvolution",
-    "Family",
-    "GeneralProcess",
-    "GeometricBrownian",
-    "Island",
-    "Law",
-    "Logistic",
-    "Metapopulation",
-    "Model",
-    "OrnsteinUhlenbeck",
-    "Polygenic",
-    "WrightFisher",
-]

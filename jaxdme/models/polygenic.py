@@ -47,9 +47,9 @@ class ManyLoci(ManyVariables):
         is_of_loci = isinstance(family, LociFamily)  # A subclass may bring another.
         return self.holding(family.new_rules()) if is_of_loci else self
 
-    def holding(self, ladder: LociRules | None) -> Self:
+    def holding(self, rules: LociRules | None) -> Self:
         """The same model, with these rules for sums over its loci."""
-        return replaced(self, _rules=ladder)
+        return replaced(self, _rules=rules)
 
     def held_rules(self) -> LociRules | None:
         return self._rules

@@ -4,15 +4,3 @@ from .base import Process, coefficients_of, has_one_variable, interval_of
 from .domain import Interval
 from .parameters import as_field, parameter_status
 from .splitting import Part, Splitting
-
-__all__ = [
-    "Interval",
-    "Part",
-    "Process",
-    "Splitting",
-    "as_field",
-    "coefficients_of",
-    "has_one_variable",
-    "interval_of",
-    "parameter_status",
-]

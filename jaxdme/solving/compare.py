@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import numpy as np
 
-from .._core.optional import optional_import
 from .._core.progress import progress_bar
 from .._core.status import Status, explained
 from .._core.text import format_table, printable
@@ -46,7 +45,9 @@ class Comparison:
     reference: str
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        return optional_import("pandas", "to_dataframe").DataFrame(self.to_dict())
+        import pandas  # It is slow to import.
+
+        return pandas.DataFrame(self.to_dict())
 
     def __repr__(self) -> str:
         columns = self.to_dict()

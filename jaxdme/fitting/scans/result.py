@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._core.optional import optional_import
-
 if TYPE_CHECKING:
     import pandas
 
@@ -52,7 +50,9 @@ class Scan:
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each fit."""
-        return optional_import("pandas", "to_dataframe").DataFrame(self.to_dict())
+        import pandas  # It is slow to import.
+
+        return pandas.DataFrame(self.to_dict())
 
     def __repr__(self) -> str:
         names = ", ".join(self.estimates)

@@ -15,5 +15,3 @@ constructors that `kinds.py` lists, and checks each value before it builds from 
 """
 
 from .fits import restore, store
-
-__all__ = ["restore", "store"]

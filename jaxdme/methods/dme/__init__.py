@@ -2,5 +2,3 @@
 
 from .method import DME
 from .term import ode_term
-
-__all__ = ["DME", "ode_term"]

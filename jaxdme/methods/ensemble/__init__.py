@@ -1,5 +1,3 @@
 """The method that answers from simulated paths."""
 
 from .method import DataEnsemble, Ensemble
-
-__all__ = ["DataEnsemble", "Ensemble"]

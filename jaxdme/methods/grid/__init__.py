@@ -10,5 +10,3 @@ the jumps between them.
 """
 
 from .method import BirthDeath, FokkerPlanck
-
-__all__ = ["BirthDeath", "FokkerPlanck"]

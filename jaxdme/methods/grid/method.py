@@ -172,7 +172,7 @@ class FokkerPlanck(GridMethod):
         if has_one_variable(model) or len(model.domain) == 2:
             return None
         name = type(model).__name__
-        return f"{name} has too many variables for a grid. Use Ensemble."
+        return f"{name} has too many variables for a grid. Use `Ensemble`."
 
     def chain(self, problem: Problem) -> Chain:
         model = problem.forcing.model

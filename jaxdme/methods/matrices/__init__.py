@@ -7,5 +7,3 @@ it, and `law` turns masses back into a density. `method` chooses among all these
 
 from .method import NodeMethod, TransitionMatrices, is_shared
 from .path_integral import PathIntegral
-
-__all__ = ["NodeMethod", "PathIntegral", "TransitionMatrices", "is_shared"]
