@@ -47,7 +47,8 @@ _SELF_CONTAINED_OPERATIONS = """
 """
 # Larger sums are handed to a library, which needs the runtime too.
 _LARGEST_REDUCTION = 4000
-# The marks go only to compilers that they have been tested with.
+# The marks go only to compilers that they have been tested with. Run the long tests on a
+# newer JAX before raising this.
 _FIRST_UNTESTED_JAX = (0, 13)
 
 # Its arguments are the `num_consts` values that `jaxpr` closes over, and then its own.

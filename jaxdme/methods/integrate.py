@@ -2,6 +2,9 @@
 
 A method supplies one step and its error. A step is kept if error < 1, and the next one's
 length is h ← 0.9 h (1/error)^(1/order).
+
+This stands in for `diffrax.diffeqsolve` because it is faster, and has every kind of
+derivative. It also makes no host callbacks, which would rule out JAX's persistent cache.
 """
 
 from collections.abc import Callable
