@@ -16,7 +16,6 @@ import pytest
 import jaxdme as dme
 from jaxdme._core import faults
 from jaxdme._core.status import explained
-from jaxdme.fitting.search.search import Result
 from jaxdme.fitting.uncertainty.diagnosis import diagnose
 from jaxdme.methods.solution import attempt_on
 
@@ -115,7 +114,7 @@ def test_a_blocked_default_fit_does_not_advise_the_grid_that_it_has_tried():
     # The paper's closure is undefined at m = 0.1.
     point = dataclasses.replace(point, converged=False, refused=np.log([0.1]))
     for failed in ([], [dme.FokkerPlanck()]):
-        _, [reason, *_] = diagnose(cost, Result(point, []), 10, failed)
+        _, [reason, *_] = diagnose(cost, point, 10, failed)
         assert "refused the next point" in reason
         assert ("FokkerPlanck" in reason) == (not failed)
 

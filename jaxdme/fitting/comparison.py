@@ -9,6 +9,8 @@ from .result import Fit
 
 
 class LikelihoodRatio(NamedTuple):
+    """The result of `likelihood_ratio_test`."""
+
     statistic: float
     degrees_of_freedom: float
     p_value: float
@@ -39,15 +41,7 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
     """
     from scipy import stats
 
-    def observations(fit: Fit) -> np.ndarray:
-        data: Any = fit.data
-        return np.column_stack(
-            [data.t, data.mean if isinstance(data, Moments) else data.x]
-        )
-
-    if not np.array_equal(
-        observations(null), observations(alternative), equal_nan=True
-    ):
+    if not np.array_equal(_table(null.data), _table(alternative.data), equal_nan=True):
         raise ValueError(
             "The two fits are of different data, so they cannot be compared. Fit both to "
             "the same data."
@@ -65,3 +59,8 @@ def likelihood_ratio_test(null: Fit, alternative: Fit) -> LikelihoodRatio:
         )
     statistic = max(statistic, 0.0)
     return LikelihoodRatio(statistic, freedom, float(stats.chi2.sf(statistic, freedom)))
+
+
+def _table(data: Any) -> np.ndarray:
+    """The times and the observations, without the noise, which a fit may have changed."""
+    return np.column_stack([data.t, data.mean if isinstance(data, Moments) else data.x])

@@ -1,4 +1,8 @@
-"""Maximum likelihood."""
+"""Maximum likelihood.
+
+`fit` finds the unknowns that `free` names (`parameters`), searches for their optimum by a
+method that is accurate there (`search`), and gives them standard errors (`uncertainty`).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -22,9 +26,8 @@ from .parameters.naming import find_unknowns
 from .parameters.unknowns import Bounds, with_array_values
 from .result import Fit, make_fit
 from .search.accuracy import fitted
-from .search.curvature import Minimum
 from .search.objective import Cost
-from .search.search import Result, Search
+from .search.search import Search
 from .uncertainty.diagnosis import diagnose
 
 # Optima that differ by less in log-likelihood are taken as the same.
@@ -96,49 +99,45 @@ def fit(
     unknowns = find_unknowns(setup, free, by_label(bounds, "bounds"))
     # None stays None, so that a fit holds no device and can be copied or pickled.
     chosen = None if devices is None else standard_devices(devices)
-    cost = Cost(unknowns, with_array_values(unknowns, setup), roughness, chosen)
+    setup = with_array_values(unknowns, setup)
     first = unknowns.encode(setup)
     require_density(setup)
+    highest = -np.inf
 
+    def report(value: float) -> None:
+        """Show the best value so far. It is called after each evaluation of the cost."""
+        nonlocal highest
+        highest = max(highest, -value)
+        bar.set_postfix_str(f"log-likelihood {highest:.3f}", refresh=False)
+        bar.update()
+
+    cost = Cost(unknowns, setup, roughness, chosen, report)
+    search = Search(cost, max_iterations, optimiser, _other_starts(cost, first, starts))
     with progress_bar("Fitting", None, progress, delay=3) as bar:
-
-        def report(point: Minimum) -> None:
-            bar.set_postfix_str(f"log-likelihood {-point.value:.3f}", refresh=False)
-            bar.update()
-
-        def search(cost: Cost, raw: np.ndarray, afresh: bool) -> list[Result]:
-            own = Search(cost, max_iterations, optimiser, report)
-            if not afresh:
-                return list(filter(None, [own.from_start(raw)]))
-            others = _other_starts(cost, raw, own.units_at(raw), starts)
-            return list(
-                filter(None, [own.from_guess(raw), *map(own.from_start, others)])
-            )
-
-        (cost, best, results), failed, cautions = fitted(search, cost, first, method)
-    lowest = min(a.point.value for a in results)
-    losses = [a.point.value - lowest for a in results if a.point.converged]
+        (cost, best, ends), failed, cautions = fitted(search, first, method)
+    # Starts that converged to different optima are a sign that a better one may exist.
+    lowest = min(end.value for end in ends)
+    losses = [end.value - lowest for end in ends if end.converged]
     covariance, warnings = diagnose(cost, best, max_iterations, failed)
     warnings += cautions
     if worse := [loss for loss in losses if loss > _ANOTHER_OPTIMUM]:
         warnings.append(
-            f"{len(worse)} of {len(results)} starts ended at another optimum, lower by "
+            f"{len(worse)} of {len(ends)} starts ended at another optimum, lower by "
             f"{min(worse):.3g} or more in log-likelihood."
         )
-    return make_fit(cost, best.point, covariance, warnings)
+    return make_fit(cost, best, covariance, warnings)
 
 
 def with_named_forces(setup: Setup) -> Setup:
-    """With any array α as a dict, so that `free` can name its entries."""
+    """`setup` with any array of forces as a dict, so that `free` can name its entries."""
     for part in ("forces", "initial"):
         if eqx.is_array(given := getattr(setup, part)):
             setup = setup._replace(**{part: setup.model.parameters(given)})
     return setup
 
 
-def _other_starts(
-    cost: Cost, first: np.ndarray, units: np.ndarray, starts: Any
-) -> list[np.ndarray]:
+def _other_starts(cost: Cost, first: np.ndarray, starts: Any) -> list[np.ndarray]:
+    """The unconstrained vectors for `starts`, which is a table, dicts or a count."""
     if is_table(starts):
         columns = columns_by_label(starts, "starts")
         starts = [{k: a[i] for k, a in columns.items()} for i in range(len(starts))]
@@ -152,4 +151,4 @@ def _other_starts(
         return [unknowns.encode(unknowns.given(cost.setup, start)) for start in named]
     require_count(starts, "starts", 1, 10_000)
     moves = np.random.default_rng(0).normal(size=(starts - 1, len(first)))
-    return list(first + _SCATTER * units * moves)
+    return list(first + _SCATTER * cost.units_at(first) * moves)

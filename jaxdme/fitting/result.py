@@ -78,6 +78,7 @@ class Fit:
         model = cast(Model, for_any_group(model))
 
         def as_law(start: Any) -> Any:
+            """A stationary start is held as natural parameters, which users never see."""
             if not isinstance(start, OwnStationaryLaw):
                 return start
             return model.at(data.t[0]).stationary_family().law(start.eta)
@@ -156,6 +157,12 @@ class Fit:
         """`(low, high)`: by profile likelihood for a number, and by Wald for an array.
 
         An end that the data do not limit is the end of the parameter's range.
+
+        Args:
+            name: A key of `estimates`.
+            level: The chance that such an interval covers the true value.
+            kind: "profile" fits the other unknowns again at each value, and so follows a
+                skewed likelihood. "wald" needs only the standard error, so it is instant.
         """
         return intervals.confidence_interval(self._estimate, name, level, kind)
 
@@ -165,13 +172,21 @@ class Fit:
         """A fitted parameter at the times `ts`, with a pointwise band by the delta method.
 
         If it differs by group, name a level, as in `"r[north]"`, or give one `group`.
+
+        Returns:
+            The arrays `ts`, `value`, `low` and `high`.
         """
         return intervals.schedule_band(self._estimate, name, ts, level, group)
 
     def bootstrap(
         self, key: PRNGKeyArray, replicates: int = 200, *, progress: bool = True
     ) -> Bootstrap:
-        """Simulate data like these from the fitted model, and fit each set again."""
+        """Simulate data like these from the fitted model, and fit each set again.
+
+        Returns:
+            A `Bootstrap`, with the `estimates` from each of the `replicates`, and the
+            standard errors and intervals that their spread gives.
+        """
         return bootstrap.run(self._estimate, key, replicates, progress)
 
     def predict(self, ts: ArrayLike, group: Any = None) -> Solution:
@@ -245,15 +260,18 @@ class Fit:
 def make_fit(
     cost: Cost, point: Minimum, covariance: np.ndarray, warnings: list[str]
 ) -> Fit:
-    value = float(cost.attempt(point.raw)[0][1].value)
+    """The `Fit` at an optimum.
+
+    A penalty with the Hessian P takes trace(covariance · P) from the degrees of freedom.
+    """
+    value = float(cost.attempt(point.raw).outcome.value)
     freedom = float(len(point.raw))
     if cost.roughness and point.hessian is not None:
         finite = np.where(np.isfinite(covariance), covariance, 0)
         freedom -= float(np.sum(finite * cost.penalty_hessian(point.raw)))
-    # What follows a fit must not wait for other hosts.
+    # Only this host's devices are kept, so that later questions wait for no other host.
     own = tuple(d for d in cost.devices or () if d in jax.local_devices())
-    setup = cost.unknowns.decode(point.raw, cost.setup)
-    best = dataclasses.replace(cost, setup=setup, devices=own or None)
+    best = Cost(cost.unknowns, cost.setup_at(point.raw), cost.roughness, own or None)
     return Fit(
         value, freedom, point.converged, warnings, Estimate(best, point, covariance)
     )
@@ -293,10 +311,9 @@ def load(
     """
     if model is not None:
         require_model(model)
-    given = {"model": model, "forces": forces, "initial": initial, "method": method}
     if isinstance(noise, list | tuple):
         noise = Noises(tuple(cast(Noise, standard_noise(a)) for a in noise))
-    given["data"] = {
-        "noise": noise if isinstance(noise, Noises) else standard_noise(noise)
-    }
-    return Fit(*storage.restore(path, given))
+    elif not isinstance(noise, Noises):
+        noise = standard_noise(noise)
+    given = {"model": model, "forces": forces, "initial": initial, "method": method}
+    return Fit(*storage.restore(path, given | {"data": {"noise": noise}}))

@@ -1,9 +1,15 @@
-"""From the names in `free` to the arrays that they stand for."""
+"""From the names in `free` to the arrays that they stand for.
+
+A name such as "r[north].time" is read in three steps. Its root, "r", gives a node of the
+setup. The rest of the name leads down from there. Every adjustable array under the node
+that it reaches is then free. On the way, an `Unknown` with no shape marks each node.
+"""
 
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +21,6 @@ from ...data.variables import parts_of
 from ...laws import Law, Point
 from ...laws.normal import ranges_of
 from ...methods.problem import OwnStationaryLaw
-from ...processes import Process
 from ...processes.parameters import numeric_fields
 from ...quadrature.coordinate import LINE, POSITIVE, Coordinate
 from ...schedules import Schedule
@@ -23,80 +28,76 @@ from ...schedules.grouped import Grouped, for_any_group
 from ...schedules.stacked import Stacked
 from .unknowns import Bounds, Path, Unknown, Unknowns, follow
 
-
-class _Place(NamedTuple):
-    """Where a name has led so far."""
-
-    path: Path
-    label: str
-    range: Coordinate
-    levels: tuple[str, ...] = ()
-    places: tuple[int, ...] = ()
-    split: int = 0
+# For each name that `free` can begin with: where it leads, and the range of its values.
+_Roots = dict[str, tuple[Path, Coordinate]]
 
 
 def find_unknowns(
     tree: Any, free: Iterable[str] | str | None, bounds: Bounds | None
 ) -> Unknowns:
-    """`tree` has a model, forces, an initial state and perhaps data."""
+    """What `free` names in `tree`, which has a model, forces, a start and perhaps data.
+
+    With no `free`, every force is free. `bounds` narrow the range that each has anyway.
+    """
     roots = _roots(tree)
     if free is None:
         free = list(tree.forces) if isinstance(tree.forces, Mapping) else ["forces"]
     names = [free] if isinstance(free, str) else list(free)
     if not names:
         raise ValueError(f"free is empty. Name some of {', '.join(roots)}.")
-    items = [item for name in names for item in _expand(tree, roots, name)]
+    items = [item for name in names for item in _named(tree, roots, name)]
     taken = set()
     for item in items:
         own = {(item.path, place) for place in item.places or [None]}
         if own & taken:
             raise ValueError(f"{item.label} is named twice in free. Remove one.")
         taken |= own
-    for name, (low, high) in (bounds or {}).items():
-        chosen = [i for i, a in enumerate(items) if name in (a.name, a.label)]
-        if not chosen:
+    for name, pair in (bounds or {}).items():
+        if not any(name in (item.name, item.label) for item in items):
             raise ValueError(
                 f"bounds names {name!r}, which is not free. {suggest(name, names)}"
             )
-        for i in chosen:
-            own = items[i].range
-            start = own.low if low is None else max(own.low, float(low))
-            stop = own.high if high is None else min(own.high, float(high))
-            if not start < stop:
-                raise ValueError(
-                    f"The bounds {(low, high)} leave {name} no allowed value. Widen them."
-                )
-            items[i] = dataclasses.replace(items[i], range=Coordinate(start, stop))
+        items = [_bounded(item, name, *pair) for item in items]
     return Unknowns(tuple(items))
 
 
-def _roots(tree: Any) -> dict[str, tuple[Path, Coordinate]]:
-    """Everything that `free` can name, where it is, and the range of its values."""
-    model: Process = tree.model
-    ranges = model.parameter_ranges()
-    roots: dict[str, tuple[Path, Coordinate]] = {}
-    if (noise := getattr(getattr(tree, "data", None), "noise", None)) is not None:
-        roots |= _roots_of_noise(noise)
-    for name in numeric_fields(model):
+def _bounded(item: Unknown, name: str, low: Any, high: Any) -> Unknown:
+    """`item` with its range narrowed to the user's bounds, if `name` refers to it."""
+    if name not in (item.name, item.label):
+        return item
+    start = item.range.low if low is None else max(item.range.low, float(low))
+    stop = item.range.high if high is None else min(item.range.high, float(high))
+    if not start < stop:
+        raise ValueError(
+            f"The bounds {(low, high)} leave {name} no allowed value. Widen them."
+        )
+    return replace(item, range=Coordinate(start, stop))
+
+
+def _roots(tree: Any) -> _Roots:
+    """The fields of the noise and the model, the forces, and the start."""
+    ranges = tree.model.parameter_ranges()
+    noise = getattr(getattr(tree, "data", None), "noise", None)
+    roots = {} if noise is None else _roots_of_noise(noise)
+    for name in numeric_fields(tree.model):
         roots[name] = ("model", name), ranges.get(name, LINE)
     for prefix, part in (("", "forces"), ("initial.", "initial")):
         given = getattr(tree, part)
+        kind = for_any_group(given)
         if isinstance(given, Mapping):
             for name in given:
                 roots[prefix + name] = (part, name), ranges.get(name, LINE)
-        elif isinstance(for_any_group(given), Point):
-            first, *others = set(ranges_of(np.reshape(model.domain, (-1, 2))))
-            domain = LINE if others else first
+        elif isinstance(kind, Point):
+            # An array has one range, so variables whose domains differ get the line.
+            first, *others = set(ranges_of(np.reshape(tree.model.domain, (-1, 2))))
             path = (part, "x") if isinstance(given, Point) else (part,)
-            roots["initial"] = roots["initial.x"] = path, domain
-        elif given is not None and not isinstance(
-            for_any_group(given), Law | OwnStationaryLaw
-        ):
+            roots["initial"] = roots["initial.x"] = path, LINE if others else first
+        elif given is not None and not isinstance(kind, Law | OwnStationaryLaw):
             roots[part] = (part,), LINE
     return roots
 
 
-def _roots_of_noise(noise: Noise) -> dict[str, tuple[Path, Coordinate]]:
+def _roots_of_noise(noise: Noise) -> _Roots:
     """In a list of noises a field is "noise.0.sd", and "sd" too if no other has one."""
     roots = {}
     parts = parts_of(noise)
@@ -110,26 +111,19 @@ def _roots_of_noise(noise: Noise) -> dict[str, tuple[Path, Coordinate]]:
     return roots
 
 
-def _expand(tree: Any, roots: dict, name: str) -> list[Unknown]:
+def _named(tree: Any, roots: _Roots, name: str) -> list[Unknown]:
+    """The unknowns that one name frees."""
     if name == "initial" and isinstance(tree.initial, Mapping):
-        parts = [
-            a for key in tree.initial for a in _expand(tree, roots, f"initial.{key}")
-        ]
-        return [dataclasses.replace(item, name=name) for item in parts]
+        parts = [_named(tree, roots, f"initial.{key}") for key in tree.initial]
+        return [replace(item, name=name) for part in parts for item in part]
     prefixes = [a for a in roots if name == a or name.startswith((f"{a}.", f"{a}["))]
-    root = max(prefixes, key=len, default=None)
-    if root is None:
+    if not prefixes:
         raise ValueError(
             f"free names {name!r}, which is unknown. {suggest(name, roots)}"
         )
-    base, allowed = roots[root]
-    named = _walk(tree, _Place(base, root, allowed), name[len(root) :], name)
-    items = [
-        item
-        for place in named
-        for leaf in _leaves(tree, place)
-        for item in _unknowns(tree, name, leaf)
-    ]
+    root = max(prefixes, key=len)
+    path, allowed = roots[root]
+    items = _walk(tree, Unknown(name, root, path, (), allowed), name[len(root) :])
     if not items:
         raise ValueError(
             f"{name} has no numbers to estimate. A Function needs an Equinox module with "
@@ -138,118 +132,107 @@ def _expand(tree: Any, roots: dict, name: str) -> list[Unknown]:
     return items
 
 
-def _walk(tree: Any, place: _Place, rest: str, name: str) -> list[_Place]:
-    """Follow the `rest` of a name: fields after a dot, and a level in brackets."""
+def _walk(tree: Any, at: Unknown, rest: str) -> list[Unknown]:
+    """Follow the `rest` of a name, which has fields after dots and a level in brackets."""
     if not rest:
-        return [place]
-    node = follow(tree, place.path)
-    if isinstance(node, Grouped):
-        kinds = list(_kinds(node, place))
-        if rest.startswith("["):
-            return _walk_into_level(tree, kinds, rest, name)
-        key = rest.split(".")[1]
-        having = [a for a in kinds if key in _children(follow(tree, a.path))]
-        return [a for kind in having or kinds for a in _walk(tree, kind, rest, name)]
+        return _arrays_under(tree, at)
+    node = follow(tree, at.path)
+    named = f"free names {at.name!r}, but"
+    if isinstance(node, Grouped) and rest.startswith("["):
+        for kind in _kinds(node, at):
+            for i, level in enumerate(kind.levels):
+                if f"{rest}.".startswith(f"[{level}]."):
+                    one = replace(kind, levels=(level,), places=(i,))
+                    return _walk(tree, one, rest[len(level) + 2 :])
+        levels = [level for kind in _kinds(node, at) for level in kind.levels][:30]
+        raise ValueError(f"{named} there is no such level. {suggest(rest, levels)}")
     if rest.startswith("["):
         raise ValueError(
-            f"free names {name!r}, but {place.label} is not a ByGroup. "
-            f"Make it one, or free {place.label} alone."
+            f"{named} {at.label} is not a ByGroup. Make it one, or free {at.label} alone."
         )
     key = re.split(r"[.\[]", rest[1:])[0]
-    choices = _children(node)
-    if key not in choices:
-        problem = suggest(key, choices) if choices else "It is a plain number."
-        raise ValueError(
-            f"free names {name!r}, but there is no {key!r} there. {problem}"
-        )
-    inner = _inside(node, place, int(key) if key.isdigit() else key)
-    return _walk(tree, inner, rest[1 + len(key) :], name)
+    if isinstance(node, Grouped):
+        # The field is freed in those levels that have it. If none has, that is an error.
+        kinds = _kinds(node, at)
+        having = [kind for kind in kinds if key in _children(follow(tree, kind.path))]
+        return [item for kind in having or kinds for item in _walk(tree, kind, rest)]
+    if key not in (choices := _children(node)):
+        hint = suggest(key, choices) if choices else "It is a plain number."
+        raise ValueError(f"{named} there is no {key!r} there. {hint}")
+    inner = _inside(tree, at, int(key) if key.isdigit() else key)
+    return _walk(tree, inner, rest[1 + len(key) :])
 
 
-def _walk_into_level(
-    tree: Any, kinds: list[_Place], rest: str, name: str
-) -> list[_Place]:
-    for kind in kinds:
-        for i, level in enumerate(kind.levels):
-            if f"{rest}.".startswith(f"[{level}]."):
-                one = kind._replace(levels=(level,), places=(i,))
-                return _walk(tree, one, rest[len(level) + 2 :], name)
-    levels = [level for kind in kinds for level in kind.levels][:30]
-    raise ValueError(
-        f"free names {name!r}, but there is no such level. {suggest(rest, levels)}"
-    )
+def _arrays_under(tree: Any, at: Unknown) -> list[Unknown]:
+    """The arrays that freeing a node frees. A schedule keeps its times and its period."""
+    node = follow(tree, at.path)
+    if eqx.is_inexact_array(node) or isinstance(node, float | int):
+        return _shaped(at, np.shape(node))
+    if isinstance(node, Grouped):
+        inner = _kinds(node, at)
+    elif isinstance(node, Schedule):
+        keys = _children(node) if node.adjustable is None else node.adjustable
+        inner = [_inside(tree, at, key) for key in keys]
+    elif isinstance(node, tuple) and any(isinstance(part, Schedule) for part in node):
+        inner = [_inside(tree, at, i) for i in range(len(node))]
+    else:  # Any other pytree, such as a network, has all its float arrays freed.
+        leaves = jax.tree.leaves_with_path(node)
+        paths = [map(_key, keys) for keys, a in leaves if eqx.is_inexact_array(a)]
+        inner = [_inside(tree, at, *path) for path in paths]
+    return [item for one in inner for item in _arrays_under(tree, one)]
 
 
-def _kinds(node: Grouped, place: _Place) -> Iterator[_Place]:
-    for i, names in enumerate(node.names):
-        yield place._replace(
-            path=(*place.path, "kinds", i),
-            levels=tuple(map(str, names)),
-            places=tuple(range(len(names))),
-            split=len(place.label),
-        )
-
-
-def _inside(node: Any, place: _Place, key: str | int) -> _Place:
-    """A parameter's range also holds for the levels of its schedule, not other fields."""
-    path = (*place.path, key)
-    if isinstance(node, Point | Stacked):
-        return place._replace(path=path)
-    is_level = isinstance(node, tuple) or key in getattr(node, "levels", ())
-    allowed = place.range if is_level else LINE
-    allowed = POSITIVE if key == "period" else allowed
-    return place._replace(path=path, label=f"{place.label}.{key}", range=allowed)
-
-
-def _unknowns(tree: Any, name: str, leaf: _Place) -> list[Unknown]:
-    shape = np.shape(follow(tree, leaf.path))
-    if not leaf.levels:
-        return [Unknown(name, leaf.label, leaf.path, shape, leaf.range)]
-    shape = (len(leaf.levels), *shape[1:])
-    whole = Unknown(name, leaf.label, leaf.path, shape, *leaf[2:])
-    if not whole.is_time:
-        return [whole]
+def _shaped(at: Unknown, shape: tuple[int, ...]) -> list[Unknown]:
+    """The unknowns for an array of this shape, of which `at` may free only some levels."""
+    if not at.levels:
+        return [replace(at, shape=shape)]
+    if not at.is_time:
+        return [replace(at, shape=(len(at.levels), *shape[1:]))]
     # The times of one schedule are kept in order, so each level's are an unknown.
     return [
-        dataclasses.replace(whole, shape=(1, *shape[1:]), levels=(level,), places=(i,))
-        for level, i in zip(leaf.levels, leaf.places, strict=True)
+        replace(at, shape=(1, *shape[1:]), levels=(level,), places=(i,))
+        for level, i in zip(at.levels, at.places, strict=True)
     ]
 
 
+def _kinds(node: Grouped, at: Unknown) -> list[Unknown]:
+    """A mark for each kind in a `ByGroup`. A kind stacks the levels of one structure."""
+    return [
+        replace(
+            at,
+            path=(*at.path, "kinds", i),
+            levels=tuple(map(str, names)),
+            places=tuple(range(len(names))),
+            split=len(at.label),
+        )
+        for i, names in enumerate(node.names)
+    ]
+
+
+def _inside(tree: Any, at: Unknown, *keys: str | int) -> Unknown:
+    """The mark that `keys` lead to from `at`.
+
+    A parameter's range also holds for the levels of its schedule, but not for other
+    fields, such as a time or a slope.
+    """
+    for key in keys:
+        node = follow(tree, at.path)
+        at = replace(at, path=(*at.path, key))
+        if not isinstance(node, Point | Stacked):
+            is_level = isinstance(node, tuple) or key in getattr(node, "levels", ())
+            allowed = POSITIVE if key == "period" else at.range if is_level else LINE
+            at = replace(at, label=f"{at.label}.{key}", range=allowed)
+    return at
+
+
 def _children(node: Any) -> list[str]:
+    """The fields or indices of a node that a name can go on to."""
     if dataclasses.is_dataclass(node):
-        return [
-            f.name
-            for f in dataclasses.fields(node)
-            if not f.metadata.get("static") and f.name != "_snapshot"
-        ]
+        fields = [f for f in dataclasses.fields(node) if not f.metadata.get("static")]
+        return [field.name for field in fields if field.name != "_snapshot"]
     return [str(i) for i in range(len(node))] if isinstance(node, tuple | list) else []
 
 
-def _leaves(tree: Any, place: _Place) -> list[_Place]:
-    """The arrays that freeing a place frees. A schedule keeps its times and period."""
-    node = follow(tree, place.path)
-    if eqx.is_inexact_array(node) or isinstance(node, float | int):
-        return [place]
-    if isinstance(node, Grouped):
-        inner = list(_kinds(node, place))
-    elif isinstance(node, Schedule):
-        keys = _children(node) if node.adjustable is None else node.adjustable
-        inner = [_inside(node, place, key) for key in keys]
-    elif isinstance(node, tuple) and any(isinstance(part, Schedule) for part in node):
-        inner = [_inside(node, place, i) for i in range(len(node))]
-    else:
-        flat = jax.tree_util.tree_leaves_with_path(node)
-        paths = [keys for keys, a in flat if eqx.is_inexact_array(a)]
-        return [_along(tree, place, map(_key, keys)) for keys in paths]
-    return [leaf for one in inner for leaf in _leaves(tree, one)]
-
-
-def _along(tree: Any, place: _Place, keys: Iterable[str | int]) -> _Place:
-    for key in keys:
-        place = _inside(follow(tree, place.path), place, key)
-    return place
-
-
 def _key(entry: Any) -> str | int:
+    """The field, index or key in one entry of a JAX key path."""
     return next(getattr(entry, k) for k in ("name", "idx", "key") if hasattr(entry, k))

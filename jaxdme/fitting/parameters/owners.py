@@ -9,37 +9,35 @@ import numpy as np
 from ..._core.arrays import rank_within
 from ...likelihoods.setup import Setup
 from ...schedules.grouped import Grouped
-from .unknowns import Unknown, Unknowns, follow
+from .unknowns import Unknowns, follow
 
 
 def owners_of(unknowns: Unknowns, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
-    """For each entry, its owner and a number that is distinct within the owner.
+    """The owner and the batch of each entry of the vector.
 
-    The owners are sets of groups, which the `ByGroup` with the most free levels tells
-    apart. An entry that serves several of them has the owner −1.
+    The owners are the levels of the `ByGroup` that has the most free ones. An entry that
+    serves the groups of several owners is shared, and has the owner −1. A batch is a
+    number that marks one entry of every owner, or else one shared entry alone.
     """
-    size = sum(item.size for item in unknowns.items)
-    owners = np.full(size, -1)
-    nodes = [(item, _node_of(item, setup)) for item in unknowns.items if item.levels]
-    if nodes:
-        finest = max(nodes, key=lambda pair: len(pair[0].levels))[1][0]
-        for item, (node, first) in nodes:
-            own = _sole_owners(np.asarray(node.places), np.asarray(finest.places))
-            each = own[first + np.array(item.places)]
-            owners[unknowns.slice_of(item)] = np.repeat(each, item.size // len(each))
-    return owners, rank_within(owners)
-
-
-def _node_of(item: Unknown, setup: Setup) -> tuple[Grouped, int]:
-    """The `ByGroup` that holds an unknown, and the place of its kind's first level."""
-    for depth in range(1, len(item.path)):
-        if isinstance(node := follow(setup, item.path[:depth]), Grouped):
-            return node, sum(map(len, node.names[: int(item.path[depth + 1])]))
-    raise ValueError(f"{item.label} has levels, but is not in a ByGroup.")
+    owners = np.full(unknowns.size, -1)
+    finest = None  # the owner of each row of the data
+    for item in sorted(unknowns.items, key=lambda item: -len(item.levels)):
+        if not item.levels:
+            break
+        # The path goes through the `ByGroup`, then "kinds", and then the kind's number.
+        nodes = (follow(setup, item.path[:k]) for k in range(len(item.path)))
+        depth, node = next(a for a in enumerate(nodes) if isinstance(a[1], Grouped))
+        first = sum(map(len, node.names[: int(item.path[depth + 1])]))
+        levels = np.asarray(node.places)
+        finest = levels if finest is None else finest
+        each = _sole_owners(levels, finest)[first + np.array(item.places)]
+        owners[unknowns.places_of(item)] = np.repeat(each, item.size // len(each))
+    alone = -1 - np.arange(unknowns.size)
+    return owners, np.where(owners < 0, alone, rank_within(owners))
 
 
 def _sole_owners(levels: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """For each level, the owner of all its rows, or −1."""
+    """For each level, the owner of all its rows, or −1. Both arrays run over the rows."""
     least = np.full(levels.max() + 1, owners.max())
     most = np.zeros(levels.max() + 1, int)
     np.minimum.at(least, levels, owners)

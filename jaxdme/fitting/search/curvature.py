@@ -1,87 +1,119 @@
-"""A point on an objective, and its Hessian H by finite differences of the gradient g.
+"""A point of the search, and the Hessian H there by finite differences of the gradient.
 
-For small moves in the rows of M, the changes of g are the rows of C ≈ M H. So
+For small moves in the rows of M, the changes of the gradient are the rows of C ≈ M H. So
 H ≈ M⁻¹ sym(C Mᵀ) M⁻ᵀ. That reuses the compiled gradient, where automatic
 differentiation of it would compile for much longer.
 
-The objective is minus a log-likelihood, so a move of unit curvature is one standard
-error long. A `basis` is a matrix whose columns are such moves.
+Moves have two measures. The cost is minus a log-likelihood, so a move m with mᵀ H m = 1
+is one *standard error* long. A *unit* is a change of an unknown that counts as large
+whatever the data say, such as a factor of e.
 """
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.precision import by_precision
-from .scales import Around, Objective
+from .objective import Cost
 
-# Above this many unknowns the curvature costs more than it saves.
+# No Hessian is measured if it needs more moves than this, or has more rows than that.
 MOST_FOR_CURVATURE = 200
-# Or above this many, if most belong to one group each. The matrices are dense.
-_MOST_IF_SPARSE = 4000
-# Up to this many, a Hessian costs no more gradients than a few steps do.
-FEW_UNKNOWNS = 10
+_MOST_ROWS = 4000
+# Up to this many unknowns, a Hessian costs no more gradients than a few steps do.
+_FEW_UNKNOWNS = 10
 # The standard error, in units, that is assumed until a Hessian has been measured.
 _ASSUMED_ERROR = 0.03
-# A basis suits a Hessian if no standard error is over this many times what it assumed.
-_SUITED = 5.0
-# Near an optimum, a Newton step gains less than this.
-_NEAR = 0.1
-# Each measurement costs up to two gradients for each unknown.
-_MOST_MEASUREMENTS = 3
-# Floors, for flat directions, on the curvature per squared unit: when the Hessian is
-# scaled by its diagonal, and in the basis. The second is an error of a hundred units.
+# Floors on the curvature per squared unit, which keep the basis finite in flat directions.
+# The first is for the diagonal. The second amounts to a standard error of 100 units.
 _LEAST_DIAGONAL = 1e-2
 _LEAST_CURVATURE = 1e-4
-# A difference is taken over a move that is short in both standard errors and units.
-_MOVE_IN_ERRORS = 0.02
-_MOVE_IN_UNITS = 0.01
-# It is longer in float32, whose gradients have fewer digits.
-_FLOAT32_FACTOR = 10
-# A move m with mᵀ H m above this is most of a standard error, and no longer local.
+# A move m with mᵀ H m above this is most of a standard error, and so no longer local.
 _LARGEST_CHANGE = 0.5
-# Such a move, or one that fails, is reversed and shortened by this, a number of times.
-_RETREAT = -5
+# Such a move, or one that fails, is reversed and shortened, up to this many times.
 _MOST_RETREATS = 8
+
+
+class Limit(NamedTuple):
+    """An unknown that can go all the way to an end of its range with no loss."""
+
+    place: int  # in the unconstrained vector
+    side: int  # −1 for the lower end, 1 for the upper, and 0 for both
+    coupled: tuple[int, ...]  # the unknowns that must move far along with it
 
 
 @dataclasses.dataclass
 class Minimum:
-    """The best point so far."""
+    """The best point that a minimisation has reached. The optimisers change it in place.
+
+    Attributes:
+        raw: The unconstrained vector.
+        value: The cost there, which is infinite if the method failed.
+        gradient: The cost's gradient there.
+        units: The change of each entry that counts as large.
+        hessian: The cost's Hessian. At a start it is only a guess, if there is one.
+        held: The places in `raw` that may not move, such as jump times.
+        converged: Whether a further step would gain next to nothing.
+        iterations: How many steps have lowered the cost.
+        refused: A point at which the method failed, if that cut the latest step short.
+        limits: The unknowns that were found to have no optimum inside their range.
+    """
 
     raw: np.ndarray
     value: float
     gradient: np.ndarray
-    units: np.ndarray  # a change of each unknown that counts as large
+    units: np.ndarray
     hessian: np.ndarray | None = None
+    held: Sequence[int] = ()
     converged: bool = False
     iterations: int = 0
-    refused: np.ndarray | None = None  # a failed point that cut the latest step short
+    refused: np.ndarray | None = None
+    limits: Sequence[Limit] = ()
 
-    @classmethod
-    def at(cls, objective: Objective, raw: np.ndarray, units: np.ndarray) -> "Minimum":
-        value, gradient = objective(raw)
-        return cls(raw, value, gradient, units)
+    def restarted(self, cost: Cost, raw: np.ndarray, **changes: Any) -> "Minimum":
+        """A new start at `raw`, with this point's units, Hessian and held places."""
+        start = Minimum(raw, *cost(raw), self.units, self.hessian, self.held)
+        return dataclasses.replace(start, **changes)
+
+    @property
+    def moving(self) -> np.ndarray:
+        """The places in `raw` that are not held."""
+        return np.delete(np.arange(len(self.raw)), list(self.held))
+
+    @property
+    def has_few_unknowns(self) -> bool:
+        return len(self.raw) - len(self.held) <= _FEW_UNKNOWNS
 
     def basis(self) -> np.ndarray:
-        assert self.hessian is not None
-        return whitening(self.hessian, self.units)
+        """A matrix B whose columns are independent moves of one standard error each.
 
-    def assumed_basis(self) -> np.ndarray:
-        return np.diag(self.units) * _ASSUMED_ERROR
+        It whitens the Hessian: Bᵀ H B = diag(±1), but for directions in which H is flat.
+        It has a column for each moving unknown, and the rows of held ones are zero.
+        """
+        moving = self.moving
+        basis = np.diag(self.units)[:, moving] * _ASSUMED_ERROR
+        if self.hessian is not None:
+            block = self.hessian[np.ix_(moving, moving)]
+            basis[moving] = _whitening(block, self.units[moving])
+        return basis
 
     def newton_gain(self) -> float:
-        """What a Newton step would gain: gᵀ |H|⁻¹ g / 2."""
+        """What a Newton step would gain: gᵀ |H|⁻¹ g / 2, where g is the gradient."""
         return float(np.sum((self.basis().T @ self.gradient) ** 2) / 2)
 
     def conditional_errors(self) -> np.ndarray:
         """The standard error of each unknown if the others are held. It stays finite."""
-        assert self.hessian is not None
+        if self.hessian is None:
+            return self.units * _ASSUMED_ERROR
         return np.abs(np.diag(self.hessian)).clip(1e-300) ** -0.5
 
 
-def whitening(hessian: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """A basis B with Bᵀ H B = diag(±1), but for the directions in which H is flat."""
+def _whitening(hessian: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The eigenvectors of the Hessian, each scaled to a curvature of ±1.
+
+    The matrix is first given a unit diagonal, or its small eigenvalues would be rounding.
+    """
     scaled = hessian * np.outer(units, units)
     size = np.sqrt(np.maximum(np.abs(np.diag(scaled)), _LEAST_DIAGONAL))
     values, vectors = np.linalg.eigh(scaled / np.outer(size, size))
@@ -90,107 +122,100 @@ def whitening(hessian: np.ndarray, units: np.ndarray) -> np.ndarray:
     return units[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), floor))
 
 
-def update_curvature(
-    objective: Objective, point: Minimum, basis: np.ndarray | None
-) -> None:
-    """Set the Hessian of `point`, by measuring it along `basis`.
+def moves_for_hessian(cost: Cost, point: Minimum) -> int:
+    """How many moves a Hessian takes. It is one for each unknown, unless batches halve that."""
+    size = len(point.moving)
+    batches = len(np.unique(cost.owners[1][point.moving]))
+    return size if point.has_few_unknowns or 2 * batches > size else batches
 
-    Near an optimum, it measures again until the basis suits what it finds. Otherwise the
-    move along a flat direction may be too short to show anything but rounding.
-    """
-    basis = point.assumed_basis() if basis is None else basis
-    for _ in range(_MOST_MEASUREMENTS):
-        point.hessian = measure_hessian(objective, point, basis)
-        better = point.basis()
-        suited = np.linalg.norm(np.linalg.solve(basis, better), 2) < _SUITED
-        if suited or len(basis) > FEW_UNKNOWNS or point.newton_gain() > _NEAR:
+
+def has_curvature(cost: Cost, point: Minimum) -> bool:
+    """Whether a Hessian is worth its cost. Without one there are no standard errors."""
+    is_small = len(point.moving) <= _MOST_ROWS
+    return is_small and moves_for_hessian(cost, point) <= MOST_FOR_CURVATURE
+
+
+def measure_hessian(cost: Cost, point: Minimum) -> None:
+    """Set the Hessian of `point`, by moves along the basis of the one that it had."""
+    if moves_for_hessian(cost, point) < len(point.moving):
+        point.hessian = _by_batches(cost, point)
+        return
+    for _ in range(3 if point.has_few_unknowns else 1):
+        basis = point.basis()
+        point.hessian = _along(cost, point, basis)
+        # If a standard error is five times what the basis assumed, the move that way may
+        # have shown only rounding. That matters near an optimum, so it is measured again.
+        growth = np.linalg.solve(basis[point.moving], point.basis()[point.moving])
+        if point.newton_gain() > 0.1 or np.linalg.norm(growth, 2) < 5:
             break
-        basis = better
 
 
-def measure_hessian(
-    objective: Objective, point: Minimum, basis: np.ndarray
-) -> np.ndarray:
-    """By differences along each column of `basis`, central ones for few unknowns."""
-    if is_sparse(objective):
-        return _by_owners(objective, point)
-    moves = np.array([_short(direction, point.units) for direction in basis.T])
-    moves, changes = _changes(objective, point, moves, len(basis) <= FEW_UNKNOWNS)
-    inverse = np.linalg.inv(moves)
+def _along(cost: Cost, point: Minimum, basis: np.ndarray) -> np.ndarray:
+    """The Hessian from a move along each column, by central differences for few unknowns."""
+    moves = (basis * _short_share(np.max(np.abs(basis.T) / point.units, axis=1))).T
+    changes = _gradient_changes(cost, point, moves, 1, point.has_few_unknowns)
+    inverse = np.zeros(basis.shape)
+    inverse[point.moving] = np.linalg.inv(moves[:, point.moving])
     in_basis = changes @ moves.T
     return inverse @ ((in_basis + in_basis.T) / 2) @ inverse.T
 
 
-def gradients_for_hessian(objective: Objective) -> int:
-    """How many unknowns a Hessian costs as much as."""
-    owner, turn = objective.scales[-2:]
-    return int(np.sum(owner < 0)) + len(np.unique(turn[owner >= 0]))
+def _by_batches(cost: Cost, point: Minimum) -> np.ndarray:
+    """The Hessian when most unknowns belong to one group each, from a move for each batch.
 
-
-def is_sparse(objective: Objective) -> bool:
-    size = len(objective.scales.owner)
-    return size > FEW_UNKNOWNS and 2 * gradients_for_hessian(objective) <= size
-
-
-def has_curvature(objective: Objective) -> bool:
-    """Whether a Hessian is worth its cost."""
-    if not is_sparse(objective):
-        return len(objective.scales.owner) <= MOST_FOR_CURVATURE
-    is_small = len(objective.scales.owner) <= _MOST_IF_SPARSE
-    return is_small and gradients_for_hessian(objective) <= MOST_FOR_CURVATURE
-
-
-def _by_owners(objective: Objective, point: Minimum) -> np.ndarray:
-    """Each shared unknown moves alone, and one unknown of every owner moves at once."""
-    owner, turn = objective.scales[-2:]
-    errors = point.units * _ASSUMED_ERROR
-    if point.hessian is not None:
-        errors = point.conditional_errors()
-    steps = np.minimum(_MOVE_IN_ERRORS * errors, _MOVE_IN_UNITS * point.units)
-    steps *= by_precision(1, _FLOAT32_FACTOR)
-    keys = np.where(owner < 0, -1 - np.arange(len(owner)), turn)
-    batch = np.unique(keys, return_inverse=True)[1]
-    moves = np.where(batch == np.arange(batch.max() + 1)[:, None], steps, 0)
-    moves, changes = _changes(objective, point, moves, True)
-    rows = changes[batch] / moves[batch, np.arange(len(owner))][:, None]
+    A batch moves one unknown of every owner. The change in an owner's gradient is then due
+    to its own unknown alone. Its terms with a shared unknown come from that one's move.
+    """
+    moving = point.moving
+    owner, batch = (a[moving] for a in cost.owners)
+    batch = np.unique(batch, return_inverse=True)[1]
+    errors = point.conditional_errors()
+    moves = np.zeros((batch.max() + 1, len(errors)))
+    moves[batch, moving] = (errors * _short_share(errors / point.units))[moving]
+    changes = _gradient_changes(cost, point, moves, np.bincount(batch), True)
     is_known = (owner[:, None] < 0) | (owner[:, None] == owner[None, :])
-    rows = np.where(is_known, rows, 0)
-    return (rows + rows.T) / np.maximum(is_known.astype(int) + is_known.T, 1)
+    rows = is_known * changes[np.ix_(batch, moving)] / moves[batch, moving][:, None]
+    times_known = np.maximum(is_known.astype(int) + is_known.T, 1)
+    hessian = np.zeros((len(errors), len(errors)))
+    hessian[np.ix_(moving, moving)] = (rows + rows.T) / times_known
+    return hessian
 
 
-def _short(direction: np.ndarray, units: np.ndarray) -> np.ndarray:
-    in_units = np.max(np.abs(direction) / units)
-    move = direction * min(_MOVE_IN_ERRORS, _MOVE_IN_UNITS / in_units)
-    return move * by_precision(1, _FLOAT32_FACTOR)
+def _short_share(in_units: np.ndarray) -> np.ndarray:
+    """The share of a standard error to difference over, if that error is so many units.
+
+    The move is at most 0.02 standard errors and 0.01 units. It is ten times as long in
+    float32, whose gradients have fewer digits.
+    """
+    return np.minimum(0.02, 0.01 / in_units) * by_precision(1, 10)
 
 
-def _changes(
-    objective: Objective, point: Minimum, moves: np.ndarray, is_central: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The moves that could be made, and the change of the gradient over each."""
-    around = Around(objective, point.raw)
-    moves = moves.copy()
+def _gradient_changes(
+    cost: Cost,
+    point: Minimum,
+    moves: np.ndarray,
+    counts: np.ndarray | int,
+    is_central: bool,
+) -> np.ndarray:
+    """The change of the gradient over each row of `moves`.
+
+    A move that fails or is too long is shortened in place. `counts` says how many
+    independent moves each row makes at once, since each adds to its mᵀ H m.
+    """
+
+    def change_over(move: np.ndarray) -> tuple[np.ndarray, bool]:
+        raw, slopes = cost.scales.after(point.raw, move)
+        value, gradient = cost(raw)
+        return gradient * slopes - point.gradient, np.isfinite(value)
+
     changes = np.zeros(moves.shape)
-    for i, move in enumerate(moves):
-        gradient = point.gradient
-        for _ in range(_MOST_RETREATS):
-            value, gradient = around(move)
-            changes[i] = gradient - point.gradient
-            is_local = abs(changes[i] @ move) < _LARGEST_CHANGE * _owners_moved(
-                objective, move
-            )
-            if np.isfinite(value) and is_local:
+    for i, largest in enumerate(np.full(len(moves), _LARGEST_CHANGE) * counts):
+        for retreats in range(_MOST_RETREATS):
+            moves[i] /= -5 if retreats else 1
+            changes[i], is_finite = change_over(moves[i])
+            if is_finite and abs(changes[i] @ moves[i]) < largest:
                 break
-            move = move / _RETREAT
-        else:
-            move = move * _RETREAT  # the one that was tried last
-        moves[i] = move
         if is_central:
-            value, opposite = around(-move)
-            if np.isfinite(value):
-                changes[i] = (gradient - opposite) / 2
-    return moves, changes
-
-
-def _owners_moved(objective: Objective, move: np.ndarray) -> int:
-    return int(np.count_nonzero(move)) if is_sparse(objective) else 1
+            opposite, is_finite = change_over(-moves[i])
+            changes[i] = (changes[i] - opposite) / 2 if is_finite else changes[i]
+    return changes

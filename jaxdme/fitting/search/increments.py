@@ -1,17 +1,14 @@
-"""Data of any kind as changes of the state, which a regression can take."""
+"""Data of any kind as changes of the state, which a regression can take.
+
+Only an exact series shows its changes directly. Other data can be read as changes in
+several ways, and each such *reading* gives a fit another start.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data import (
-    GaussianNoise,
-    LogNormalNoise,
-    Moments,
-    Snapshots,
-    StudentNoise,
-    TimeSeries,
-)
+from ...data import GaussianNoise, LogNormalNoise, Moments, StudentNoise, TimeSeries
 from ...data.rows import runs_of, states_of
 
 # More changes than this make a start no better.
@@ -33,105 +30,79 @@ class Increments(NamedTuple):
     x0: np.ndarray
     x1: np.ndarray
     row: np.ndarray  # a row of the data, in the same group
-    noise_sd: float | None = None  # the observation noise that goes with this reading
+    noise_sd: float = 0.0  # the observation noise that goes with this reading, if known
 
 
 def readings_of(data: Any, domain: tuple[float, float]) -> list[Increments]:
-    """A few ways to read `data` as changes. Each gives a start for a fit."""
-    if isinstance(data, TimeSeries):
-        readings = _of_series(data, domain)
+    """A few ways to read `data` as changes, the most direct first."""
+    if not isinstance(data, TimeSeries):
+        readings = [_of_populations(data, domain, a) for a in _CORRELATIONS]
     else:
-        summary = _of_moments(data) if isinstance(data, Moments) else _of_samples(data)
-        readings = [_between_laws(*summary, keep, domain) for keep in _CORRELATIONS]
-    return [_thinned(reading) for reading in readings if len(reading.t0) > 1]
+        ways = [(1, 1, 0.0)] if data.noise is None else _NOISY_READINGS
+        readings = [_of_series(data, domain, *way) for way in ways]
+    return [reading for reading in readings if len(reading.t0) > 1]
 
 
-def _of_series(data: TimeSeries, domain: tuple[float, float]) -> list[Increments]:
+def _of_series(
+    data: TimeSeries, domain: tuple[float, float], lag: int, averaged: int, share: float
+) -> Increments:
+    """The changes over `lag` observations, of the mean of `averaged` neighbours."""
     t = np.asarray(data.t, float)
     x = np.asarray(states_of(data), float)
-    if data.noise is not None:
-        x = _inside(x, domain)
-
-    def read(lag: int, averaged: int, noise_sd: float | None) -> Increments:
-        runs = runs_of(data, lag + averaged)
-        first = runs[:, :averaged]
-        second = runs[:, lag:]
-        t0, t1 = (t[rows].mean(axis=1) for rows in (first, second))
-        x0, x1 = (x[rows].mean(axis=1) for rows in (first, second))
-        # A state that stays on an end has been absorbed, and says nothing more.
-        absorbed = np.isin(x0, domain) & (x0 == x1)
-        used = (t1 > t0) & np.isfinite(x0 + x1) & ~absorbed
-        rows = runs[used, 0]
-        return Increments(t0[used], t1[used], x0[used], x1[used], rows, noise_sd)
-
-    if data.noise is None:
-        return [read(1, 1, None)]
-    scatter = _scatter(data)
-    return [
-        read(lag, averaged, scatter * share**0.5 if scatter else None)
-        for lag, averaged, share in _NOISY_READINGS
-    ]
+    x = x if data.noise is None else _inside(x, domain)
+    runs = runs_of(data, lag + averaged)
+    ends = runs[:, :averaged], runs[:, lag:]
+    t0, t1, x0, x1 = (a[rows].mean(axis=1) for a in (t, x) for rows in ends)
+    # A state that stays on an end has been absorbed, and says nothing more.
+    is_absorbed = np.isin(x0, domain) & (x0 == x1)
+    used = np.flatnonzero((t1 > t0) & np.isfinite(x0 + x1) & ~is_absorbed)
+    if len(used) > _MOST_CHANGES:
+        used = used[np.linspace(0, len(used) - 1, _MOST_CHANGES).astype(int)]
+    noise_sd = _scatter(data) * share**0.5
+    return Increments(t0[used], t1[used], x0[used], x1[used], runs[used, 0], noise_sd)
 
 
-def _scatter(data: TimeSeries) -> float | None:
-    """The noise's `sd` if it were all that makes neighbours differ."""
-    first, second = runs_of(data, 2).T
-    if not isinstance(
-        data.noise, GaussianNoise | LogNormalNoise | StudentNoise
-    ) or not len(first):
-        return None
+def _scatter(data: TimeSeries) -> float:
+    """The noise's `sd` if it were all that makes neighbours differ, or 0 if it has none."""
+    if not isinstance(data.noise, GaussianNoise | LogNormalNoise | StudentNoise):
+        return 0.0
     y = np.asarray(data.x, float)
-    if isinstance(data.noise, LogNormalNoise):
-        y = np.log(y)
-    return float(np.sqrt(np.mean((y[second] - y[first]) ** 2) / 2))
+    y = np.log(y) if isinstance(data.noise, LogNormalNoise) else y
+    changes = np.diff(y[runs_of(data, 2)])
+    return float(np.sqrt(np.sum(changes**2) / (2 * max(changes.size, 1))))
 
 
-def _of_moments(data: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct times, and the mean and the variance at each."""
-    mean = np.asarray(data.mean, float)
-    spread = 0 * mean if data.variance is None else np.asarray(data.variance, float)
-    return _pooled(data.t, mean, np.nan_to_num(spread), np.ones(len(mean)))
-
-
-def _of_samples(data: Snapshots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    x = np.asarray(states_of(data), float)
-    return _pooled(data.t, x, np.zeros(len(x)), np.asarray(data.weights, float))
-
-
-def _pooled(
-    t: Any, means: np.ndarray, variances: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    used = np.isfinite(means) & (weights > 0)
-    times, slots = np.unique(np.asarray(t, float)[used], return_inverse=True)
-
-    def average(values: np.ndarray) -> np.ndarray:
-        totals = np.bincount(slots, weights[used] * values)
-        return totals / np.bincount(slots, weights[used])
-
-    mean = average(means[used])
-    return times, mean, average(variances[used] + (means[used] - mean[slots]) ** 2)
-
-
-def _between_laws(
-    times: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    correlation: float,
-    domain: tuple[float, float],
+def _of_populations(
+    data: Any, domain: tuple[float, float], correlation: float
 ) -> Increments:
-    """Four changes for each gap, with the moments at both ends and this correlation."""
+    """Four made-up changes for each gap, with the data's moments and this correlation."""
+    times, mean, variance = _moments_by_time(data)
     if len(times) == 1:  # One time shows a law but no rate, so any gap will do.
         times = np.append(times, times + 1)
-        mean = np.repeat(mean, 2)
-        variance = np.repeat(variance, 2)
-    before = np.array([-1, -1, 1, 1])
-    fresh = np.array([-1, 1, -1, 1])
+        mean, variance = np.repeat([mean, variance], 2, axis=1)
+    before, fresh = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])
     after = correlation * before + (1 - correlation**2) ** 0.5 * fresh
     sd = np.sqrt(variance)[:, None]
     x0 = _inside((mean[:-1, None] + sd[:-1] * before).ravel(), domain)
     x1 = _inside((mean[1:, None] + sd[1:] * after).ravel(), domain)
     rows = np.zeros(len(x0), int)
     return Increments(np.repeat(times[:-1], 4), np.repeat(times[1:], 4), x0, x1, rows)
+
+
+def _moments_by_time(data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct times of `Moments` or `Snapshots`, and the mean and variance at each."""
+    is_summary = isinstance(data, Moments)
+    x = np.asarray(data.mean if is_summary else states_of(data), float)
+    weights = np.ones(len(x)) if is_summary else np.asarray(data.weights, float)
+    within = np.zeros(len(x))  # the variance within each row
+    if is_summary and data.variance is not None:
+        within = np.nan_to_num(np.asarray(data.variance, float))
+    used = np.isfinite(x) & (weights > 0)
+    times, slots = np.unique(np.asarray(data.t, float)[used], return_inverse=True)
+    shares = weights[used] / np.bincount(slots, weights[used])[slots]
+    mean = np.bincount(slots, shares * x[used])
+    squares = within[used] + (x[used] - mean[slots]) ** 2
+    return times, mean, np.bincount(slots, shares * squares)
 
 
 def _inside(x: np.ndarray, domain: tuple[float, float]) -> np.ndarray:
@@ -141,12 +112,3 @@ def _inside(x: np.ndarray, domain: tuple[float, float]) -> np.ndarray:
     if not len(inner):
         return np.clip(x, low, high)
     return np.clip(x, (low + inner.min()) / 2, (high + inner.max()) / 2)
-
-
-def _thinned(reading: Increments) -> Increments:
-    count = len(reading.t0)
-    if count <= _MOST_CHANGES:
-        return reading
-    kept = np.linspace(0, count - 1, _MOST_CHANGES).astype(int)
-    t0, t1, x0, x1, rows = (column[kept] for column in reading[:5])
-    return Increments(t0, t1, x0, x1, rows, reading.noise_sd)

@@ -13,22 +13,17 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .curvature import Minimum
-from .jump_times import Profile, smooth_entries
+from .curvature import Limit, Minimum
+from .jump_times import Profile
 
-# An interval with more observations in it than this is in the change-point regime.
+# An interval with more observations in it than this gets the law of a change point.
 _FEW_OBSERVATIONS = 4
-# A standard error is the width of the 95% interval, over that of a normal's.
+# A standard error is the width of the 95% interval, over that of a standard normal's.
 _LEVEL = 0.95
 _NORMAL_WIDTH = 3.919928
 # An unknown moves in step with the time if, at the optimum, it is off the line between its
 # values at the interval's ends by less than this share of their difference.
 _STRAIGHT = 0.25
-# A failed fit counts as this loss, since the root finder needs finite values.
-_FAILED_LOSS = 1e12
-# The tolerances for an end of an interval, as a share of the gap between two scanned times.
-_XTOL = 1e-6
-_RTOL = np.float64(1e-3)
 
 
 def jump_interval(profile: Profile, level: float) -> tuple[float, float]:
@@ -40,42 +35,50 @@ def jump_interval(profile: Profile, level: float) -> tuple[float, float]:
     if _is_sharp(profile, level):
         loss = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
     profile.refine(above=profile.least() + loss)  # This may lower the least value.
-    threshold = profile.least() + loss
-    return _crossing(profile, threshold, -1), _crossing(profile, threshold, 1)
+    return _crossing(profile, loss, -1), _crossing(profile, loss, 1)
 
 
-def with_jump_curvature(point: Minimum, profiles: list[Profile]) -> np.ndarray:
-    """The Hessian of a parabola with each jump's profile interval as its own.
+def add_jump_uncertainty(point: Minimum, profiles: list[Profile]) -> None:
+    """Give the jump times their part of the Hessian, and note any that is on a bound.
 
-    A kink has no curvature. This gives the time a standard error, and widens those of the
-    unknowns that move with it: the result is Sᵀ (H + diag(information)) S, where the shear
-    S takes from each such unknown its trend in the time.
+    A kink has no curvature, so each time gets the information of a parabola with the same
+    95% interval. The Hessian becomes Sᵀ (H + diag(information)) S. The shear S takes from
+    each other unknown its trend in the time, which widens that unknown's error.
     """
-    assert point.hessian is not None
-    size = len(point.raw)
-    information = np.zeros(size)
-    shear = np.eye(size)
+    information = np.zeros(len(point.raw))
+    shear = np.eye(len(point.raw))
     for profile in profiles:
-        unknowns = profile.cost.unknowns
-        place = profile.jump.place
+        cost, place = profile.cost, profile.place
+        if len(profile.places) > 1:  # For its interval, a jump must keep its place.
+            profile = Profile(cost, point, place, may_pass=False).scan()
+        if side := _side_of_bound(profile):
+            point.limits = [*point.limits, Limit(place, side, ())]
         interval = np.array(jump_interval(profile, _LEVEL))
         start, end = np.clip(interval, profile.kinks[0], profile.kinks[-1])
         if np.isinf(interval).all() or not start < end:
             continue
-        width = (end - start) / unknowns.stretches(point.raw)[place]  # in `raw`
+        width = (end - start) / cost.unknowns.stretches(point.raw)[place]  # in `raw`
         information[place] = (_NORMAL_WIDTH / width) ** 2
         if _is_sharp(profile, _LEVEL) and [start, end] == interval.tolist():
             first = profile.at(start, precise=True).raw
             change = profile.at(end, precise=True).raw - first
-            share = (unknowns.to_values(point.raw)[place] - start) / (end - start)
+            share = (cost.unknowns.to_values(point.raw)[place] - start) / (end - start)
             miss = first + share * change - point.raw
             follows = np.abs(miss) < _STRAIGHT * np.abs(change)
-            follows &= smooth_entries(profile.cost)
+            follows[list(point.held)] = False
             shear[follows, place] = -change[follows] / width
-    return shear.T @ (point.hessian + np.diag(information)) @ shear
+    point.hessian = shear.T @ (np.diag(information) + np.asarray(point.hessian)) @ shear
+
+
+def _side_of_bound(profile: Profile) -> int:
+    """−1 or 1 if the best time is on a bound that the user gave, and otherwise 0."""
+    allowed, time = profile.item.range, profile.best_time()
+    near = 2e-4 * np.ptp(profile.kinks)  # A scan stops just short of a bound.
+    return int(allowed.high - time < near) - int(time - allowed.low < near)
 
 
 def _change_point_loss(level: float) -> float:
+    """The loss at the ends of an interval that holds many observations: 3.68 at 95%."""
     return -math.log(1 - math.sqrt(level))
 
 
@@ -87,28 +90,27 @@ def _is_sharp(profile: Profile, level: float) -> bool:
     return inside.sum() <= _FEW_OBSERVATIONS
 
 
-def _crossing(profile: Profile, threshold: float, side: int) -> float:
-    """The outermost time on one side at which the profile is at `threshold`."""
+def _crossing(profile: Profile, loss: float, side: int) -> float:
+    """The outermost time on one side at which the profile is `loss` above its least."""
     from scipy import optimize
 
+    least = profile.least()
     times = sorted(profile.entries, key=lambda time: side * time)
-    inner = [t for t in times if profile.entries[t].value <= threshold][-1]
+    inner = [t for t in times if profile.entries[t].value <= least + loss][-1]
     if side * inner >= np.max(side * profile.kinks):
-        allowed = profile.jump.item.range
-        ends = [t for t in profile.siblings() if side * t >= side * inner]
-        ends.append(allowed.low if side < 0 else allowed.high)
+        # The data set no limit on this side, so the next jump or the range does.
+        ends = [t for t in profile.siblings if side * t >= side * inner]
+        ends.append(profile.item.range.low if side < 0 else profile.item.range.high)
         return float(min(ends, key=lambda end: side * end))
     outer = times[times.index(inner) + 1]
-    least = profile.least()
 
     def excess(share: float) -> float:
-        """In the root of the loss, which is nearly linear in the time."""
+        """The root of the loss is nearly linear in the time. A failure is kept finite."""
         if share in (0, 1):
             entry = profile.entries[outer if share else inner]
         else:
             entry = profile.at(inner + share * (outer - inner), precise=True)
-        loss = min(max(entry.value - least, 0), _FAILED_LOSS)
-        return math.sqrt(loss) - math.sqrt(threshold - least)
+        return math.sqrt(np.clip(entry.value - least, 0, 1e12)) - math.sqrt(loss)
 
-    share = optimize.brentq(excess, 0, 1, xtol=_XTOL, rtol=_RTOL, disp=False)
+    share = optimize.brentq(excess, 0, 1, xtol=1e-6, rtol=np.float64(1e-3), disp=False)
     return inner + float(share) * (outer - inner)  # pyright: ignore[reportArgumentType]

@@ -4,215 +4,177 @@ A positive unknown is optimised as its logarithm. Near 0 or infinity the gradien
 vanishes whether or not the likelihood could still rise, so a small gradient proves
 nothing there. The profile of each weakly determined unknown θᵢ,
 
-    profile(θᵢ) = the minimum of the objective over the other unknowns,
+    profile(θᵢ) = the minimum of the cost over the other unknowns,
 
 is therefore followed over large factors in both directions. That finds a better point,
 or shows which end fits as well. Distances are in the logarithm, or the logit.
 """
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
 from ..._core.precision import by_precision
-from .curvature import FEW_UNKNOWNS, Minimum
-from .optimiser import MARGIN, gain_tolerance, minimise, no_report, refit
-from .scales import Objective, Restricted
+from .curvature import Limit, Minimum
+from .objective import Cost
+from .optimiser import MARGIN, gain_tolerance, minimise
 
 # An unknown is tested if its logarithm has a standard error above this.
 _WEAK = 2.0
 # Steps double up to this length, since a longer one may pass over a better point.
 _LONGEST_STEP = 4.0
-# Steps halve toward a worse point. With this gap to it left, a step would be about 0.5.
-_SMALLEST_GAP = 1.005
-# A factor of 6e27, which counts as the end of the range.
+# This distance is a factor of 6e27, which counts as the end of the range.
 _FURTHEST = 64.0
 # What is left to gain falls as exp(−distance), so this far shows 95% of it.
-_FAR_ENOUGH = 3.0
-# A distance is a sum of steps, so this share of it allows for their rounding.
-_NEARLY = 0.99
-# Over this distance the Hessian gives the direction of a ridge.
-_SHORT_WAY = 1e-3
-# For fitting the other unknowns, which start near their optimum.
+_FAR_ENOUGH = 2.97
+# The iterations for the other unknowns, which start near their optimum.
 _ITERATIONS = 30
-# That fit is skipped if a guess loses under this share of `_equal_within()`.
-_GOOD_GUESS = 0.25
-# A rough fit of them will do if it loses this many times `_equal_within()`.
-_CLEARLY_WORSE = 40
-# A change of log-likelihood that says nothing about which side is which.
-_ROUNDING = 1e-7
 # Another unknown is coupled to this one if it moves by this share of the distance.
 _COUPLED = 0.05
-# In the basis, a curvature is ±1 or nearly 0. Below this it is that of a saddle.
-_SADDLE = -0.5
-# The steps, long and short, that are tried to either side of a saddle.
-_SADDLE_STEPS = (1, -1, 0.2, -0.2)
-
-
-class Limit(NamedTuple):
-    """An unknown that can go all the way to an end of its range with no loss."""
-
-    place: int  # in the unconstrained vector
-    side: int  # −1 for the lower end, 1 for the upper, and 0 for both
-    coupled: tuple[int, ...]  # the unknowns that must move far along with it
-
-
-class _Trial(NamedTuple):
-    value: float
-    raw: np.ndarray
 
 
 def _equal_within() -> float:
-    """Log-likelihoods closer than this fit as well."""
+    """Two log-likelihoods that are closer than this fit equally well."""
     return by_precision(1e-3, 3e-2)
 
 
-def find_limits(
-    objective: Objective, point: Minimum
-) -> tuple[np.ndarray | None, list[Limit]]:
-    """A better point that the gradient would not show, if any, and the limits."""
-    if point.hessian is None or not point.hessian.size:
-        return None, []
+def find_limits(cost: Cost, point: Minimum) -> np.ndarray | None:
+    """Look for a better `raw` that the gradient would not show, and return it.
+
+    If there is none and `point` has converged, its `limits` are set.
+    """
+    if point.hessian is None:
+        return None
     basis = point.basis()
     sd = np.sqrt(np.sum(basis**2, axis=1))
+    is_suspect = ~cost.scales.linear & (sd > (_WEAK if point.converged else 0))
     limits: list[Limit] = []
     for index in np.argsort(-sd).tolist():
-        known = any(index in limit.coupled for limit in limits)
-        determined = point.converged and sd[index] < _WEAK
-        if objective.scales.linear[index] or known or determined:
+        if not is_suspect[index] or any(index in limit.coupled for limit in limits):
             continue
-        down = _ProfilePath(objective, point, index, -1)
-        up = _ProfilePath(objective, point, index, 1)
+        down, up = (_ProfilePath(cost, point, index, side, [point]) for side in (-1, 1))
         while path := _next_to_advance(down, up):
             path.advance()
-            if point.value - path.best().value > MARGIN * gain_tolerance():
-                return path.best().raw, []
+            if point.value - path.best.value > MARGIN * gain_tolerance():
+                return path.best.raw
         if level := [path for path in (down, up) if path.is_level_to_the_end()]:
             side = sum(path.side for path in level)
             coupled = {i for path in level for i in path.coupled()}
             limits.append(Limit(index, side, tuple(sorted(coupled))))
-    return _below_a_saddle(objective, point, basis), limits
-
-
-def _below_a_saddle(
-    objective: Objective, point: Minimum, basis: np.ndarray
-) -> np.ndarray | None:
-    assert point.hessian is not None
-    curvatures = np.einsum("ik,ij,jk->k", basis, point.hessian, basis)
-    for direction in basis.T[curvatures < _SADDLE]:
+    # A saddle has no gradient either. In the basis, its curvature is −1 in some direction.
+    curvatures = np.sum(basis * (point.hessian @ basis), axis=0)
+    for direction in basis.T[curvatures < -0.5]:
         direction = direction / max(1, np.max(np.abs(direction) / point.units))
-        for length in _SADDLE_STEPS:
-            raw = point.raw + length * direction
-            if objective(raw)[0] < point.value - _equal_within():
+        for raw in point.raw + np.outer([1, -1, 0.2, -0.2], direction):
+            if cost(raw)[0] < point.value - _equal_within():
                 return raw
+    point.limits = limits if point.converged else []
     return None
 
 
+@dataclasses.dataclass
 class _ProfilePath:
-    """The profile of one unknown, followed in one direction while it gets no worse."""
+    """The profile of the unknown at `index`, followed to one `side` while it is no worse."""
 
-    def __init__(
-        self, objective: Objective, point: Minimum, index: int, side: int
-    ) -> None:
-        self.objective = objective
-        self.point = point
-        self.index = index
-        self.side = side
-        self.step = 1.0
-        self.worse_at = np.inf  # the shortest distance that was worse, or failed
-        self.rose = False  # whether it was worse there, and did not fail
-        self.visited = [_Trial(point.value, point.raw)]  # those that were no worse
+    cost: Cost
+    point: Minimum
+    index: int
+    side: int
+    visited: list[Minimum]  # `point`, and then each step that was no worse
+    step: float = 1.0
+    worse_at: float = np.inf  # the shortest distance that was worse, or failed
+    rose: bool = False  # whether the profile was worse there, and did not merely fail
 
     @property
     def distance(self) -> float:
+        """How far the unknown has gone with no worse a fit."""
         return float(self.side * (self.visited[-1].raw - self.point.raw)[self.index])
 
     @property
     def loss(self) -> float:
+        """How much the cost has risen over that distance."""
         return self.visited[-1].value - self.point.value
 
+    @property
+    def best(self) -> Minimum:
+        return min(self.visited, key=lambda trial: trial.value)
+
     def has_ended(self) -> bool:
-        gap = self.worse_at - self.distance
-        return self.distance >= _FURTHEST or gap < _SMALLEST_GAP
+        """Whether it has reached the end of the range, or is within 1 of a worse point."""
+        return self.distance >= _FURTHEST or self.worse_at - self.distance < 1.005
 
     def is_level_for_long(self) -> bool:
-        return self.distance > _NEARLY * _FAR_ENOUGH and self.worse_at == np.inf
+        """Whether it has gone far enough to show nearly all that this side can gain."""
+        return self.distance > _FAR_ENOUGH and self.worse_at == np.inf
 
     def is_level_to_the_end(self) -> bool:
-        return not self.rose and self.distance > _NEARLY and self.loss < _equal_within()
-
-    def advance(self) -> None:
-        step = min(self.step, (self.worse_at - self.distance) / 2)
-        trial = self._profile(step)
-        if trial.value < self.best().value + MARGIN * _equal_within():
-            self.visited.append(trial)
-            self.step = min(2 * step, _LONGEST_STEP)
-        else:
-            self.worse_at = self.distance + step
-            self.rose = self.rose or bool(np.isfinite(trial.value))
+        """Whether it took at least one whole step, and lost nothing as far as it went."""
+        return not self.rose and self.distance > 0.99 and self.loss < _equal_within()
 
     def coupled(self) -> list[int]:
+        """The other unknowns that have moved far along with this one."""
         moves = np.abs(self.visited[-1].raw - self.point.raw) / self.point.units
         far = moves > _COUPLED * self.distance
         return [i for i in np.flatnonzero(far).tolist() if i != self.index]
 
-    def best(self) -> _Trial:
-        return min(self.visited, key=lambda trial: trial.value)
+    def advance(self) -> None:
+        """Try one more step, which goes at most halfway to a point that was worse."""
+        step = min(self.step, (self.worse_at - self.distance) / 2)
+        trial = self._profile(step)
+        if trial is not None and trial.value < self.best.value + 10 * _equal_within():
+            self.visited.append(trial)
+            self.step = min(2 * step, _LONGEST_STEP)
+        else:
+            self.worse_at = self.distance + step
+            self.rose |= trial is not None
 
-    def moved_alone(self, step: float) -> np.ndarray:
-        last = self.visited[-1].raw
-        return last + self.side * step * (np.arange(len(last)) == self.index)
-
-    def _profile(self, step: float) -> _Trial:
-        """The least value one step further on. It is infinite if the method refuses."""
-        good = self.best().value + _GOOD_GUESS * _equal_within()
-        tried: list[_Trial] = []
-        for guess in self._guesses(step):
-            tried.append(_Trial(self.objective(guess)[0], guess))
-            if tried[-1].value < good:
-                break
-        value, raw = min(tried, key=lambda trial: trial.value)
-        if value < good or len(raw) > FEW_UNKNOWNS:
-            return _Trial(value, raw)
-        if not np.isfinite(tried[1].value):  # The others cannot go on as they were.
-            return _Trial(np.inf, raw)
-        others = np.arange(len(raw)) != self.index
-        part = Restricted(self.objective, raw, others)
-        units = self.point.units[others]
-        # The optimum's Hessian is enough to see that the profile is clearly worse here.
-        hessian = part.block(self.point.hessian)
-        found = refit(part, raw[others], units, hessian, gain_tolerance(), _ITERATIONS)
-        loss = found.value - self.best().value
-        if found.converged and loss > _CLEARLY_WORSE * _equal_within():
-            return _Trial(found.value, part.filled(found.raw))
-        found = Minimum.at(part, raw[others], units)
-        minimise(part, found, _ITERATIONS, no_report)
-        if found.refused is not None and not found.converged and found.value > good:
-            return _Trial(np.inf, raw)
-        return _Trial(found.value, part.filled(found.raw))
+    def _profile(self, step: float) -> Minimum | None:
+        """The best fit one step further on, or None if the method fails there."""
+        good = self.best.value + _equal_within() / 4
+        held = *self.point.held, self.index
+        tried = []
+        for raw in self._guesses(step):
+            tried.append(self.point.restarted(self.cost, raw, hessian=None, held=held))
+            if tried[-1].value < good:  # It loses so little that it needs no fit.
+                return tried[-1]
+        if not np.isfinite(tried[min(1, len(tried) - 1)].value):
+            return None  # The others cannot go on as they were going.
+        trial = min(tried, key=lambda trial: trial.value)
+        if self.point.has_few_unknowns:
+            minimise(self.cost, trial, _ITERATIONS)
+        is_blocked = trial.refused is not None and not trial.converged
+        return None if is_blocked and trial.value > good else trial
 
     def _guesses(self, step: float) -> list[np.ndarray]:
-        """The others stay, or go on as a power of this unknown, or go on straight."""
+        """Guesses at `raw` one step further on.
+
+        The other unknowns stay where they are; or go on as a power of this one, as mu
+        does when the data fix mu·beta; or go on in a straight line.
+        """
         last = self.visited[-1].raw
-        alone = self.moved_alone(step)
-        if len(last) > FEW_UNKNOWNS:
+        alone = last + self.side * step * (np.arange(len(last)) == self.index)
+        if not self.point.has_few_unknowns:
             return [alone]
         if len(self.visited) > 1:
             before = self.visited[-2].raw
-        else:
+        else:  # Over a short way, the covariance gives the direction of the ridge.
             basis = self.point.basis()
             trend = basis @ basis[self.index]
-            before = last - _SHORT_WAY * self.side * trend / trend[self.index]
+            before = last - 1e-3 * self.side * trend / trend[self.index]
         times = step / abs(last - before)[self.index]
         straight = last + times * (last - before)
         with np.errstate(all="ignore"):
             power = last * (last / before) ** times
-        usable = self.objective.scales.linear & np.isfinite(power)
-        return [alone, np.where(usable, power, straight), straight]
+        is_usable = self.cost.scales.linear & np.isfinite(power)
+        return [alone, np.where(is_usable, power, straight), straight]
 
 
 def _next_to_advance(down: _ProfilePath, up: _ProfilePath) -> _ProfilePath | None:
-    """The side where the likelihood changes more. Far out on the other is only rounding."""
+    """The path to follow next, or None if both are settled.
+
+    A path that has long been level is settled once the other one has risen. Otherwise the
+    path on which the cost changes more goes first, since the other may show only rounding.
+    """
     unfinished = [
         path
         for path, other in [(down, up), (up, down)]
@@ -220,7 +182,7 @@ def _next_to_advance(down: _ProfilePath, up: _ProfilePath) -> _ProfilePath | Non
     ]
 
     def priority(path: _ProfilePath) -> tuple[bool, float, float]:
-        change = max(abs(path.loss), _ROUNDING)
+        change = max(abs(path.loss), 1e-7)  # Anything less is rounding.
         return not path.is_level_for_long(), change, -path.distance
 
     return max(unfinished, key=priority, default=None)

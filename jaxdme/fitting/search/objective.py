@@ -1,8 +1,16 @@
-"""The function that a fit minimises."""
+"""The function that a fit minimises.
+
+    cost(raw) = − log L + roughness · ∫ slope² dt
+
+`raw` is the vector of the unknowns, each mapped to the whole line. The cost and its
+gradient are one compiled program. Everything else in the search is NumPy on the host, so
+the likelihood is compiled only once.
+"""
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,195 +23,181 @@ from ..._core.devices import Devices, map_blocks, standard_devices
 from ..._core.precision import float_type
 from ..._core.types import Scalar
 from ...likelihoods.base import Likelihood
-from ...likelihoods.evaluate import contained
-from ...likelihoods.setup import Outcome, Setup, differs_by_group
-from ...methods import TransitionMatrices
+from ...likelihoods.setup import Outcome, Setup
+from ...methods import Method
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
 from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
 from ..parameters.owners import owners_of
 from ..parameters.unknowns import Unknowns, follow
-from .scales import Objective, Scales
+from .scales import Scales
 from .shares import for_compiling, shares_of, with_share
 
-# A search compares a few points and then goes on from one, so the latest are kept.
+# A search often returns to a point that it has just tried, so this many results are kept.
 _REMEMBERED = 64
 # The roughness of a schedule without knots is summed over this many times.
 _ROUGHNESS_TIMES = 257
-# With its gradient, the cost is a program of about this many solves.
-_SIZE = 2.0
+
+
+class Evaluation(NamedTuple):
+    """The cost at one point, with the likelihood's own value and status."""
+
+    value: Any
+    gradient: Any
+    outcome: Outcome
 
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """Minus the log-likelihood, plus the roughness penalty, of an unconstrained vector."""
+    """The cost of one fit by one method.
+
+    Attributes:
+        unknowns: What `raw` stands for.
+        setup: The data, the method, and the values of whatever is not free.
+        roughness: The weight of the penalty.
+        devices: Those that share the groups, or None for the default.
+        report: It is called with each new value, to show progress.
+    """
 
     unknowns: Unknowns
     setup: Setup
     roughness: float = 0.0
     devices: Devices | None = None
+    report: Callable[[float], None] | None = None
 
     def __call__(self, raw: np.ndarray) -> tuple[float, np.ndarray]:
-        return _finite(self.attempt(raw))
+        """The value and the gradient. Where the method fails they are infinity and zero."""
+        value, gradient, _ = self.attempt(raw)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return float(value), gradient.astype(float)
+        return np.inf, np.zeros(len(gradient))
 
-    @property
-    def scales(self) -> Scales:
-        return self._scales
+    def attempt(self, raw: np.ndarray) -> Evaluation:
+        """The evaluation as the method gave it, which says why it failed if it did."""
+        key = raw.tobytes()
+        if key not in self._recent:
+            self._recent[key] = self._evaluate(raw.astype(float_type()))
+            if self.report:
+                self.report(float(self._recent[key].value))
+            if len(self._recent) > _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
+
+    def by(self, method: Method) -> "Cost":
+        """The same cost, computed by another method."""
+        return dataclasses.replace(self, setup=self.setup._replace(method=method))
+
+    def setup_at(self, raw: Any) -> Setup:
+        """The setup with the values that `raw` stands for."""
+        return self.unknowns.decode(raw, self.setup)
+
+    def units_at(self, raw: np.ndarray) -> np.ndarray:
+        """A first guess at the change of each entry that counts as large."""
+        t = np.asarray(self.setup.data.t)
+        return self.unknowns.units(raw, float(np.nanmax(t) - np.nanmin(t)))
+
+    def penalty_hessian(self, raw: np.ndarray) -> np.ndarray:
+        """The Hessian of the roughness penalty alone."""
+
+        def penalty(raw: Any) -> Scalar:
+            return self.roughness * _roughness_of(self.unknowns, self.setup_at(raw))
+
+        return np.asarray(jax.jit(jax.hessian(penalty))(as_argument(raw)), float)
 
     @functools.cached_property
-    def _scales(self) -> Scales:
-        linear = self.setup.model.parameter_map is None
+    def scales(self) -> Scales:
+        """How each entry of `raw` stands for its unknown."""
+        is_linear = self.setup.model.parameter_map is None
         flags = [
-            (*item.range.bounded, linear and item.path[0] in ("forces", "initial"))
+            (*item.range.bounded, is_linear and item.path[0] in ("forces", "initial"))
             for item in self.unknowns.items
             for _ in range(item.size)
         ]
-        return Scales._make((*np.array(flags).T, *owners_of(self.unknowns, self.setup)))
-
-    def attempt(self, raw: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
-        """The value, the likelihood's outcome, and the gradient."""
-        key = raw.tobytes()
-        if key not in self._last:
-            self._last[key] = self._summed(raw, self._shares)
-            if len(self._last) > _REMEMBERED:
-                del self._last[next(iter(self._last))]
-        return self._last[key]
-
-    def _summed(self, raw: np.ndarray, shares: list) -> tuple[tuple[Any, Outcome], Any]:
-        raw = raw.astype(float_type())
-        if not shares:
-            return _unpacked(np.asarray(_of_all(raw, *self._on_device)))
-        unknowns, likelihood, setup, roughness = self.arguments
-        if roughness is not None:
-            roughness = as_argument(roughness / len(self._shares))
-        results = map_blocks(
-            _of_share,
-            (raw, unknowns, likelihood, setup, roughness),
-            shares,
-            standard_devices(self.devices),
-            warm=bool(self._last),
-        )
-        rows = np.stack(list(results))
-        total = rows.sum(axis=0)
-        total[2:4] = rows[np.argmax(rows[:, 2] != 0), 2:4]  # the first failure
-        return _unpacked(total)
-
-    def of_a_few_groups(self) -> Objective | None:
-        """A cheap likeness, if there are many groups."""
-        is_alike = not differs_by_group(self.setup)
-        is_on_nodes = isinstance(self.setup.method, TransitionMatrices)
-        has_many = is_alike and not is_on_nodes and len(self._shares) >= 4
-        return _Sampled(self) if has_many else None
+        return Scales(*np.array(flags).T)
 
     @functools.cached_property
-    def _last(self) -> dict:
-        return {}
-
-    @functools.cached_property
-    def _shares(self) -> list:
-        _, likelihood, setup, _ = self.arguments
-        return shares_of(likelihood, setup, standard_devices(self.devices))
-
-    @functools.cached_property
-    def _on_device(self) -> tuple:
-        """`arguments`, whose arrays need no transfer at each call."""
-        arrays, rest = eqx.partition(self.arguments, eqx.is_array)
-        return eqx.combine(jax.device_put(arrays), rest)
+    def owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the Hessian is known to be zero, as `owners_of` describes it."""
+        return owners_of(self.unknowns, self.setup)
 
     @functools.cached_property
     def arguments(self) -> tuple:
-        """Those of `cost_of`, after the first."""
-        # An unknown with an entry for each row would have to grow with the data.
-        items = self.unknowns.items
-        may_pad = not any(
-            a.path[0] == "data" and a.shape and not a.levels for a in items
-        )
+        """The arguments of `cost_of` that follow `raw`."""
+        # Padding adds rows to the data, which an unknown with an entry for each row lacks.
+        of_data = [item for item in self.unknowns.items if item.path[0] == "data"]
+        may_pad = all(item.levels or not item.shape for item in of_data)
         likelihood, setup = for_compiling(self.setup, may_pad)
         roughness = as_argument(self.roughness) if self.roughness else None
         return self.unknowns, likelihood, without_names(setup), roughness
 
-    def penalty_hessian(self, raw: np.ndarray) -> np.ndarray:
-        def penalty(raw: Any) -> Scalar:
-            setup = self.unknowns.decode(raw, self.setup)
-            return self.roughness * roughness_of(self.unknowns, setup)
+    @functools.cached_property
+    def _on_device(self) -> tuple:
+        """`arguments` with their arrays on the device, to spare each call the transfer."""
+        arrays, rest = eqx.partition(self.arguments, eqx.is_array)
+        return eqx.combine(jax.device_put(arrays), rest)
 
-        hessian = jax.jit(jax.hessian(penalty))(raw.astype(float_type()))
-        return np.asarray(hessian, float)
+    @functools.cached_property
+    def _shares(self) -> list:
+        return shares_of(*self.arguments[1:3], standard_devices(self.devices))
 
+    @functools.cached_property
+    def _recent(self) -> dict[bytes, Evaluation]:
+        return {}
 
-@dataclasses.dataclass(frozen=True)
-class _Sampled:
-    """The cost of the first share of the groups, scaled up to all of them."""
-
-    whole: Cost
-
-    def __call__(self, raw: np.ndarray) -> tuple[float, np.ndarray]:
-        shares = self.whole._shares
-        value, gradient = _finite(self.whole._summed(raw, shares[:1]))
-        return value * len(shares), gradient * len(shares)
-
-    @property
-    def scales(self) -> Scales:
-        return self.whole.scales
-
-
-def _of_share(shared: tuple, share: Any) -> jax.Array:
-    raw, unknowns, likelihood, setup, roughness = shared
-    return _packed(raw, unknowns, *with_share(likelihood, setup, share), roughness)
-
-
-def _packed(raw: Any, *arguments: Any) -> jax.Array:
-    """The cost, the outcome and the gradient in one array, for one transfer."""
-    with_gradient = jax.value_and_grad(cost_of, has_aux=True)
-    (value, outcome), gradient = with_gradient(raw, *arguments, is_contained=False)
-    head = jnp.stack([a.astype(raw.dtype) for a in (value, *outcome)])
-    return jnp.concatenate([head, gradient])
-
-
-_of_all = cache.jit(_packed, _SIZE)
-
-
-def _unpacked(row: np.ndarray) -> tuple[tuple[Any, Outcome], Any]:
-    outcome = Outcome._make((row[1], row[2].astype(np.int32), row[3]))
-    return (row[0], outcome), row[4:]
-
-
-def _finite(result: tuple) -> tuple[float, np.ndarray]:
-    (value, _), gradient = result
-    if np.isfinite(value) and np.isfinite(gradient).all():
-        return float(value), gradient.astype(float)
-    return np.inf, np.zeros(len(gradient))
+    def _evaluate(self, raw: np.ndarray) -> Evaluation:
+        """Run the compiled program, on all the data at once or on each share of them."""
+        if not self._shares:
+            return jax.tree.map(np.asarray, _of_all(raw, *self._on_device))
+        *arguments, roughness = self.arguments
+        if roughness is not None:  # Each share adds its part of the penalty.
+            roughness = as_argument(roughness / len(self._shares))
+        common = raw, *arguments, roughness
+        devices = standard_devices(self.devices)
+        is_compiled = bool(self._recent)
+        parts = list(map_blocks(_of_share, common, self._shares, devices, is_compiled))
+        failed = [part for part in parts if part.outcome.status]
+        return failed[0] if failed else jax.tree.map(lambda *a: sum(a), *parts)
 
 
 def cost_of(
-    raw: Any,
-    unknowns: Unknowns,
-    likelihood: Likelihood,
-    setup: Setup,
-    roughness: Any,
-    is_contained: bool = True,
+    raw: Any, unknowns: Unknowns, likelihood: Likelihood, setup: Setup, roughness: Any
 ) -> tuple[Scalar, Outcome]:
-    """Containing a failure's NaN slopes takes time to trace, which `Cost` need not spend."""
+    """The cost, as JAX traces it. Where the method fails, its gradient may be NaN."""
     setup = unknowns.decode(raw, setup)
-    outcome = contained(likelihood, setup) if is_contained else likelihood.total(setup)
-    penalty = 0 if roughness is None else roughness * roughness_of(unknowns, setup)
+    outcome = likelihood.total(setup)
+    penalty = 0 if roughness is None else roughness * _roughness_of(unknowns, setup)
     return penalty - outcome.value, outcome
 
 
-def roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:
-    """Of every free schedule: ∫ slope² dt, or the sum of its squared jumps."""
+def _with_gradient(*args: Any) -> Evaluation:
+    (value, outcome), gradient = jax.value_and_grad(cost_of, has_aux=True)(*args)
+    return Evaluation(value, gradient, outcome)
+
+
+# With its gradient, the cost takes as much room in the cache as two solves.
+_of_all = cache.jit(_with_gradient, size=2.0)
+
+
+def _of_share(common: tuple, share: Any) -> Evaluation:
+    """The cost of one share of the groups. `common` has the arguments of `cost_of`."""
+    raw, unknowns, likelihood, setup, roughness = common
+    likelihood, setup = with_share(likelihood, setup, share)
+    return _with_gradient(raw, unknowns, likelihood, setup, roughness)
+
+
+def _roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:
+    """The total roughness of the schedules that have a free value."""
     total = jnp.zeros(())
     for path in dict.fromkeys(item.path[:2] for item in unknowns.items):
-        whole = path[0] == "forces" and not isinstance(setup.forces, dict)
-        schedule = follow(setup, path[:1] if whole else path)
+        is_one_schedule = path[0] == "forces" and not isinstance(setup.forces, dict)
+        schedule = follow(setup, path[:1] if is_one_schedule else path)
         total += _roughness(schedule, setup.data.t)
     return total
 
 
 def _roughness(schedule: Any, t: Any) -> Any:
+    """∫ slope² dt, or the sum of the squared jumps. `t` has the times of the data."""
     if isinstance(schedule, Grouped):
-        each = eqx.filter_vmap(
-            lambda own: jnp.asarray(_roughness(own, t), float_type())
-        )
+        each = eqx.filter_vmap(lambda own: as_argument(_roughness(own, t)))
         return sum(jnp.sum(each(kind)) for kind in schedule.kinds)
     if isinstance(schedule, Step):
         return jnp.sum((schedule.after - schedule.before) ** 2)
@@ -213,15 +207,17 @@ def _roughness(schedule: Any, t: Any) -> Any:
         return _squared_slope(schedule.times, schedule.values)
     if not isinstance(schedule, Schedule):
         return 0.0
-    times = jnp.linspace(jnp.nanmin(t), jnp.nanmax(t), _ROUGHNESS_TIMES)
     inner = grouped_in(schedule)
     if not inner:
+        times = jnp.linspace(jnp.nanmin(t), jnp.nanmax(t), _ROUGHNESS_TIMES)
         return _squared_slope(times, schedule(times))
-    # Such as a response to each group's own covariate: the mean over the data's rows.
+    # A schedule with a `ByGroup` inside it, such as a response to each group's own
+    # covariate, gets the mean over the rows of the data.
     rows = jnp.arange(len(inner[0].places))
     return jnp.mean(jax.vmap(lambda row: _roughness(for_row(schedule, row), t))(rows))
 
 
 def _squared_slope(times: Any, values: Any) -> Scalar:
+    """∫ slope² dt of the straight lines between these knots."""
     rises = jnp.diff(values.reshape(len(times), -1), axis=0)
     return jnp.sum(rises**2 / jnp.diff(times)[:, None])

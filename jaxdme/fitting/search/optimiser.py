@@ -1,85 +1,35 @@
-"""Local minimisation: optax's L-BFGS, in a basis that whitens the measured Hessian.
+"""Local minimisation, by SciPy's L-BFGS-B in a basis that whitens the Hessian.
 
-A step along the direction d has a length t that meets the weak Wolfe conditions
-
-    f(x + t d) ≤ f(x) + c₁ t ∇f(x)·d        ∇f(x + t d)·d ≥ c₂ ∇f(x)·d
-
-The loop and the line search are Python, around one compiled value-and-gradient. Optax's
-line searches trace the objective into a program of their own, so the likelihood would
-compile a second time, and could not be shared among threads or devices.
+In that basis the first step of L-BFGS-B is a Newton step, whatever the units of the
+unknowns. Its bounds serve as a trust region, which keeps it from leaping to parameters at
+which the method is slow or fails.
 
 References:
-    Liu and Nocedal (1989), "On the limited memory BFGS method for large scale
-    optimization". Nocedal and Wright (2006), "Numerical Optimization".
+    Byrd, Lu, Nocedal and Zhu (1995), "A limited memory algorithm for bound constrained
+    optimization", SIAM Journal on Scientific Computing 16.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+from typing import Any
 
-import jax
 import numpy as np
 
-from ..._core import cache
-from ..._core.precision import by_precision, float_type
-from .curvature import (
-    FEW_UNKNOWNS,
-    Minimum,
-    gradients_for_hessian,
-    has_curvature,
-    is_sparse,
-    update_curvature,
-    whitening,
-)
-from .scales import Around, Objective, Restricted
-
-Report = Callable[[Minimum], None]
+from ..._core.precision import by_precision
+from .curvature import Minimum, has_curvature, measure_hessian, moves_for_hessian
+from .objective import Cost
 
 # A gain is clearly above a tolerance, or clearly below it, if it differs by this factor.
 MARGIN = 10
 # Once steps stop gaining, a fit has converged if a Newton step would gain under this.
 _CONVERGED_GAIN = 1e-3
-# With many unknowns, a round that settles with less gain is not worth a new Hessian.
-_SMALL_ROUND_GAIN = 0.05
-# Iterations in a round, between two Hessians. Each unknown adds two more.
+# With many unknowns, a descent that settles with less gain is not worth a new Hessian.
+_SMALL_GAIN = 0.05
+# The iterations between two Hessians, besides two for each move that a Hessian takes.
 _ROUND = 25
-# Iterations for a problem that starts beside its minimum.
-_REFIT_ITERATIONS = 200
-# An unknown that starts near zero may need to move by many times its size. So its unit
-# grows to this many standard errors, but by a bounded factor, as a flat one has no error.
-_UNIT_IN_ERRORS = 10
-_MOST_GROWTH = 1e3
-
-# The past steps from which L-BFGS estimates the curvature.
-_MEMORY = 20
-# With no Hessian the expected gain is a poor guess, so it must be small this many times.
-_SMALL_GAINS = 3
-# A line search that finds nothing has met the solver's own error, if it expected to gain
-# under this many tolerances.
-_SOLVER_ERROR = 1e3
-# After this many steps in a row that a failure cut short, the descent stops.
-_MOST_REFUSALS = 4
-
-# No step changes an unknown by more than this many of its units: a factor of e².
-_LONGEST_MOVE = 2.0
-# Units from where a descent began, past which the unit was plainly too small.
-_FAR = 10.0
-# Moves are curved, so the longest one is shortened by a factor, a number of times, until
-# it is no more than a tenth too long.
-_SHORTEN = 0.8
-_MOST_SHORTENINGS = 20
-_OVERSHOOT = 1.1
-# The Wolfe constants c₁ and c₂, at their usual values for a quasi-Newton method.
-_DECREASE = 1e-4
-_FLATTENING = 0.9
-# A line search multiplies a length that is too short, and otherwise tries a share of its
-# bracket. Its last try is then about 1e-7 of its first.
-_EXPAND = 4
-_CONTRACT = 0.3
-_MOST_TRIES = 14
-
-
-def no_report(_: Minimum) -> None:
-    """A `Report` that shows nothing."""
+# The full trust region reaches this many units along each direction of the basis.
+_RADIUS = 2.0
+# A descent gives up once a failure has cut short this many steps in a row.
+_MOST_REFUSALS = 5
 
 
 def gain_tolerance() -> float:
@@ -87,229 +37,174 @@ def gain_tolerance() -> float:
     return by_precision(1e-5, 1e-3)
 
 
-def minimise(
-    objective: Objective, point: Minimum, max_iterations: int, report: Report
-) -> None:
-    """Move `point`, in place, until a Newton step would gain next to nothing.
+def minimise(cost: Cost, point: Minimum, max_iterations: int) -> Minimum:
+    """Move `point` until a Newton step would gain next to nothing, and set its Hessian.
 
-    Rounds of L-BFGS alternate with measurements of the Hessian. A `hessian` that the
-    point already has is taken as a guess.
+    Descents alternate with measurements of the Hessian, each of which gives the next
+    descent a better basis and tests whether it is needed. A Hessian is cheap if there
+    are few unknowns, or if most belong to one group each. It is then measured at the start
+    and every few dozen steps. A costly one is measured only when a descent has ended.
     """
-    size = len(point.raw)
+    size = len(point.moving)
     if size == 0 or not np.isfinite(point.value):
-        point.converged = size == 0
-        return
-    few = size <= FEW_UNKNOWNS
-    cost = gradients_for_hessian(objective) if is_sparse(objective) else size
+        point.hessian = np.zeros((len(point.raw),) * 2)
+        return descend(cost, point, 0)
+    few = point.has_few_unknowns
+    moves = moves_for_hessian(cost, point)
+    is_cheap = (few or moves < size) and has_curvature(cost, point)
+    tolerance = gain_tolerance() * (1 if few else size)
     first_units = point.units
-    first_iteration = point.iterations
 
     def end_of_round() -> int:
-        return min(max_iterations, point.iterations + _ROUND + 2 * cost)
+        return min(max_iterations, point.iterations + _ROUND + 2 * moves)
 
-    basis = None if point.hessian is None else point.basis()
-    is_cheap = few or (is_sparse(objective) and has_curvature(objective))
-    if not is_cheap or basis is not None:
-        # Here a Hessian costs more gradients than it saves, until the end is near.
-        limit = end_of_round() if is_cheap else max_iterations
-        # With few unknowns, stopping short would cost a second Hessian.
-        enough = gain_tolerance() * (1 / MARGIN if few else MARGIN)
-        point.converged = _lbfgs(objective, point, basis, enough, limit, report)
-        if not has_curvature(objective):
-            point.hessian = None
-            return
-    tolerance = gain_tolerance() * (1 if few else size)
+    def update_curvature() -> None:
+        measure_hessian(cost, point)
+        # An unknown that starts near zero may need to move by many times its size, so its
+        # unit grows to ten standard errors. A flat one has no error, hence the cap.
+        wanted = np.minimum(10 * point.conditional_errors(), 1e3 * point.units)
+        point.units = np.where(cost.scales.linear, np.maximum(first_units, wanted), 1)
+
+    if is_cheap and point.hessian is None:
+        update_curvature()
+    limit = end_of_round() if is_cheap else max_iterations
+    # With few unknowns a descent goes past the tolerance, so that one Hessian will do.
+    # With many, its last steps are slow, and the Newton step that follows is quicker.
+    enough = gain_tolerance() * (1 / MARGIN if few else MARGIN)
+    descend(cost, point, enough, limit)
+    if not has_curvature(cost, point):
+        point.hessian = None
+        return point
     while True:
-        update_curvature(objective, point, basis)
-        wanted = _UNIT_IN_ERRORS * point.conditional_errors()
-        grown = np.maximum(first_units, np.minimum(wanted, _MOST_GROWTH * point.units))
-        point.units = np.where(objective.scales.linear, grown, 1)
-        basis = point.basis()
-        has_stepped = point.iterations > first_iteration
-        point.converged = point.newton_gain() < tolerance and has_stepped
-        if point.converged:
-            # One more Newton step costs little, and doubles the digits.
-            _lbfgs(objective, point, basis, 0, point.iterations + 1, report, tries=1)
-        if point.converged or point.iterations >= max_iterations:
-            return
+        update_curvature()
+        if point.newton_gain() < tolerance:
+            # One more Newton step costs little, and doubles the correct digits.
+            descend(cost, point, gain_tolerance() / 1e4, point.iterations + 1)
+            point.converged = True
+            return point
         before = point.value
         enough = tolerance / MARGIN if few else tolerance
-        settled = _lbfgs(objective, point, basis, enough, end_of_round(), report)
-        blocked = not settled and point.refused is not None
-        small = _SMALL_ROUND_GAIN if settled and not few else tolerance / MARGIN
-        if blocked or (has_stepped and before - point.value < small):
-            # The Hessian still holds, and the solver's tolerance limits further gains.
+        descend(cost, point, enough, end_of_round())
+        is_blocked = point.refused is not None and not point.converged
+        small = _SMALL_GAIN if point.converged and not few else tolerance / MARGIN
+        if is_blocked or before - point.value < small:
+            # No more is to be had, within the iterations or the method's own accuracy.
             allowed = max(_CONVERGED_GAIN, MARGIN * tolerance)
             point.converged = point.newton_gain() < allowed
-            return
+            return point
 
 
-def refit(
-    objective: Objective,
-    start: np.ndarray,
-    units: np.ndarray,
-    hessian: np.ndarray | None,
-    tolerance: float,
-    max_iterations: int = _REFIT_ITERATIONS,
-) -> Minimum:
-    """Minimise a function like one whose `hessian` is known."""
-    point = Minimum.at(objective, start, units)
-    point.converged = len(start) == 0
-    if len(start) and np.isfinite(point.value):
-        basis = None if hessian is None else whitening(hessian, units)
-        point.converged = _lbfgs(objective, point, basis, tolerance, max_iterations)
+def descend(cost: Cost, point: Minimum, tolerance: float, limit: int = 200) -> Minimum:
+    """Move `point` downhill in the basis of the Hessian that it has, measuring no other.
+
+    It has converged if a step is expected to gain under `tolerance` before its count of
+    iterations reaches `limit`. Each run of L-BFGS-B stays in a box around its start. The
+    next box is smaller if the method failed, and larger if the run ended on a face.
+    """
+    from scipy import sparse
+
+    point.converged = not len(point.moving)
+    if point.converged or not np.isfinite(point.value):
+        return point
+    if point.hessian is None:
+        # The basis is then the units, scaled so that the first step is at most one unit
+        # long. It is sparse, since there may be thousands. Expected gains are only rough.
+        steepness = np.linalg.norm((point.units * point.gradient)[point.moving])
+        diagonal = point.units / np.sqrt(max(steepness, 1))
+        basis = sparse.diags_array(diagonal).tocsc()[:, point.moving]
+        tolerance /= MARGIN
+    else:
+        basis = point.basis()
+    origin = point.raw
+    radius = _RADIUS
+    refused_at: set[float] = set()  # the values from which a step was cut short
+    while point.iterations < limit and len(refused_at) < _MOST_REFUSALS:
+        # An unknown on its own scale that has come far may go as far again.
+        units = np.maximum(point.units, np.abs(point.raw - origin) * cost.scales.linear)
+        box = radius / np.sqrt(basis.T**2 @ units**-2.0)
+        before = point.value
+        run = _Run(cost, point, basis, box, tolerance, limit)
+        if run.failed_step:
+            refused_at.add(point.value)
+            radius *= 0.3 * run.failed_step
+        elif run.is_on_a_face and before - point.value > tolerance:
+            radius = min(2 * radius, _RADIUS)
+            refused_at = set() if radius == _RADIUS else refused_at
+        else:
+            # A line search that expected a little and found nothing has met the method's
+            # own error. One that expected much has met a kink or a wrong gradient.
+            is_stopped = point.refused is not None or point.iterations >= limit
+            point.converged = bool(run.expected < 1e3 * tolerance and not is_stopped)
+            break
     return point
 
 
-def refit_part(
-    objective: Objective,
-    start: np.ndarray,
-    moving: np.ndarray,
-    units: np.ndarray,
-    hessian: np.ndarray | None,
-    tolerance: float,
-    max_iterations: int = _REFIT_ITERATIONS,
-) -> tuple[float, np.ndarray]:
-    """`refit` in the `moving` entries alone. Returns the value and the whole vector."""
-    part = Restricted(objective, start, moving)
-    block = part.block(hessian)
-    found = refit(part, start[moving], units[moving], block, tolerance, max_iterations)
-    return found.value, part.filled(found.raw)
+class _Stop(Exception):
+    """Ends a run from inside the function that SciPy minimises."""
 
 
-def _optax_lbfgs(scaled: bool) -> Any:
-    import optax  # Slow to import, and a solve does not need it.
+class _Run:
+    """One run of L-BFGS-B, which moves `point` to the best position that it tries.
 
-    return optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=scaled)
+    A position is a vector of coefficients of `basis`, each within ±`box`. The tests for
+    stopping are made here, since SciPy's are relative and cannot handle a failure.
 
-
-@cache.small_jit
-def _fresh_state(position: Any) -> Any:
-    return _optax_lbfgs(False).init(position)
-
-
-@cache.small_jit
-def _direction(scaled: bool, gradient: Any, state: Any, position: Any) -> tuple:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return _optax_lbfgs(scaled).update(gradient, state, position)
-
-
-def _lbfgs(
-    objective: Objective,
-    point: Minimum,
-    basis: np.ndarray | None,
-    tolerance: float,
-    limit: int,
-    report: Report = no_report,
-    tries: int = _MOST_TRIES,
-) -> bool:
-    """Move `point` downhill, until its count of iterations reaches `limit`.
-
-    Returns whether the expected gain fell below `tolerance`.
+    Attributes:
+        expected: The largest gain that a trial was expected to make from the best point.
+        is_on_a_face: Whether the box held back the last trial.
+        failed_step: The length, as a share of the box, of a step on which the method
+            failed. It is 0 if there was none.
     """
-    around = Around(objective, point.raw)
-    position = np.zeros(len(point.raw))  # in the basis, or without one in units
-    gradient = point.gradient  # with respect to the move
-    dtype = float_type()
-    if basis is not None:
-        basis = _damped(basis, point, objective.scales.linear)
 
-    def to_move(vector: np.ndarray) -> np.ndarray:
-        return point.units * vector if basis is None else basis @ vector
+    def __init__(
+        self,
+        cost: Cost,
+        point: Minimum,
+        basis: Any,
+        box: np.ndarray,
+        tolerance: float,
+        limit: int,
+    ) -> None:
+        from scipy import optimize
 
-    state = _fresh_state(position.astype(dtype))
-    small_gains = refusals = 0
-    while point.iterations < limit:
-        point.iterations += 1
-        slope = point.units * gradient if basis is None else basis.T @ gradient
-        here = position.astype(dtype)
-        update, state = _direction(basis is None, slope.astype(dtype), state, here)
-        direction = -np.asarray(update, float)
-        if not direction @ slope < 0:  # It leads uphill, so forget the past steps.
-            direction = -slope
-            state = _fresh_state(here)
-        expected = -float(direction @ slope) / 2
-        small_gains = small_gains + 1 if expected < tolerance else 0
-        if small_gains >= (_SMALL_GAINS if basis is None else 1) or expected == 0:
-            return True
-        line = _Line(around, to_move(position), to_move(direction), -2 * expected)
-        found = _line_search(line, point, tries, tolerance)
-        if found is None:
-            return bool(expected < _SOLVER_ERROR * tolerance)
-        length, point.value, gradient = found
-        position = position + length * direction
-        point.raw, slopes = around.raw_after(line.at(length))
-        point.gradient = gradient / slopes
-        report(point)
-        refusals = 0 if point.refused is None else refusals + 1
-        if refusals >= _MOST_REFUSALS:
-            break
-    return False
+        self.expected = self.failed_step = 0.0
+        self.is_on_a_face = False
+        origin, first_value = point.raw, point.value
+        best, best_slope = np.zeros(len(box)), basis.T @ point.gradient
 
-
-def _damped(basis: np.ndarray, point: Minimum, linear: np.ndarray) -> np.ndarray:
-    """Shorten directions whose Newton step is too long to take.
-
-    The whole step would be cut to fit such a direction, and stall in all the others.
-    """
-    steps = np.abs(basis[~linear] * (basis.T @ point.gradient))
-    excess = steps.max(axis=0, initial=0) / _LONGEST_MOVE
-    return basis / np.sqrt(np.maximum(excess, 1))
-
-
-class _Line(NamedTuple):
-    """The moves that a line search chooses among."""
-
-    around: Around
-    start: np.ndarray
-    direction: np.ndarray
-    slope: float  # of the objective, at the start
-
-    def at(self, length: float) -> np.ndarray:
-        return self.start + length * self.direction
-
-    def longest(self, point: Minimum) -> float:
-        """The greatest length that moves no unknown too far from `point`."""
-        # An unknown on its own scale that has come far may go as far again.
-        travelled = np.abs(self.start) * self.around.objective.scales.linear
-        far = travelled > _FAR * point.units
-        allowed = np.where(far, travelled, _LONGEST_MOVE * point.units)
-        _, slopes = self.around.raw_after(self.start)
-        length = 1 / np.max(np.abs(self.direction) * slopes / allowed)
-        for _ in range(_MOST_SHORTENINGS):
-            raw, _ = self.around.raw_after(self.at(length))
-            if np.max(np.abs(raw - point.raw) / allowed) < _OVERSHOOT:
-                break
-            length *= _SHORTEN
-        return length
-
-
-def _line_search(
-    line: _Line, point: Minimum, tries: int, tolerance: float
-) -> tuple[float, float, np.ndarray] | None:
-    """A length that meets the Wolfe conditions, or at least the first of them.
-
-    Returns it with the value and the gradient there, or None if no length descends.
-    """
-    longest = line.longest(point)
-    low = 0.0
-    high = np.inf
-    length = min(1.0, longest)
-    best = point.refused = None
-    for _ in range(tries):
-        value, gradient = line.around(line.at(length))
-        if value <= point.value + _DECREASE * length * line.slope:
-            low = length
-            best = length, value, gradient
-            flatter = gradient @ line.direction >= _FLATTENING * line.slope
-            if flatter or length >= longest or point.refused is not None:
-                break
-        else:
-            high = length
+        def value_and_slope(position: np.ndarray) -> tuple[float, np.ndarray]:
+            """The cost at a position that SciPy proposes, unless it is time to stop."""
+            nonlocal best, best_slope
+            if np.array_equal(position, best):
+                return point.value, best_slope
+            # If this position were the minimum of a parabola, it would gain so much.
+            expected = abs(best_slope @ (position - best)) / 2
+            self.expected = max(self.expected, expected)
+            self.is_on_a_face = np.max(np.abs(position) / box) > 0.999
+            point.refused = point.refused if self.is_on_a_face else None
+            # On a face, a new box is worth more than the last hundredth of the gain.
+            enough = self.is_on_a_face * (first_value - point.value) / 100
+            if expected < max(tolerance, enough) or point.iterations >= limit:
+                raise _Stop
+            raw, slopes = cost.scales.after(origin, basis @ position)
+            value, gradient = cost(raw)
             if not np.isfinite(value):
-                point.refused, _ = line.around.raw_after(line.at(length))
-        expanded = min(_EXPAND * low, longest)
-        length = expanded if high == np.inf else low + _CONTRACT * (high - low)
-        if -line.slope * (high - low) < tolerance:
-            break  # What is left to gain is lost in the solver's own error.
-    return best
+                point.refused = raw
+                self.failed_step = np.max(np.abs(position - best) / box)
+                raise _Stop
+            slope = basis.T @ (gradient * slopes)
+            if value < point.value:
+                point.raw, point.value, point.gradient = raw, value, gradient
+                point.iterations += 1
+                best, best_slope, self.expected = position.copy(), slope, 0.0
+            return value, slope
+
+        with contextlib.suppress(_Stop):
+            optimize.minimize(
+                value_and_slope,
+                best,
+                method="L-BFGS-B",
+                jac=True,
+                bounds=np.column_stack([-box, box]),
+                options={"maxcor": 20, "ftol": 0, "gtol": 0},
+            )

@@ -1,111 +1,59 @@
-"""What the optimiser minimises, and two views of it.
+"""How the entries of the unconstrained vector, `raw`, stand for the unknowns.
 
-An `Objective` is a function of an unconstrained vector. `Restricted` holds some of its
-entries, and `Around` writes it as a function of a move from a point.
+An unknown whose range is the whole line is its own entry. One with a single end is
+represented by a logarithm, and one with two ends by a logit.
 """
 
-import dataclasses
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-# A straight line toward an end of a range becomes an exponential approach at this share
-# of the distance, so that it never arrives.
-_LEAST_FACTOR = 0.25
+# A straight line toward an end of a range becomes an exponential approach once this share
+# of the distance is left, so that it never arrives.
+_LEAST_FACTOR = 0.5
 
 
 class Scales(NamedTuple):
-    """How each entry of the vector stands for its unknown."""
+    """Flags, with one entry for each entry of `raw`.
 
-    has_low: np.ndarray  # With one end it is a logarithm, and with both a logit.
+    Attributes:
+        has_low: Whether the unknown's range has a finite lower end.
+        has_high: Whether it has a finite upper end.
+        is_force: Whether it is a force of a model whose drift is linear in its forces.
+    """
+
+    has_low: np.ndarray
     has_high: np.ndarray
-    # Whether the drift is linear in the unknown, so that its ridges are straight.
-    straight: np.ndarray
-    # The Hessian is zero between two owners, but for −1. See `owners_of`.
-    owner: np.ndarray
-    turn: np.ndarray
+    is_force: np.ndarray
 
     @property
     def linear(self) -> np.ndarray:
         """Which entries are the unknowns themselves."""
         return ~self.has_low & ~self.has_high
 
+    def after(self, origin: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The `raw` that `move` leads to from `origin`, and its slopes in the move.
 
-class Objective(Protocol):
-    """A function of an unconstrained vector, which is called `raw` throughout."""
+        A large population fixes r/lam closely. That ridge is straight in (r, lam) but
+        curved in (r, log lam), where an optimiser creeps along it. So a move is linear
+        in each force itself, though to first order it is a change of `raw`:
 
-    def __call__(self, raw: np.ndarray, /) -> tuple[float, np.ndarray]:
-        """The value, which is infinite on failure, and the gradient."""
-        ...
+            raw = origin + log(1 + (1 − s) move) − log(1 − s move)
 
-    @property
-    def scales(self) -> Scales: ...
-
-
-@dataclasses.dataclass(frozen=True)
-class Restricted:
-    """An objective of the `moving` entries alone, with the others held at `raw`."""
-
-    whole: Objective
-    raw: np.ndarray
-    moving: np.ndarray
-
-    def __call__(self, part: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.whole(self.filled(part))
-        return value, gradient[self.moving]
-
-    @property
-    def scales(self) -> Scales:
-        return Scales._make(flags[self.moving] for flags in self.whole.scales)
-
-    def filled(self, part: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        """A whole vector, whose held entries are those of `others`, or else of `raw`."""
-        whole = (self.raw if others is None else others).copy()
-        whole[self.moving] = part
-        return whole
-
-    def block(self, matrix: np.ndarray | None) -> np.ndarray | None:
-        """The rows and columns of the moving entries."""
-        return None if matrix is None else matrix[np.ix_(self.moving, self.moving)]
-
-
-class Around:
-    """An objective as a function of a move away from `origin`.
-
-    A large population fixes r/lam closely. That ridge is straight in (r, lam) but curved
-    in (r, log lam), where an optimiser creeps along it. So a move is linear in each
-    `straight` unknown itself, and to first order it is a change of `raw`:
-
-        raw = origin + log(1 + (1 − s) move) − log(1 − s move)
-
-    Here s is how far along its range the unknown is: 0 with no upper end, 1 with no lower.
-    """
-
-    def __init__(self, objective: Objective, origin: np.ndarray) -> None:
-        scales = objective.scales
-        self.objective = objective
-        self.origin = origin
-        self._curved = scales.straight & ~scales.linear
+        Here s is how far along its range the force is: 0 if the range has no upper end,
+        and 1 if it has no lower end. Any other unknown just adds the move.
+        """
+        is_curved = self.is_force & ~self.linear
         logistic = (1 + np.tanh(origin / 2)) / 2
-        self._share = np.where(scales.has_low, logistic, 1) * scales.has_high
-
-    def __call__(self, move: np.ndarray) -> tuple[float, np.ndarray]:
-        raw, slopes = self.raw_after(move)
-        value, gradient = self.objective(raw)
-        return value, gradient * slopes
-
-    def raw_after(self, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The point that `move` leads to, and its slopes in the move."""
-        if not self._curved.any():
-            return self.origin + move, np.ones(len(move))
-        from_low, low_slope = _log_of_factor((1 - self._share) * move)
-        from_high, high_slope = _log_of_factor(-self._share * move)
-        slopes = (1 - self._share) * low_slope + self._share * high_slope
-        change = np.where(self._curved, from_low - from_high, move)
-        return self.origin + change, np.where(self._curved, slopes, 1)
+        share = np.where(self.has_low, logistic, 1) * self.has_high
+        from_low, low_slope = _log_of_factor((1 - share) * move)
+        from_high, high_slope = _log_of_factor(-share * move)
+        slopes = (1 - share) * low_slope + share * high_slope
+        change = np.where(is_curved, from_low - from_high, move)
+        return origin + change, np.where(is_curved, slopes, 1)
 
 
 def _log_of_factor(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """log(1 + u), continued along its tangent below `_LEAST_FACTOR`, and the slope of that."""
+    """log(1 + u), continued along its tangent below `_LEAST_FACTOR`, and its slope."""
     factor = np.maximum(1 + u, _LEAST_FACTOR)
     return np.log(factor) + (1 + u - factor) / _LEAST_FACTOR, 1 / factor

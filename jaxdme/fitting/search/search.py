@@ -1,4 +1,4 @@
-"""The search for the highest likelihood: which starts to follow, and when to go on.
+"""The search for the highest likelihood by one method: which starts to follow, and how far.
 
 1. Starts come from the user and from a regression on the data (`regression`).
 2. Each is minimised with any jump times held (`optimiser`, or `first_order`).
@@ -8,275 +8,184 @@
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._core.status import Status
 from ...methods.matrices import is_shared
-from .curvature import FEW_UNKNOWNS, MOST_FOR_CURVATURE, Minimum, measure_hessian
-from .first_order import descend
-from .jump_intervals import with_jump_curvature
-from .jump_times import Jump, Profile, find_jumps, joint_start, smooth_entries
-from .limits import Limit, find_limits
+from .curvature import Minimum
+from .first_order import run_optax
+from .jump_intervals import add_jump_uncertainty
+from .jump_times import Profile, joint_start, jump_places
+from .limits import find_limits
 from .objective import Cost
-from .optimiser import MARGIN, Report, gain_tolerance, minimise, refit
-from .regression import Regression, Start
-from .scales import Restricted
+from .optimiser import MARGIN, gain_tolerance, minimise
+from .regression import Regression
 
-# Iterations after which a slow descent is suspected of heading for a limit.
+# After this many iterations, a descent is suspected of heading for a limit.
 _SLOW_DESCENT = 60
-# A likelihood that still rises after this many new starts has no maximum.
+# A likelihood that still rises after this many restarts has no maximum.
 _MOST_RESTARTS = 12
-# Passes over several jump times, each of which may move the others.
+# The most passes over several jump times, each of which may move the others.
 _MOST_PASSES = 5
-# Where the cost is probed on the way from an optimum to another start.
-_SHARES_OF_THE_WAY = (0.1, 0.3, 0.6)
-# No probe is needed within two standard errors, if the cost there is as the Hessian says
-# to within this factor.
-_CLOSE = 2.0
-_LIKENESS = 3.0
-# Nor at any distance, if it is so to within this factor.
-_CLOSE_LIKENESS = 1.25
-# A fit to a few of the groups is only a start, so it stops at this gain or this count.
-_SAMPLE_TOLERANCE = 1.0
-_SAMPLE_ITERATIONS = 10
-# A scan is rough, so it has moved a jump only if it gains this many gain tolerances.
-_SCAN_GAIN = 100
-
-
-class Result(NamedTuple):
-    """An optimum, and the unknowns that are in a limit there."""
-
-    point: Minimum
-    limits: list[Limit]
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """The search on one cost. `optimiser` is from optax, or None for the default."""
+    """The settings of a search.
+
+    Attributes:
+        cost: What is minimised.
+        max_iterations: The most steps from each start.
+        optimiser: The user's optax optimiser, or None for L-BFGS-B.
+        other_starts: The unconstrained vectors that the user's `starts` asked for.
+    """
 
     cost: Cost
     max_iterations: int
-    optimiser: Any
-    report: Report
+    optimiser: Any = None
+    other_starts: Sequence[np.ndarray] = ()
 
-    @functools.cached_property
-    def regression(self) -> Regression:
-        return Regression(self.cost.unknowns, self.cost.setup)
+    def from_every_start(self, raw: np.ndarray) -> list[Minimum]:
+        """The optimum from `raw` and the data's starts, then one from each other start.
 
-    def units_at(self, raw: np.ndarray) -> np.ndarray:
-        t = np.asarray(self.cost.setup.data.t)
-        return self.cost.unknowns.units(raw, float(np.nanmax(t) - np.nanmin(t)))
+        A start at which the likelihood fails gives none.
+        """
+        found = [self._from_guess(raw), *map(self.from_start, self.other_starts)]
+        return [point for point in found if point is not None]
 
-    def from_guess(self, raw: np.ndarray) -> Result | None:
-        """From the user's start and those that the data give. None if all of them fail."""
-        starts = [Start(raw), *self.regression.starts(raw, self.units_at(raw))]
-        distinct = {start.raw.tobytes(): start for start in reversed(starts)}
-        points = [self._point_at(start) for start in reversed(distinct.values())]
-        points = [point for point in points if np.isfinite(point.value)]
-        best = None
-        for point in sorted(points, key=lambda point: point.value):
-            if best is not None and self._needs_more_nodes(best.point):
-                return best
-            if best is None or not self._leads_to(best, point):
-                found = self._with_jumps_held(point, _value_to_beat(best))
-                if best is None or _is_better(found.point, best.point):
-                    best = found
-        if best is None:
-            return None
-        return self._with_jumps_scanned(self._with_jumps_paired(best))
-
-    def from_start(self, raw: np.ndarray) -> Result | None:
-        """From `raw` alone. None if the likelihood fails there."""
-        point = self._point_at(Start(raw))
+    def from_start(self, raw: np.ndarray) -> Minimum | None:
+        """The optimum from `raw` alone, or None if the likelihood fails there."""
+        point = self._start_at(raw)
         if not np.isfinite(point.value):
             return None
-        return self._with_jumps_scanned(self._with_jumps_held(point))
+        return self._with_jumps_scanned(self._minimised(point))
 
-    def _point_at(self, start: Start) -> Minimum:
-        point = Minimum.at(self.cost, start.raw, self.units_at(start.raw))
-        return dataclasses.replace(point, hessian=start.hessian)
+    def _from_guess(self, raw: np.ndarray) -> Minimum | None:
+        """The best optimum from `raw` and from the starts that the data give.
 
-    def _needs_more_nodes(self, point: Minimum, part: Restricted | None = None) -> bool:
-        """Whether shared matrices blocked a descent. The fit then goes on with more nodes."""
-        if point.converged or point.refused is None:
-            return False
+        The start with the least cost is followed first. Another is followed only if it
+        may lead somewhere else.
+        """
+        starts = [(raw, None), *Regression(self.cost).starts(raw)]
+        distinct = {start[0].tobytes(): start for start in starts}
+        points = [self._start_at(*start) for start in distinct.values()]
+        best, *others = sorted(points, key=lambda point: point.value)
+        if not np.isfinite(best.value):
+            return None
+        best = self._minimised(best)
+        for start in others:
+            if self._needs_more_nodes(best):
+                return best
+            if np.isfinite(start.value) and not self._leads_to(best, start):
+                best = self._better_of(best, start)
+        # The held places are the jump times. Several of them may have to move together.
+        if len(best.held) > 1 and (start := joint_start(self.cost, best)):
+            best = self._better_of(best, self._start_at(*start))
+        return self._with_jumps_scanned(best)
+
+    def _start_at(self, raw: np.ndarray, hessian: np.ndarray | None = None) -> Minimum:
+        """The point for a start, whose jump times are held until they are scanned."""
+        cost = self.cost
+        return Minimum(raw, *cost(raw), cost.units_at(raw), hessian, jump_places(cost))
+
+    def _needs_more_nodes(self, point: Minimum) -> bool:
+        """Whether too few shared nodes blocked a descent.
+
+        The search then ends at once, so that the fit can go on with more of them.
+        """
         method = self.cost.setup.method
-        if not (is_shared(method) and method.may_refine):
+        if point.converged or point.refused is None or not is_shared(method):
             return False
-        raw = point.refused if part is None else part.filled(point.refused)
-        return int(self.cost.attempt(raw)[0][1].status) == Status.GRID_TOO_COARSE
+        status = self.cost.attempt(point.refused).outcome.status
+        return method.may_refine and int(status) == Status.GRID_TOO_COARSE
 
-    def _leads_to(self, best: Result, start: Minimum) -> bool:
-        """Whether `start` is on a slope that falls all the way to a sound optimum."""
-        if not best.point.converged or best.limits:
+    def _leads_to(self, best: Minimum, start: Minimum) -> bool:
+        """Whether the cost falls all the way from `start` to a sound optimum, `best`.
+
+        It is probed at three points on the line between them.
+        """
+        if not best.converged or best.limits:
             return False
-        way = start.raw - best.point.raw
-        if _is_on_the_parabola(best.point, start):
-            return True
-        previous = best.point.value - gain_tolerance()
-        for share in _SHARES_OF_THE_WAY:
-            value, gradient = self.cost(best.point.raw + share * way)
+        way = start.raw - best.raw
+        previous = best.value - gain_tolerance()
+        for share in (0.1, 0.3, 0.6):
+            value, gradient = self.cost(best.raw + share * way)
             if not previous <= value <= start.value or gradient @ way < 0:
                 return False
             previous = value
         return bool(start.gradient @ way >= 0)
 
-    def _with_jumps_held(self, start: Minimum, to_beat: float = np.inf) -> Result:
-        """The optimum of the unknowns that are not jump times."""
-        smooth = smooth_entries(self.cost)
-        part = Restricted(self.cost, start.raw, smooth)
-        gradient = start.gradient[smooth]
-        point = Minimum(start.raw[smooth], start.value, gradient, start.units[smooth])
-        point.hessian = part.block(start.hessian)
-        if self.optimiser is None:
-            point = self._after_a_sample_fit(part, point)
-        return _in_all_unknowns(self._minimised(part, point, to_beat), part, start)
+    def _better_of(self, best: Minimum, start: Minimum) -> Minimum:
+        """The optimum from `start` if it beats `best`. Between equals, convergence decides."""
+        margin = MARGIN * gain_tolerance()
+        to_beat = best.value - margin if best.converged else np.inf
+        found = self._minimised(start, to_beat)
+        if abs(found.value - best.value) < margin:
+            return found if found.converged and not best.converged else best
+        return found if found.value < best.value else best
 
-    def _after_a_sample_fit(self, part: Restricted, point: Minimum) -> Minimum:
-        """With many groups, a few of them give a start and the curvature cheaply."""
-        sample = self.cost.of_a_few_groups()
-        if sample is None or not 0 < len(point.raw) <= MOST_FOR_CURVATURE:
-            return point
-        cheap = dataclasses.replace(part, whole=sample)
-        units = point.units
-        limit = min(self.max_iterations, _SAMPLE_ITERATIONS)
-        near = refit(cheap, point.raw, units, point.hessian, _SAMPLE_TOLERANCE, limit)
-        if not np.isfinite(near.value):
-            return point
-        point = min(point, Minimum.at(part, near.raw, units), key=lambda a: a.value)
-        near = Minimum.at(cheap, point.raw, units)
-        point.hessian = measure_hessian(cheap, near, near.assumed_basis())
-        return point
+    def _minimised(self, point: Minimum, to_beat: float = np.inf) -> Minimum:
+        """Minimise with the jump times held, and start again from any better point far away.
 
-    def _minimised(self, part: Restricted, point: Minimum, to_beat: float) -> Result:
-        """Descend, and start again from any better point that is found far away."""
+        With few unknowns, a slow descent is interrupted to look for a limit, which it would
+        otherwise approach for ever. A descent that ends above `to_beat` is not looked into
+        further, since another start has done better.
+        """
+        cost = self.cost
         for _ in range(_MOST_RESTARTS):
             limit = self.max_iterations
-            if self.optimiser is not None and len(point.raw):
-                point = descend(part, point, self.optimiser, limit, self.report)
-                out_of_steps = True
+            if self.optimiser is not None and len(point.moving):
+                run_optax(cost, point, self.optimiser, limit)
             else:
-                if len(point.raw) <= FEW_UNKNOWNS:
+                if point.has_few_unknowns:
                     limit = min(limit, point.iterations + _SLOW_DESCENT)
-                minimise(part, point, limit, self.report)
-                out_of_steps = point.iterations >= self.max_iterations
-            if (out_of_steps and not point.converged) or point.value > to_beat:
-                return Result(point, [])
-            if self._needs_more_nodes(point, part):
-                return Result(point, [])
-            better, limits = find_limits(part, point)
-            if better is not None:
-                point = _moved(part, point, better)
+                minimise(cost, point, limit)
+            is_spent = point.iterations >= self.max_iterations and not point.converged
+            if is_spent or point.value >= to_beat or self._needs_more_nodes(point):
+                return point
+            if (raw := find_limits(cost, point)) is not None:
+                # The units grow to cover the way there, since more may lie beyond.
+                grown = np.maximum(point.units, abs(raw - point.raw))
+                units = np.where(cost.scales.linear, grown, 1)
+                fresh = {"hessian": None, "iterations": point.iterations + 1}
+                point = point.restarted(cost, raw, units=units, **fresh)
             elif point.converged or point.iterations < limit:
-                return Result(point, limits if point.converged else [])
-        point.converged = False
-        return Result(point, [])
+                return point
+        return point
 
-    def _with_jumps_paired(self, result: Result) -> Result:
-        """`result`, or a better one with several jumps moved at once."""
-        jumps = find_jumps(self.cost)
-        if len(jumps) < 2:
-            return result
-        profiles = [Profile(self.cost, self.regression, result.point, a) for a in jumps]
-        start = joint_start(profiles)
-        if start is None:
-            return result
-        found = self._with_jumps_held(self._point_at(start), _value_to_beat(result))
-        return found if _is_better(found.point, result.point) else result
-
-    def _with_jumps_scanned(self, result: Result) -> Result:
-        """Scan the jump times in turn until none moves, then give each its error."""
-        jumps = find_jumps(self.cost)
-        if not jumps:
-            return result
-        profiles: dict[Jump, Profile] = {}
-        small = _SCAN_GAIN * gain_tolerance()
-        settled = 0  # the scans in a row that still hold
-        for jump in jumps * _MOST_PASSES:
-            point = result.point
-            profile = profiles[jump] = Profile(self.cost, self.regression, point, jump)
+    def _with_jumps_scanned(self, point: Minimum) -> Minimum:
+        """Scan the jump times in turn until none moves, and then give each its error."""
+        places = jump_places(self.cost)
+        profiles: dict[int, Profile] = {}
+        # A scan is rough, so only a gain well above the usual tolerance counts as a move.
+        small = 100 * gain_tolerance()
+        settled = 0  # how many of the latest scans still hold
+        for place in places * _MOST_PASSES:
+            before = point.value
+            profile = profiles[place] = Profile(self.cost, point, place)
             profile.scan()
             profile.refine()
-            entry = profile.entries[profile.best_time()]
-            if entry.value < point.value:
-                start = self._point_at(Start(entry.raw, entry.hessian))
-                result = self._with_jumps_held(start)
-            # A scan holds for as long as the fit after it gains little more.
-            if entry.value - result.point.value > MARGIN * small:
-                settled = 0
-            elif point.value - result.point.value > small:
-                # A jump that passed another has left its place to that one.
-                settled = int(jump.item.size == 1)
+            best = profile.entries[profile.best_time()]
+            if best.value < before:
+                point = self._minimised(self._start_at(best.raw, best.hessian))
+            if best.value - point.value > MARGIN * small:
+                settled = (
+                    0  # The other unknowns have moved, so even this scan is stale.
+                )
+            elif before - point.value > small:
+                # This scan holds, unless the jump may have swapped places with a sibling.
+                settled = int(len(profile.places) == 1)
             else:
                 settled += 1
-            if settled == len(jumps):
+            if settled == len(places):
                 break
-        point = result.point
-        point.converged = point.converged and settled == len(jumps)
+        point.converged &= settled == len(places)
         for profile in profiles.values():
             if (refused := profile.refused_beside_best()) is not None:
-                point.converged = False
-                point.refused = refused
-        if point.hessian is None or not np.isfinite(point.value):
-            return result
-        for jump in jumps:
-            if jump.item.size > 1:  # For its interval, it must keep its place.
-                profiles[jump] = Profile(self.cost, self.regression, point, jump, False)
-                profiles[jump].scan()
-        point.hessian = with_jump_curvature(point, list(profiles.values()))
-        sides = {jump.place: a.side_of_bound() for jump, a in profiles.items()}
-        bounds = [Limit(place, side, ()) for place, side in sides.items() if side]
-        return Result(point, result.limits + bounds)
-
-
-def _in_all_unknowns(result: Result, part: Restricted, start: Minimum) -> Result:
-    """A `result` for the unknowns that `part` moves, with the others as in `start`."""
-    point = result.point
-    whole = dataclasses.replace(point, raw=part.filled(point.raw), hessian=None)
-    whole.gradient = part.filled(point.gradient, others=np.zeros_like(start.raw))
-    whole.units = part.filled(point.units, others=start.units)
-    whole.refused = None if point.refused is None else part.filled(point.refused)
-    if point.hessian is not None or not part.moving.any():
-        whole.hessian = np.zeros((len(start.raw), len(start.raw)))
-        whole.hessian[np.ix_(part.moving, part.moving)] = point.hessian
-    places = np.flatnonzero(part.moving).tolist()
-    limits = [
-        Limit(places[a.place], a.side, tuple(places[i] for i in a.coupled))
-        for a in result.limits
-    ]
-    return Result(whole, limits)
-
-
-def _is_on_the_parabola(best: Minimum, start: Minimum) -> bool:
-    """Whether `start` has the value and the slope that an optimum implies there."""
-    if best.hessian is None:
-        return False
-    way = start.raw - best.raw
-    expected = way @ best.hessian @ way / 2
-    rises = np.array([start.value - best.value, start.gradient @ way / 2])
-    factor = _LIKENESS if expected < _CLOSE else _CLOSE_LIKENESS
-    return bool(np.all((rises > expected / factor) & (rises < expected * factor)))
-
-
-def _value_to_beat(best: Result | None) -> float:
-    """A descent that ends above this is not looked into further."""
-    if best is None or not best.point.converged:
-        return np.inf
-    return best.point.value - MARGIN * gain_tolerance()
-
-
-def _is_better(point: Minimum, other: Minimum) -> bool:
-    """Between equals, the one that converged."""
-    if abs(point.value - other.value) < MARGIN * gain_tolerance():
-        return point.converged and not other.converged
-    return point.value < other.value
-
-
-def _moved(part: Restricted, point: Minimum, raw: np.ndarray) -> Minimum:
-    """A new start at `raw`, with units no smaller than the way there."""
-    grown = np.maximum(point.units, abs(raw - point.raw))
-    moved = Minimum.at(part, raw, np.where(part.scales.linear, grown, 1))
-    return dataclasses.replace(moved, iterations=point.iterations + 1)
+                point.converged, point.refused = False, refused
+        if places and point.hessian is not None and np.isfinite(point.value):
+            add_jump_uncertainty(point, list(profiles.values()))
+        return point

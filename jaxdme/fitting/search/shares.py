@@ -1,4 +1,11 @@
-"""The data as a fit compiles them: padded, and divided among cores or devices."""
+"""The data as a fit compiles them: padded, and divided among cores or devices.
+
+A program is compiled for one shape of data. So series lose their labels and are padded to
+a round length, and a fit of similar data compiles nothing new.
+
+The groups of a series are independent, so the cost is a sum over *shares* of them. All
+shares have one shape, and each core or device runs the same program on its own.
+"""
 
 from typing import Any
 
@@ -40,7 +47,11 @@ def for_compiling(setup: Setup, may_pad: bool) -> Prepared:
 
 
 def shares_of(likelihood: Likelihood, setup: Setup, devices: Devices) -> list:
-    """Parts of one shape for the cores or devices to take; none if it is best done whole."""
+    """The shares of the groups, or an empty list if the data are best done whole.
+
+    For a filter, a share has a row of indices for each of its groups, padded with −1.
+    There are enough shares to keep each within memory, and to keep every worker busy.
+    """
     data = setup.data
     if not isinstance(data, TimeSeries):
         return []

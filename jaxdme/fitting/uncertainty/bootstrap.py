@@ -1,4 +1,7 @@
-"""The parametric bootstrap."""
+"""The parametric bootstrap: data are simulated from the fitted model, and fitted again.
+
+Each replicate has the times, the noise and the missing values of the real data.
+"""
 
 import dataclasses
 from typing import Any
@@ -9,7 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._core import cache
-from ..._core.checks import require_count, suggest
+from ..._core.checks import require_count
 from ..._core.precision import at_full_precision
 from ..._core.progress import progress_bar
 from ..._core.status import Code, Status, earliest_failure, fault_of, raise_on_failure
@@ -24,11 +27,11 @@ from ...solving.solve import solve
 from ..search.accuracy import after_a_fit
 from ..search.curvature import Minimum
 from ..search.estimate import Estimate
-from ..search.jump_times import find_jumps
+from ..search.jump_times import jump_places
 from ..search.objective import Cost
-from ..search.optimiser import no_report, refit
+from ..search.optimiser import descend
 from ..search.search import Search
-from .intervals import normal_quantile
+from .intervals import estimated, normal_quantile
 
 # The most iterations, and the tolerance, of each new fit.
 _ITERATIONS = 200
@@ -49,28 +52,31 @@ class Bootstrap:
 
     @property
     def standard_errors(self) -> dict[str, Any]:
+        """The standard deviation of each estimate over the replicates."""
         return {name: np.std(a, axis=0, ddof=1) for name, a in self.estimates.items()}
 
     def confidence_interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
-        """By percentiles."""
-        normal_quantile(level)
-        if name not in self.estimates:
-            raise ValueError(
-                f"{name!r} was not estimated. {suggest(name, self.estimates)}"
-            )
+        """`(low, high)`, by the percentiles of the replicates."""
+        normal_quantile(level)  # It checks the level.
         tails = [(1 - level) / 2, (1 + level) / 2]
-        low, high = np.quantile(self.estimates[name], tails, axis=0)
+        low, high = np.quantile(estimated(self.estimates, name), tails, axis=0)
         return low, high
 
 
 def run(fit: Estimate, key: PRNGKeyArray, replicates: int, progress: bool) -> Bootstrap:
+    """Simulate and fit the replicates, one after another."""
     require_count(replicates, "replicates", 2, 1_000_000)
-    setup = _one_row_each(fit.cost.setup)
+    setup, point = _one_row_each(fit.cost.setup), fit.point
     found = []
 
-    def fit_again(cost: Cost) -> tuple[Minimum, np.ndarray, bool]:
-        point = _fitted_again(cost, fit.point)
-        return point, point.raw, point.converged
+    def fit_again(cost: Cost) -> Minimum:
+        """A jump time needs a new scan. Any other optimum is near the first estimate."""
+        if jump_places(cost) and (
+            end := Search(cost, _ITERATIONS).from_start(point.raw)
+        ):
+            return end
+        start = point.restarted(cost, point.raw, held=())
+        return descend(cost, start, _TOLERANCE, _ITERATIONS)
 
     with progress_bar("Bootstrap", replicates, progress, delay=3) as bar:
         for subkey in jax.random.split(key, replicates):
@@ -88,16 +94,8 @@ def run(fit: Estimate, key: PRNGKeyArray, replicates: int, progress: bool) -> Bo
     return Bootstrap(estimates, replicates - len(found))
 
 
-def _fitted_again(cost: Cost, point: Minimum) -> Minimum:
-    """A jump time needs a new scan. Anything else is near the first estimate."""
-    if find_jumps(cost):
-        result = Search(cost, _ITERATIONS, None, no_report).from_start(point.raw)
-        if result is not None:
-            return result.point
-    return refit(cost, point.raw, point.units, point.hessian, _TOLERANCE)
-
-
 def _one_row_each(setup: Setup) -> Setup:
+    """`setup` with a row for each population, since a weight of n stands for n draws."""
     data = setup.data
     if isinstance(data, Moments) and data.count is None:
         raise ValueError("A bootstrap of Moments needs their `count`.")
@@ -116,7 +114,7 @@ def _one_row_each(setup: Setup) -> Setup:
 @cache.jit
 @at_full_precision
 def _replicate(setup: Setup, key: PRNGKeyArray) -> tuple[Any, Code]:
-    """New data with the same times, noise and missing values."""
+    """New data like the setup's, and the status of their simulation."""
     data = setup.data
     if isinstance(data, Moments):
         return _moments(setup, key)
@@ -128,6 +126,10 @@ def _replicate(setup: Setup, key: PRNGKeyArray) -> tuple[Any, Code]:
 
 
 def _moments(setup: Setup, key: PRNGKeyArray) -> tuple[Moments, Code]:
+    """Draw sample moments from the same normal law by which the likelihood scores them.
+
+    Adding 0 times the real data copies their missing values.
+    """
     data = setup.data
     law, solution = sampling_law(setup)
     normals = jax.random.normal(key, (2, len(data.t)))
@@ -141,6 +143,7 @@ def _moments(setup: Setup, key: PRNGKeyArray) -> tuple[Moments, Code]:
 
 
 def _populations(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
+    """The states behind `Snapshots`. Each row has a path of its own, seen at one time."""
     model, forces, data, initial, _ = setup
     ts, slots = distinct_times(data)
     method = for_data(key, len(slots))
@@ -149,21 +152,20 @@ def _populations(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
 
 
 def _series(setup: Setup, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
+    """The states behind a `TimeSeries`. An exact series keeps its real first value."""
     data = setup.data
 
     def one(rows: Rows, key: PRNGKeyArray) -> tuple[jax.Array, Code]:
         model, forces, _, initial, _ = of_group(setup, rows.place[0])
-        exact = data.noise is None
+        exact, method = data.noise is None, for_data(key, 1)
         first = rows.t[0] if exact or data.start is None else data.start
         start = Point(rows.x[0]) if exact else initial
         if exact and rows.x.ndim > 1 and initial is not None:
-            # What was not seen is drawn from the start.
-            drawn: Any = solve(
-                model, forces, rows.t[:1], initial, for_data(key, 1), throw=False
-            )
+            # A variable that was not seen at first is drawn from the initial law.
+            drawn: Any = solve(model, forces, rows.t[:1], initial, method, throw=False)
             start = Point(jnp.where(jnp.isnan(rows.x[0]), drawn.paths[0, 0], rows.x[0]))
-        problem = model, forces, jnp.append(first, rows.t), start
-        solution: Any = solve(*problem, for_data(key, 1), throw=False)
+        ts = jnp.append(first, rows.t)
+        solution: Any = solve(model, forces, ts, start, method, throw=False)
         return solution.paths[1:, 0], solution.status
 
     rows = rows_of(data)

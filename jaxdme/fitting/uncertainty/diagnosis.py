@@ -5,6 +5,7 @@ directions in which it curves upward. The other directions, the limits and a fai
 converge each become a warning that names the unknowns involved.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,12 +17,11 @@ from ...data.series import TimeSeries
 from ...methods import Method
 from ..failures import require_success
 from ..parameters.unknowns import Unknowns
-from ..search.curvature import Minimum, has_curvature, whitening
-from ..search.limits import Limit
+from ..search.curvature import Limit, Minimum, has_curvature
 from ..search.objective import Cost
-from ..search.search import Result
 
-# In the basis, a curvature is ±1 or nearly 0. Below this it is flat or the wrong way.
+# Along a direction of the whitening basis, the curvature is ±1 or nearly 0. Below this
+# the direction is flat, or curves the wrong way.
 _LEAST_CURVATURE = 0.5
 # A direction is flat too if its unknowns, taken alone, curve this many times as much, as
 # little but the error of the finite differences is then left.
@@ -32,79 +32,68 @@ _LARGEST_ERROR = 20
 _INVOLVED = 0.05
 # At this correlation, each of two errors is five times what it is with the other held.
 _RIDGE = 0.98
-# A level of noise is vanishing if its logarithm has fallen by this much from its start,
-# and the cost still has this slope in it. Each value that is fitted exactly adds 1 to
-# the slope for a standard deviation, and 0.5 for a variance.
-_VANISHING_FALL = 5.0
-_VANISHING_SLOPE = 0.5
-# Predictions narrower than this many roundings of the data are exact.
+# Predictions narrower than this many roundings of the data count as exact.
 _ROUNDINGS = 10
-# So that warnings stay short: the ridges, the steepest unknowns and the names in a list.
+# So that warnings stay short, they name no more ridges than this, nor unknowns than that.
 _MOST_RIDGES = 5
-_MOST_STEEPEST = 3
 _MOST_NAMES = 8
 
 
 def diagnose(
-    cost: Cost, result: Result, max_iterations: int, failed: Sequence[Method]
+    cost: Cost, point: Minimum, max_iterations: int, failed: Sequence[Method]
 ) -> tuple[np.ndarray, list[str]]:
     """The covariance of the unconstrained vector, and warnings that name unknowns.
 
     An unknown that the data do not determine gets an infinite variance. A point that
-    only rounding makes an optimum is marked as not converged.
+    only rounding makes an optimum is marked as not converged. The warnings advise none
+    of the methods that have `failed`.
     """
-    point, limits = result
     labels = np.array(cost.unknowns.labels())
-    size = len(labels)
     warnings = []
     if _follows_the_data_exactly(cost, point):
         point.converged = False
-        reason = (
-            "The fit did not converge: the model follows the data to the last digit."
-        )
-        warnings.append(reason + _vanishing_noise(cost, point, least_slope=-np.inf))
+        text = "The fit did not converge: the model follows the data to the last digit."
+        warnings.append(text + _vanishing_noise(cost, point, least_slope=-np.inf))
     elif not point.converged:
-        reason = _why_it_stopped(cost, point, max_iterations, failed)
-        warnings.append(reason + _vanishing_noise(cost, point, _VANISHING_SLOPE))
+        text = _why_it_stopped(cost, point, max_iterations, failed)
+        warnings.append(text + _vanishing_noise(cost, point, least_slope=0.5))
     if point.hessian is None:
-        if point.converged or not has_curvature(cost):
-            warnings.append(f"Standard errors are not computed for {size} unknowns.")
-        return np.diag(np.full(size, np.inf)), warnings
+        if point.converged or not has_curvature(cost, point):
+            warnings.append(
+                f"Standard errors are not computed for {len(labels)} unknowns."
+            )
+        return np.diag(np.full(len(labels), np.inf)), warnings
 
-    warnings += [_limit_message(limit, cost.unknowns) for limit in limits]
-    inside = np.delete(np.arange(size), [limit.place for limit in limits])
-    undetermined = {i for limit in limits for i in (limit.place, *limit.coupled)}
-    covariance = np.zeros((size, size))
-    if len(inside):
-        hessian = point.hessian[np.ix_(inside, inside)]
-        units = point.units[inside]
-        basis = whitening(hessian, units)
-        flat = _flat_directions(hessian, basis, units)
-        for direction in basis.T[flat]:
-            share = np.abs(direction) / units
-            involved = inside[share > _INVOLVED * share.max()]
-            # Away from an optimum, the curvature says nothing about the data.
-            if point.converged and not undetermined.issuperset(involved):
-                warnings.append(_flat_message(labels[involved]))
-            undetermined.update(involved)
-        covariance[np.ix_(inside, inside)] = basis[:, ~flat] @ basis[:, ~flat].T
+    warnings += [_limit_message(limit, cost.unknowns) for limit in point.limits]
+    undetermined = {i for limit in point.limits for i in (limit.place, *limit.coupled)}
+    # The unknowns in a limit are held there, and the others' errors take them as known.
+    basis = dataclasses.replace(point, held=[a.place for a in point.limits]).basis()
+    in_units = np.abs(basis.T) / point.units
+    is_flat = np.sum(basis * (point.hessian @ basis), axis=0) < _LEAST_CURVATURE
+    is_flat |= np.abs(np.diag(point.hessian)) @ basis**2 > _CANCELLATION
+    is_flat |= in_units.max(axis=1) > _LARGEST_ERROR
+    for moves in in_units[is_flat]:
+        involved = np.flatnonzero(moves > _INVOLVED * moves.max())
+        # Away from an optimum, the curvature says nothing about the data.
+        if point.converged and not undetermined.issuperset(involved):
+            warnings.append(_flat_message(labels[involved]))
+        undetermined.update(involved)
+    covariance = basis[:, ~is_flat] @ basis[:, ~is_flat].T
     # An unknown that has a share only in flat directions has been given no variance.
-    undetermined.update(np.flatnonzero(np.diag(covariance) == 0))
-    for i in undetermined:
+    for i in undetermined.union(np.flatnonzero(np.diag(covariance) == 0)):
         covariance[i, :] = covariance[:, i] = 0
         covariance[i, i] = np.inf
-    if point.converged:
-        warnings += _ridges(covariance, labels)
-    return covariance, warnings
+    return covariance, warnings + (
+        _ridges(covariance, labels) if point.converged else []
+    )
 
 
 def refusal_at(
     cost: Cost, raw: np.ndarray, also_failed: Sequence[Method] = ()
 ) -> tuple[str, Status | None]:
-    """Why the likelihood has no value or no gradient at `raw`."""
+    """Why the likelihood has no value or no gradient at `raw`, with any status."""
     try:
-        (_, outcome), _ = cost.attempt(raw)
-        require_success(cost.unknowns.decode(raw, cost.setup), outcome, also_failed)
+        require_success(cost.setup_at(raw), cost.attempt(raw).outcome, also_failed)
     except SolveError as error:
         return str(error), error.status
     return "The likelihood's gradient is not finite there. Start elsewhere.", None
@@ -113,7 +102,12 @@ def refusal_at(
 def _why_it_stopped(
     cost: Cost, point: Minimum, max_iterations: int, failed: Sequence[Method]
 ) -> str:
-    steepest = np.argsort(-np.abs(point.gradient * point.units))[:_MOST_STEEPEST]
+    """The warning for a fit that has not converged. It names the three steepest unknowns."""
+    slopes = np.abs(point.gradient * point.units)
+    slopes[list(point.held)] = (
+        0  # A jump time sits on a kink, where a slope means nothing.
+    )
+    steepest = np.argsort(-slopes)[:3]
     names = _listed(np.array(cost.unknowns.labels())[steepest])
     if point.refused is not None and not np.isfinite(cost(point.refused)[0]):
         why, _ = refusal_at(cost, point.refused, failed)
@@ -132,7 +126,11 @@ def _why_it_stopped(
 
 
 def _follows_the_data_exactly(cost: Cost, point: Minimum) -> bool:
-    """Rounding then makes the Hessian vast, so that any slope looks like an optimum."""
+    """Whether the predictions are about as narrow as the rounding of the data.
+
+    The Hessian is then vast, so that any slope looks like an optimum. The cost for each
+    observation is about the logarithm of its prediction's width.
+    """
     data = cost.setup.data
     if not isinstance(data, TimeSeries):
         return False
@@ -146,12 +144,17 @@ def _follows_the_data_exactly(cost: Cost, point: Minimum) -> bool:
 
 
 def _vanishing_noise(cost: Cost, point: Minimum, least_slope: float) -> str:
-    """A further sentence, if a level of noise has collapsed with a slope over `least_slope`."""
-    fallen = cost.unknowns.encode(cost.setup) - point.raw > _VANISHING_FALL
+    """A further sentence for a warning, if a level of noise is collapsing toward 0.
+
+    It is collapsing if its logarithm has fallen by 5 from its start, and the cost still
+    has a slope over `least_slope` in that. Each value that is fitted exactly adds 1 to the
+    slope for a standard deviation, and 0.5 for a variance.
+    """
+    fallen = cost.unknowns.encode(cost.setup) - point.raw > 5
     vanishing = fallen & (point.gradient > least_slope)
     for item in cost.unknowns.items:
         is_field = item.path[0] in ("model", "data") and item.range.low == 0
-        if is_field and vanishing[cost.unknowns.slice_of(item)].any():
+        if is_field and vanishing[cost.unknowns.places_of(item)].any():
             return (
                 f" The likelihood keeps rising as {item.label} falls to 0. If the model can "
                 f"follow the data exactly there is no maximum, so fix {item.label}."
@@ -160,6 +163,7 @@ def _vanishing_noise(cost: Cost, point: Minimum, least_slope: float) -> str:
 
 
 def _limit_message(limit: Limit, unknowns: Unknowns) -> str:
+    """The warning for an unknown that sits on a bound, or runs off along with others."""
     labels = np.array(unknowns.labels())
     message = _flat_message(labels[sorted([limit.place, *limit.coupled])])
     if limit.side == 0:
@@ -176,17 +180,8 @@ def _limit_message(limit: Limit, unknowns: Unknowns) -> str:
     return f"{message} The fit is as good in the limit where {label} goes to {goal}."
 
 
-def _flat_directions(
-    hessian: np.ndarray, basis: np.ndarray, units: np.ndarray
-) -> np.ndarray:
-    """Those that curve the wrong way, or too little beside their unknowns' own curvature."""
-    curvature = np.einsum("ik,ij,jk->k", basis, hessian, basis)
-    alone = np.abs(np.diag(hessian)) @ basis**2
-    vast = np.max(np.abs(basis) / units[:, None], axis=0) > _LARGEST_ERROR
-    return (curvature < _LEAST_CURVATURE) | (alone > _CANCELLATION) | vast
-
-
 def _flat_message(labels: np.ndarray) -> str:
+    """The warning for a direction, in these unknowns, along which the fit is no worse."""
     names = _listed(labels)
     if len(labels) == 1:
         return f"The data do not determine {names}. Fix it, or remove it from `free`."
@@ -197,6 +192,7 @@ def _flat_message(labels: np.ndarray) -> str:
 
 
 def _ridges(covariance: np.ndarray, labels: np.ndarray) -> list[str]:
+    """A warning for each pair of unknowns whose estimates are almost perfectly correlated."""
     sd = np.sqrt(np.diag(covariance))
     known = np.flatnonzero(np.isfinite(sd))
     correlation = covariance[np.ix_(known, known)] / np.outer(sd[known], sd[known])
@@ -209,6 +205,7 @@ def _ridges(covariance: np.ndarray, labels: np.ndarray) -> list[str]:
 
 
 def _listed(labels: np.ndarray) -> str:
+    """The labels as "a, b and c", with a count in place of the end of a long list."""
     names = [str(label) for label in labels]
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES - 1 :] = [f"{len(names) - _MOST_NAMES + 1} more"]

@@ -1,6 +1,12 @@
-"""Confidence intervals and bands."""
+"""Confidence intervals and bands.
 
-import dataclasses
+With z the normal quantile of the level, a Wald interval is the estimate ± z standard
+errors, on the unconstrained scale. A profile interval holds the values θᵢ at which
+
+    2 (log L̂ − the maximum of log L over the other unknowns) ≤ z²
+"""
+
+import functools
 from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -16,27 +22,22 @@ from ...schedules import Schedule
 from ...schedules.grouped import for_row, grouped_in
 from ..analysis.states import row_of
 from ..search.accuracy import after_a_fit
+from ..search.curvature import Limit, Minimum
 from ..search.estimate import Estimate
 from ..search.jump_intervals import jump_interval
-from ..search.jump_times import Profile, find_jumps, smooth_entries
+from ..search.jump_times import Profile, jump_places
 from ..search.objective import Cost
-from ..search.optimiser import refit, refit_part
-from ..search.regression import Regression
+from ..search.optimiser import descend
 
-# A profile is followed this far in a logarithm or a logit. On a linear scale it is followed
-# for this many units, or this many standard errors if that is more.
-_FURTHEST_IN_LOGS = 30.0
-_FURTHEST_IN_UNITS = 1e3
-_FURTHEST_IN_ERRORS = 100
-# An end is found when the root of twice the loss is this near z, or is bracketed to this share.
+# An end is found when the root of twice the loss is this near to z.
 _NEAR_ENOUGH = 0.005
-_NARROW_ENOUGH = 1e-3
-_MOST_TRIALS = 40
-# The tolerance of the fit at each trial.
+# The tolerance of the fit at each value that is tried.
 _TOLERANCE = 1e-4
 
 
 class Band(NamedTuple):
+    """A parameter's fitted `value` at the times `ts`, with the ends of its intervals."""
+
     ts: np.ndarray
     value: np.ndarray
     low: np.ndarray
@@ -44,126 +45,117 @@ class Band(NamedTuple):
 
 
 def normal_quantile(level: float) -> float:
+    """The z for which ±z holds this share of a standard normal law."""
     if not 0 < level < 1:
         raise ValueError(f"level = {level} must be between 0 and 1, such as 0.95.")
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def estimated(by_name: Mapping[str, Any], name: str) -> Any:
+    """The entry for a `name` that the user asked about."""
+    if name not in by_name:
+        raise ValueError(f"{name!r} was not estimated. {suggest(name, by_name)}")
+    return by_name[name]
+
+
 def confidence_interval(
     fit: Estimate, name: str, level: float, kind: str | None
 ) -> tuple[Any, Any]:
+    """The low and the high end, each with the shape of the estimate.
+
+    A profile costs several fits for each end, so by default an array gets Wald intervals.
+    """
     z = normal_quantile(level)
-    raw = fit.point.raw
-    places = fit.cost.unknowns.by_name(np.arange(len(raw)))
-    if name not in places:
-        raise ValueError(f"{name!r} was not estimated. {suggest(name, places)}")
+    cost, point, covariance = fit
+    places = cost.unknowns.by_name(np.arange(len(point.raw)))
+    chosen = np.asarray(estimated(places, name), int)
     if kind not in (None, "profile", "wald"):
         raise ValueError(f'kind must be "profile" or "wald", not {kind!r}.')
-    chosen = np.asarray(places[name], int)
-    sd = np.sqrt(np.diag(fit.covariance))
-    ends = np.stack(
-        [fit.cost.unknowns.to_values(raw + side * z * sd) for side in (-1, 1)]
-    )
-    if kind == "profile" or (kind is None and chosen.ndim == 0):
-        for index in chosen.ravel().tolist():
-            ends[:, index] = _profile_interval(fit, index, level, z)
+    half = z * np.sqrt(np.diag(covariance))
+    ends = np.stack([cost.unknowns.to_values(point.raw + a) for a in (-half, half)])
+    is_profile = kind == "profile" or (kind is None and chosen.ndim == 0)
+    for index in chosen.ravel().tolist() if is_profile else ():
+        if index in jump_places(cost):
+            profile = Profile(cost, point, index, may_pass=False).scan()
+            ends[:, index] = jump_interval(profile, level)
+        else:
+            ends[:, index] = [_profile_end(fit, index, side, z) for side in (-1, 1)]
     low, high = (float(end) if chosen.ndim == 0 else end for end in ends[:, chosen])
     return low, high
 
 
-def _profile_interval(
-    fit: Estimate, index: int, level: float, z: float
-) -> tuple[float, float]:
-    cost = fit.cost
-    for jump in find_jumps(cost):
-        if jump.place == index:
-            regression = Regression(cost.unknowns, cost.setup)
-            profile = Profile(cost, regression, fit.point, jump, may_pass=False)
-            profile.scan()
-            return jump_interval(profile, level)
-    ends = []
-    for side in (-1, 1):
-        raw = fit.point.raw.copy()
-
-        def reach(own: Cost, side: int = side) -> tuple[float, np.ndarray, bool]:
-            end = _profile(_by_other_method(fit, own), index, side, z)
-            return end.value, end.raw, not end.is_blocked
-
-        raw[index] = after_a_fit(cost, reach)
-        ends.append(float(fit.cost.unknowns.to_values(raw)[index]))
-    return ends[0], ends[1]
+def _profile_end(fit: Estimate, index: int, side: int, z: float) -> float:
+    """One end of a profile interval, or the end of the range if the data set no limit."""
+    end = after_a_fit(fit.cost, functools.partial(_follow_profile, fit, index, side, z))
+    raw = end.raw.copy()
+    raw[index] = side * np.inf if end.limits else raw[index]
+    return float(fit.cost.unknowns.to_values(raw)[index])
 
 
-def _by_other_method(fit: Estimate, cost: Cost) -> Estimate:
-    if cost is fit.cost:
-        return fit
-    point = fit.point
-    best = refit(cost, point.raw, point.units, point.hessian, _TOLERANCE)
-    return Estimate(
-        cost, dataclasses.replace(best, hessian=point.hessian), fit.covariance
-    )
+def _follow_profile(
+    fit: Estimate, index: int, side: int, z: float, cost: Cost
+) -> Minimum:
+    """Move one unknown to one `side` until the root of twice the loss in `cost` reaches z.
 
+    Distances grow until one is beyond that point, and Brent's method then closes in. The
+    result has a limit if the loss never got so large. It has converged unless a failure
+    of the method stopped it short.
+    """
+    from scipy import optimize
 
-class _End(NamedTuple):
-    value: float  # unconstrained
-    raw: np.ndarray  # the last point that was tried
-    is_blocked: bool  # whether the method failed just beyond
+    best = fit.point.restarted(cost, fit.point.raw, held=())
+    if cost is not fit.cost:  # Another method has an optimum of its own.
+        descend(cost, best, _TOLERANCE)
+    sd, unit = np.sqrt(fit.covariance[index, index]), best.units[index]
+    # The first distance and the last, in a logarithm or else on the unknown's own scale.
+    distance, furthest = min(z * sd, 2 * unit), 30.0
+    if cost.scales.linear[index]:
+        distance = z * sd if np.isfinite(sd) else distance
+        furthest = max(1e3 * unit, 100 * sd if np.isfinite(sd) else 0)
+    # By the covariance, this is how every unknown moves as this one moves outwards by 1.
+    trend = side * np.where(np.isfinite(sd), fit.covariance[index], 0) / sd**2
+    trend[index] = side
+    jumps = jump_places(cost)
+    fits = {0.0: best}  # by distance
+    inside = [0.0]  # the distances, in order, that are known to be in the interval
 
+    @functools.cache
+    def excess(distance: float) -> float:
+        """The root of twice the loss, less z. It is 0 if that is near enough."""
+        if distance == 0:
+            return -z
+        last = fits[inside[-1]].raw
+        slope = trend
+        if len(inside) > 1:
+            slope = (last - fits[inside[-2]].raw) / (inside[-1] - inside[-2])
+        # The other unknowns start where their trend leads, or else where they were.
+        along = last + slope * (distance - inside[-1])
+        alone = np.where(np.arange(len(last)) == index, along, last)
+        raw = min(along, alone, key=lambda raw: cost(raw)[0])
+        point = best.restarted(cost, raw, held=[index])
+        fits[distance] = descend(cost, point, _TOLERANCE)
+        if jumps:  # A jump time may have stopped the others at a kink.
+            point.held = [index, *jumps]
+            descend(cost, point, _TOLERANCE)
+        # The cap keeps a failure finite for Brent's method, which then bisects.
+        root = np.sqrt(2 * np.clip(point.value - best.value, 0, 2 * z**2))
+        if root < z and distance > inside[-1]:
+            inside.append(distance)
+        return 0.0 if abs(root - z) < _NEAR_ENOUGH else root - z
 
-def _profile(fit: Estimate, index: int, side: int, z: float) -> _End:
-    """Where the root of twice the loss in log-likelihood reaches z, on one side."""
-    point = fit.point
-    sd = np.sqrt(fit.covariance[index, index])
-    others = np.arange(len(point.raw)) != index
-    smooth = others & smooth_entries(fit.cost)
-    trend = fit.covariance[others, index] / sd**2
-    linear = fit.cost.scales.linear[index]
-    in_errors = _FURTHEST_IN_ERRORS * sd if np.isfinite(sd) else 0
-    in_units = _FURTHEST_IN_UNITS * point.units[index]
-    furthest = max(in_units, in_errors) if linear else _FURTHEST_IN_LOGS
-
-    def root_loss(distance: float, guesses: list) -> tuple[float, np.ndarray]:
-        held = point.raw[index] + side * distance
-        starts = [np.insert(guess, index, held) for guess in guesses]
-        raw = min(starts, key=lambda start: fit.cost(start)[0])
-        curvature = point.units, point.hessian, _TOLERANCE
-        value, raw = refit_part(fit.cost, raw, others, *curvature)
-        if (smooth != others).any():  # A jump time may have stopped the rest at a kink.
-            value, raw = refit_part(fit.cost, raw, smooth, *curvature)
-        return np.sqrt(2 * max(value - point.value, 0)), raw[others]
-
-    inner = inner_loss = 0.0
-    outer = outer_loss = np.inf
-    rest = point.raw[others]
-    last = point.raw
-    longest = np.inf if linear and np.isfinite(sd) else 2 * point.units[index]
-    distance = min(z * sd, longest)
-    for _ in range(_MOST_TRIALS):
-        along_trend = rest + trend * side * (distance - inner)
-        loss, found = root_loss(distance, [along_trend, rest])
-        last = np.insert(found, index, point.raw[index] + side * distance)
-        if abs(loss - z) < _NEAR_ENOUGH:
-            return _End(last[index], last, False)
-        if loss < z:
-            if distance >= furthest:
-                return _End(side * np.inf, last, False)
-            if inner:
-                trend = side * (found - rest) / (distance - inner)
-            inner = distance
-            inner_loss = loss
-            rest = found
-        else:
-            outer = distance
-            outer_loss = loss
-        if outer == np.inf:
-            distance = min(distance * np.clip(z / max(loss, 1e-9), 1.02, 2.5), furthest)
-        elif outer - inner < _NARROW_ENOUGH * outer:
-            break
-        else:
-            rise = outer_loss - inner_loss
-            share = (z - inner_loss) / rise if np.isfinite(rise) else 0.5
-            distance = inner + np.clip(share, 0.05, 0.95) * (outer - inner)
-    return _End(point.raw[index] + side * distance, last, not np.isfinite(outer_loss))
+    # On a parabola the root is proportional to the distance, which gives the next guess.
+    while excess(distance) < 0 and distance < furthest:
+        root = max(excess(distance) + z, 1e-9)
+        distance = min(distance * np.clip(z / root, 1.02, 2.5), furthest)
+    if excess(distance) > 0:
+        bracket = inside[-1], distance
+        distance = optimize.brentq(excess, *bracket, rtol=np.float64(1e-3), disp=False)
+    # If the nearest fit beyond the interval failed, the "root" is only the edge of failure.
+    beyond = min((a for a in fits if a > inside[-1]), default=distance)
+    end = fits[distance]
+    end.converged = bool(excess(distance) == 0 or np.isfinite(fits[beyond].value))
+    end.limits = [Limit(index, side, ())] if inside[-1] >= furthest else []
+    return end
 
 
 def parameter_of(setup: Any, name: str) -> Any:
@@ -175,7 +167,7 @@ def parameter_of(setup: Any, name: str) -> Any:
 
 
 def _parameter_and_row(setup: Any, name: str, group: Any) -> tuple[str, int]:
-    """Without any level in its name; and a row of the data that is in that level."""
+    """The name without its level, and a row of the data in that level or in `group`."""
     name, _, level = name.removesuffix("]").partition("[")
     nodes = grouped_in(parameter_of(setup, name))
     if group is not None:
@@ -196,12 +188,17 @@ def _parameter_and_row(setup: Any, name: str, group: Any) -> tuple[str, int]:
 
 
 def schedule_band(fit: Estimate, name: str, ts: Any, level: float, group: Any) -> Band:
+    """The band by the delta method: the variance at each time is J Σ Jᵀ.
+
+    J has the parameter's slopes in the unknowns, and Σ is their covariance. The band is
+    infinite wherever the parameter depends on an undetermined unknown.
+    """
     times = as_float(ts, "ts")
     name, row = _parameter_and_row(fit.cost.setup, name, group)
 
     def curve(raw: jax.Array) -> jax.Array:
-        setup = fit.cost.unknowns.decode(raw, fit.cost.setup)
-        setup = for_row(setup, row)
+        """The parameter at each time, whether it is a force or a field of the model."""
+        setup = for_row(fit.cost.setup_at(raw), row)
         named = setup.forces
         if not isinstance(named, Mapping):
             named = setup.model.parameters(named(times))
