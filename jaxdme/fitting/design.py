@@ -3,6 +3,10 @@
 It minimises objective(solution) over the free values, within their bounds and subject to
 constraint(solution) ≤ 0. SciPy's L-BFGS-B or SLSQP takes the steps, with derivatives
 through `solve`.
+
+Unlike a fit's estimate, a best schedule often lies on its bounds, so the values are not
+mapped to the whole line. SciPy sees a *position*, which is each value over its unit, and
+*outputs*, which are the objective and then every entry of the constraint.
 """
 
 import dataclasses
@@ -15,9 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import as_float
+from .._core.arrays import as_argument, as_float
 from .._core.labels import by_label
-from .._core.precision import float_type
 from .._core.program import compile_afresh
 from .._core.progress import progress_bar
 from .._core.status import Status
@@ -31,10 +34,8 @@ from ..policy.trials import Trial, run_trials
 from ..processes import Process
 from ..solving.solve import solve
 from .parameters.naming import find_unknowns
-from .parameters.unknowns import Bounds, Unknowns, follow, with_array_values
+from .parameters.unknowns import Bounds, Unknowns, with_array_values
 
-# SciPy's `ftol`, for outputs that are scaled to a slope of about one.
-_TOLERANCES = {"L-BFGS-B": 1e-10, "SLSQP": 1e-7}
 # A constraint is met if a move of this many units would mend it.
 _VIOLATION = 1e-4
 # A point is an optimum if no allowed move gains more than this share of the first slope.
@@ -46,22 +47,17 @@ _FAILURE_DISTANCE = 1e3
 # A rate of exactly zero has no stationary law, so it stops this many units short.
 _LEAST_RATE = 1e-4
 
+_CONVERGED = "It converged: no allowed change lowers the objective."
+
 
 class _Scenario(NamedTuple):
+    """The arguments of `solve`, among which are the free values."""
+
     model: Process
     forces: Any
     ts: Any
     initial: Any
     method: Method | None
-
-
-class _Goal(NamedTuple):
-    objective: Callable
-    constraint: Callable | None
-    units: np.ndarray
-    box: np.ndarray  # the bounds of each value
-    max_iterations: int
-    progress: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,26 +138,33 @@ def optimise_schedule(
     if free is not None:
         free = [free] if isinstance(free, str) else list(free)
         model = model.for_fitting(free)
-    scenario = _Scenario(
-        model,
-        standard_forces(model, forces),
-        standard_times(ts),
-        standard_initial(model, initial),
-        method,
-    )
-    if free is None and isinstance(scenario.forces, Mapping):
-        free = [name for name, value in scenario.forces.items() if callable(value)]
-    unknowns = find_unknowns(scenario, free, _named_bounds(scenario, free, bounds))
+    forces, initial = standard_forces(model, forces), standard_initial(model, initial)
+    scenario = _Scenario(model, forces, standard_times(ts), initial, method)
+    if free is None and isinstance(forces, Mapping):
+        free = [name for name, value in forces.items() if callable(value)]
+    unbounded = find_unknowns(scenario, free, None)
+    unknowns = find_unknowns(scenario, free, _named_bounds(unbounded, bounds))
     scenario = with_array_values(unknowns, scenario)
-    start, units, box = _box(unknowns, scenario)
-    goal = _Goal(objective, constraint, units, box, max_iterations, progress)
-    values = start
+    start, units, limits = _box(unknowns, unbounded, scenario)
+    position = start / units
 
     def attempt(method: Method) -> Trial:
-        nonlocal values
+        """Optimise by one method, from wherever the method before it stopped."""
+        nonlocal position
         own = scenario._replace(method=method)
-        design, values, status = _optimised(unknowns, own, values, goal)
-        return Trial(design, method, status)
+        outputs = _Outputs(unknowns, own, objective, constraint, units, position)
+        if not outputs.unscaled(*position).is_finite:
+            return Trial(None, method, outputs.failure)
+        with progress_bar("Designing", None, progress, delay=3) as bar:
+            position, message = _minimise(
+                outputs, position, limits, max_iterations, bar
+            )
+        value, *constraints = outputs.unscaled(*position).values.tolist()
+        best = unknowns.place(own, position * units)
+        converged = message == _CONVERGED
+        verdict = value, max([0.0, *constraints]), converged, message
+        design = Design(best.forces, best.model, solve(*best), *verdict)
+        return Trial(design, method, Status.OK if converged else outputs.failure)
 
     trials = run_trials(for_design(scenario[:4], method), attempt, model)
     designs = [trial.answer for trial in trials if trial.answer is not None]
@@ -174,146 +177,153 @@ def optimise_schedule(
     return designs[-1]
 
 
-def _optimised(
-    unknowns: Unknowns, scenario: _Scenario, start: np.ndarray, goal: _Goal
-) -> tuple[Design | None, np.ndarray, int]:
-    """The design by one method, its values, and any failure of a solve that blocked it."""
-    from scipy import optimize
+class _Unscaled(NamedTuple):
+    """The outputs at one position, as the user's functions give them."""
 
-    objective, constraint, units, box, max_iterations, progress = goal
-    failures = []
-    # The objective and the constraint may read a global that has changed.
-    example = (start.astype(float_type()), scenario, objective, constraint)
-    linearised = compile_afresh(lambda given: _linearised(unknowns, *given), example)
-
-    @functools.lru_cache(1)  # SciPy asks several times at each position.
-    def evaluated(*position: float) -> tuple:
-        """The objective and then the constraints, their slopes, and whether all is well."""
-        values = (np.array(position) * units).astype(float_type())
-        result = linearised((values, scenario, objective, constraint))
-        jacobian, (outputs, status) = jax.tree.map(
-            lambda a: np.asarray(a, float), result
-        )
-        if status:
-            failures.append(int(status))
-        return outputs, jacobian * units, not status and np.isfinite(outputs).all()
-
-    outputs, jacobian, ok = evaluated(*start / units)
-    if not ok:
-        return None, start, failures[-1] if failures else Status.OK
-    # SciPy's tolerances are absolute, so give each output a slope of about one.
-    slopes = np.linalg.norm(jacobian, axis=1)
-    sizes = np.append(slopes[0], np.full(len(slopes) - 1, slopes[1:].max(initial=0)))
-    sizes = np.where(sizes > 0, sizes, 1)
-    ceiling = np.abs(outputs) + _FAILURE_DISTANCE * slopes + 1
-
-    def scaled(position: np.ndarray) -> np.ndarray:
-        outputs, _, ok = evaluated(*position)
-        return np.where(ok, outputs, ceiling) / sizes
-
-    def scaled_slopes(position: np.ndarray) -> np.ndarray:
-        _, jacobian, _ = evaluated(*position)
-        return np.nan_to_num(jacobian) / sizes[:, None]
-
-    inequality = {
-        "type": "ineq",
-        "fun": lambda position: -scaled(position)[1:],
-        "jac": lambda position: -scaled_slopes(position)[1:],
-    }
-    algorithm = "L-BFGS-B" if constraint is None else "SLSQP"
-    limits = box / units[:, None]
-    position = start / units
-    left = max_iterations
-    is_met = is_optimal = False
-    with progress_bar("Designing", None, progress, delay=3) as bar:
-        for _ in range(_ATTEMPTS):
-            found = optimize.minimize(
-                lambda position: (scaled(position)[0], scaled_slopes(position)[0]),
-                position,
-                jac=True,
-                method=algorithm,
-                bounds=limits,
-                constraints=[] if constraint is None else [inequality],
-                callback=lambda _: bar.update() and None,
-                options={"maxiter": left, "ftol": _TOLERANCES[algorithm]},
-            )
-            position = found.x
-            left -= found.get("nit", 0)
-            is_met = scaled(position)[1:].max(initial=0) <= _VIOLATION
-            there = position, limits, scaled(position), scaled_slopes(position)
-            # SciPy also reports success at a wall of failed solves.
-            is_optimal = found.success and not failures
-            is_optimal |= _free_slope(*there) < _LEAST_SLOPE
-            if (is_met and is_optimal) or left <= 0:
-                break
-    outputs, _, _ = evaluated(*position)
-    best = unknowns.place(scenario, position * units)
-    violation = float(outputs[1:].max(initial=0))
-    design = Design(
-        forces=best.forces,
-        model=best.model,
-        solution=solve(*best),
-        value=float(outputs[0]),
-        violation=violation,
-        converged=bool(is_met and is_optimal),
-        message=_verdict(is_met, is_optimal, left > 0, violation),
-    )
-    is_blocked = failures and not design.converged
-    return design, position * units, failures[-1] if is_blocked else Status.OK
+    values: np.ndarray
+    slopes: np.ndarray  # in the position, with a row for each output
+    is_finite: bool  # whether the solve succeeded, and every value is a number
 
 
-def _free_slope(
-    position: np.ndarray, limits: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
-) -> float:
-    """The part of the objective's slope that no bound or constraint holds back.
+class _Outputs:
+    """The outputs by one method, as a function of the position.
 
-    It is zero where the Karush-Kuhn-Tucker conditions hold.
+    Attributes:
+        failure: The status of the latest solve that failed, if any has.
+        unscaled: The outputs as the user's functions give them. It takes the entries of a
+            position as separate arguments, so that it can remember its last result.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        scenario: _Scenario,
+        objective: Callable,
+        constraint: Callable | None,
+        units: np.ndarray,
+        start: np.ndarray,
+    ) -> None:
+        self.failure = 0
+        # They are traced afresh, since the user's functions may read a global that changed.
+        linearise = functools.partial(_linearised, unknowns, objective, constraint)
+        compiled = compile_afresh(linearise, (as_argument(start * units), scenario))
+
+        @functools.lru_cache(1)  # SciPy asks several times at each position.
+        def unscaled(*position: float) -> _Unscaled:
+            result = compiled((as_argument(units * position), scenario))
+            slopes, (values, status) = jax.tree.map(np.float64, result)
+            self.failure = int(status) or self.failure
+            is_finite = not status and bool(np.isfinite(values).all())
+            return _Unscaled(values, slopes * units, is_finite)
+
+        self.unscaled = unscaled
+        # SciPy's tolerances are absolute. So the objective is scaled to a slope of one at
+        # the start, and the entries of the constraint together so that the steepest is.
+        values, slopes, _ = unscaled(*start)
+        sizes = np.linalg.norm(slopes, axis=1)
+        self._ceiling = np.abs(values) + _FAILURE_DISTANCE * sizes + 1
+        sizes[1:] = sizes[1:].max(initial=0)
+        self._sizes = np.where(sizes > 0, sizes, 1)
+
+    def values(self, position: np.ndarray) -> np.ndarray:
+        """The scaled outputs. A failure gives high ones, so that SciPy steps back."""
+        values, _, is_finite = self.unscaled(*position)
+        return (values if is_finite else self._ceiling) / self._sizes
+
+    def slopes(self, position: np.ndarray) -> np.ndarray:
+        """The Jacobian of `values`, with a row for each output."""
+        return np.nan_to_num(self.unscaled(*position).slopes) / self._sizes[:, None]
+
+
+def _minimise(
+    outputs: _Outputs, position: np.ndarray, limits: np.ndarray, left: int, bar: Any
+) -> tuple[np.ndarray, str]:
+    """The position that SciPy reaches with `left` iterations, and why it stopped there.
+
+    `limits` has a row (low, high) for each entry, and `bar` is the progress bar.
     """
     from scipy import optimize
 
-    eye = np.eye(len(position))
-    normals = np.concatenate([slopes[1:], -eye, eye])
-    gaps = np.concatenate(
-        [-outputs[1:], position - limits[:, 0], limits[:, 1] - position]
-    )
-    holding = normals[gaps < _VIOLATION]
-    if not len(holding):
-        return float(np.linalg.norm(slopes[0]))
-    return float(optimize.nnls(holding.T, -slopes[0])[1])
-
-
-def _verdict(
-    is_met: bool, is_optimal: bool, has_iterations: bool, excess: float
-) -> str:
-    if is_met and is_optimal:
-        return "It converged: no allowed change lowers the objective."
-    if not has_iterations:
-        return "It ran out of iterations. Raise max_iterations, or go on from these forces."
-    if not is_met:
-        return (
-            f"The constraint is still broken by {excess:.3g}, and no nearby change mends "
-            "it. Widen the bounds, ease the constraint, or start from other forces."
+    has_constraint = len(outputs.values(position)) > 1
+    inequality = {
+        "type": "ineq",
+        "fun": lambda position: -outputs.values(position)[1:],
+        "jac": lambda position: -outputs.slopes(position)[1:],
+    }
+    for _ in range(_ATTEMPTS):
+        found = optimize.minimize(
+            lambda position: outputs.values(position)[0],
+            position,
+            jac=lambda position: outputs.slopes(position)[0],
+            method="SLSQP" if has_constraint else "L-BFGS-B",
+            bounds=limits,
+            constraints=[inequality] if has_constraint else [],
+            callback=lambda _: bar.update() and None,
+            options={"maxiter": left, "ftol": 1e-7 if has_constraint else 1e-10},
         )
-    return (
-        "The objective still slopes, but no step lowers it. It may have a kink, or the "
-        "solve may be too coarse: smooth the objective, or give a method with a lower rtol."
+        position = found.x
+        left -= found.get("nit", 0)
+        # SciPy also reports success at a wall of failed solves, and may stall at an optimum.
+        is_optimal = found.success and not outputs.failure
+        is_optimal |= _free_slope(outputs, position, limits) < _LEAST_SLOPE
+        if is_optimal and _is_met(outputs, position):
+            return position, _CONVERGED
+        if left <= 0:
+            return position, (
+                "It ran out of iterations. Raise max_iterations, or go on from these forces."
+            )
+    if _is_met(outputs, position):
+        return position, (
+            "The objective still slopes, but no step lowers it. It may have a kink, or the "
+            "solve may be too coarse: smooth the objective, or give a method with a lower rtol."
+        )
+    excess = outputs.unscaled(*position).values[1:].max()
+    return position, (
+        f"The constraint is still broken by {excess:.3g}, and no nearby change mends it. "
+        "Widen the bounds, ease the constraint, or start from other forces."
     )
 
 
-def _named_bounds(scenario: _Scenario, free: Any, bounds: Any) -> Bounds | None:
+def _is_met(outputs: _Outputs, position: np.ndarray) -> bool:
+    """Whether every entry of the constraint is at most 0, or very nearly."""
+    return outputs.values(position)[1:].max(initial=0) <= _VIOLATION
+
+
+def _free_slope(outputs: _Outputs, position: np.ndarray, limits: np.ndarray) -> float:
+    """The part of the objective's slope that no bound or constraint holds back.
+
+    It is the least |∇f + Σ λᵢ ∇cᵢ| over λ ≥ 0, for the constraints cᵢ ≤ 0 that are active.
+    So it is zero where the Karush-Kuhn-Tucker conditions hold.
+    """
+    from scipy import optimize
+
+    slopes, eye = outputs.slopes(position), np.eye(len(position))
+    gaps = np.r_[-outputs.values(position)[1:], *np.abs(position - limits.T)]
+    active = np.concatenate([slopes[1:], -eye, eye])[gaps < _VIOLATION]
+    if not len(active):
+        return float(np.linalg.norm(slopes[0]))
+    return float(optimize.nnls(active.T, -slopes[0])[1])
+
+
+def _named_bounds(unknowns: Unknowns, bounds: Any) -> Bounds | None:
+    """`bounds` by name, where the user may have given one pair for every free value."""
     if bounds is None or isinstance(bounds, Mapping):
         return bounds
     named = by_label(bounds, "bounds")
-    # One pair may have labels too, such as `low` and `high`.
+    # A pandas Series holds either a pair for each name, or one pair with labelled ends.
     if isinstance(named, dict) and any(map(np.ndim, named.values())):
         return named
-    return {item.name: bounds for item in find_unknowns(scenario, free, None).items}
+    return {item.name: bounds for item in unknowns.items}
 
 
-def _box(unknowns: Unknowns, scenario: _Scenario) -> tuple[np.ndarray, ...]:
-    """The start, each value's unit, and its bounds."""
-    given = [np.ravel(follow(scenario, item.path)) for item in unknowns.items]
-    start = np.concatenate(given).astype(float)
+def _box(unknowns: Unknowns, unbounded: Unknowns, scenario: _Scenario) -> tuple:
+    """The first values, their units, and a row (low, high) for each entry of a position.
+
+    A unit is the width between a value's bounds, or else its array's largest entry.
+    `unbounded` has the same unknowns without the user's bounds.
+    """
+    given = [np.ravel(item.read(scenario)).astype(float) for item in unknowns.items]
+    start = np.concatenate(given)
     box = np.array([(allowed.low, allowed.high) for allowed in unknowns.ranges()])
     for label, value, (low, high) in zip(unknowns.labels(), start, box, strict=True):
         if not low <= value <= high:
@@ -321,44 +331,36 @@ def _box(unknowns: Unknowns, scenario: _Scenario) -> tuple[np.ndarray, ...]:
                 f"{label} starts at {value:g}, outside its bounds ({low:g}, {high:g}). "
                 "Start inside them."
             )
-    sizes = [item.size for item in unknowns.items]
-    largest = [np.abs(start[part]).max() or 1.0 for part in unknowns.slices()]
+    largest = np.concatenate([np.full(len(a), np.abs(a).max() or 1.0) for a in given])
     widths = np.ptp(box, axis=1)
-    units = np.where(np.isfinite(widths), widths, np.repeat(largest, sizes))
-    # A rate is known by its range without the user's bounds.
-    unbounded = [find_unknowns(scenario, [a.label], None) for a in unknowns.items]
-    is_rate = np.repeat([a.items[0].range.low == 0 for a in unbounded], sizes)
+    units = np.where(np.isfinite(widths), widths, largest)
+    is_rate = [allowed.low == 0 for allowed in unbounded.ranges()]
     box[is_rate, 0] = np.maximum(box[:, 0], _LEAST_RATE * units)[is_rate]
-    return np.clip(start, *box.T), units, box
+    return np.clip(start, *box.T), units, box / units[:, None]
 
 
 def _linearised(
-    unknowns: Unknowns,
-    values: jax.Array,
-    scenario: _Scenario,
-    objective: Callable,
-    constraint: Callable | None,
+    unknowns: Unknowns, objective: Callable, constraint: Callable | None, given: tuple
 ) -> tuple:
-    """The Jacobian of the outputs, with the outputs and the solve's status."""
-    functions = {"The objective": objective}
-    if constraint is not None:
-        functions["The constraint"] = constraint
+    """The outputs' Jacobian in the values, and then the outputs with the solve's status."""
+    values, scenario = given
 
     def outputs(values: jax.Array) -> tuple:
         placed = unknowns.place(scenario, values)
         solution = solve(*placed, throw=False)
-        results = [
-            _apply(function, role, solution, placed.forces)
-            for role, function in functions.items()
-        ]
-        if results[0].size != 1:
+        result = _apply(objective, "The objective", solution, placed.forces)
+        if result.size != 1:
             raise ValueError(
-                f"The objective must be one number, but it has shape {results[0].shape}. "
+                f"The objective must be one number, but it has shape {result.shape}. "
                 "Take one time, as in solution.mean[-1], or a sum."
             )
-        stacked = jnp.concatenate([result.ravel() for result in results])
-        return stacked, (stacked, solution.status)
+        result = result.ravel()
+        if constraint is not None:
+            limits = _apply(constraint, "The constraint", solution, placed.forces)
+            result = jnp.append(result, limits)
+        return result, (result, solution.status)
 
+    # Reverse mode suits one output. A constraint usually has more entries than are free.
     differentiate = jax.jacrev if constraint is None else jax.jacfwd
     return differentiate(outputs, has_aux=True)(values)
 
