@@ -137,7 +137,8 @@ class Cost:
 
     @functools.cached_property
     def _shares(self) -> list:
-        return shares_of(*self.arguments[1:3], standard_devices(self.devices))
+        _, likelihood, setup, _ = self.arguments
+        return shares_of(likelihood, setup, standard_devices(self.devices))
 
     @functools.cached_property
     def _recent(self) -> dict[bytes, Evaluation]:

@@ -98,7 +98,9 @@ class Regression:
 
     def deviance(self, values: np.ndarray) -> float:
         """How badly the regression fits at its best, with the times and periods in `values`."""
-        line = self._readings and self._fit(values, self._readings[0], self._ties())
+        if not self._readings:
+            return np.inf
+        line = self._fit(values, self._readings[0], self._ties())
         return line.deviance if line else np.inf
 
     @functools.cached_property

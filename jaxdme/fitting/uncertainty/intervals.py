@@ -149,7 +149,8 @@ def _follow_profile(
         distance = min(distance * np.clip(z / root, 1.02, 2.5), furthest)
     if excess(distance) > 0:
         bracket = inside[-1], distance
-        distance = optimize.brentq(excess, *bracket, rtol=np.float64(1e-3), disp=False)
+        end: Any = optimize.brentq(excess, *bracket, rtol=np.float64(1e-3), disp=False)
+        distance = float(end)
     # If the nearest fit beyond the interval failed, the "root" is only the edge of failure.
     beyond = min((a for a in fits if a > inside[-1]), default=distance)
     end = fits[distance]
