@@ -63,3 +63,8 @@ def require_single(solution: Solution | FirstPassage) -> None:
         )
     if not solution.ok:
         raise ValueError(f"There is nothing to plot. {solution.message}")
+
+
+def normal_band(mean: Any, variance: Any, z: float) -> np.ndarray:
+    """The two rows mean ∓ z standard deviations. A variance below zero counts as zero."""
+    return np.asarray(mean) + np.outer([-z, z], np.sqrt(np.maximum(variance, 0)))

@@ -9,7 +9,7 @@ from ..methods import FirstPassage, Solution
 from ..methods.dme.corrected import CorrectedSolution
 from ..methods.solution import moments_of
 from ..processes import has_one_variable
-from ._axes import draw_curve, finished, get_axes, literal, require_single
+from ._axes import draw_curve, finished, get_axes, literal, normal_band, require_single
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def moments(
     mean, variance = np.asarray(moments_of(solution, variable))
     ends = None
     if band:
-        ends = mean + np.outer([-band, band], np.sqrt(np.maximum(variance, 0)))
+        ends = normal_band(mean, variance, band)
         if has_one_variable(solution.model):
             ends = np.clip(ends, *solution.model.domain)
     name = None if label is None else literal(label)

@@ -14,7 +14,7 @@ from ..fitting.uncertainty.intervals import normal_quantile, parameter_of
 from ..processes.base import place_of_variable
 from ..schedules.grouped import grouped_in, map_grouped
 from ..solving.solve import solve
-from ._axes import draw_curve, finished, get_axes, literal
+from ._axes import draw_curve, finished, get_axes, literal, normal_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,13 +79,13 @@ def fit(
     laws = {} if is_single else _new_populations(result, until)
     if is_single and data.noise is not None:
         ts, mean, variance, *_ = result.smoothed(group)
-        band = mean + np.outer([-z, z], np.sqrt(np.maximum(variance, 0)))
+        band = normal_band(mean, variance, z)
         draw(ts, mean, np.clip(band, *result.model.domain), "smoothed")
     if is_single and until is not None:
         laws["forecast"] = _forecast(result, group, until)
     for name, law in laws.items():
         if isinstance(data, Moments):  # Their model may have no quantiles.
-            band = law.mean + np.outer([-z, z], np.sqrt(law.variance))
+            band = normal_band(law.mean, law.variance, z)
         else:
             band = law.quantile(_tails(level)).T
         draw(law.ts, law.mean, band, literal(name))
@@ -248,7 +248,7 @@ def _band(mean: Any, sd: Any, z: float, low: float, high: float) -> np.ndarray:
     Elsewhere the law is taken to be normal, and the band is cut off at the domain's ends.
     """
     if np.isfinite(high) or not np.isfinite(low):
-        return np.clip(mean + np.outer([-z, z], sd), low, high)
+        return np.clip(normal_band(mean, sd**2, z), low, high)
     size = np.maximum(mean - low, 1e-30)
     variance = np.log1p((sd / size) ** 2)
-    return low + size * np.exp(np.outer([-z, z], np.sqrt(variance)) - variance / 2)
+    return low + size * np.exp(normal_band(-variance / 2, variance, z))
