@@ -22,6 +22,9 @@ class ByGap(Method):
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         return (self.for_gaps or TransitionMatrices()).filter(problem)
 
+    def why_unsupported(self, model: Process) -> str | None:
+        return self.for_gaps.why_unsupported(model) if self.for_gaps else None
+
     @property
     def name_in_remedies(self) -> str:
         return self.for_gaps.name_in_remedies if self.for_gaps else repr(self)

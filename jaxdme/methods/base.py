@@ -59,7 +59,10 @@ class Method(eqx.Module):
         return solution_of_laws(problem, laws, status, end.t)
 
     def why_unsupported(self, model: Process) -> str | None:
-        """None if the method supports `model`, and otherwise the message of the error."""
+        """None if the method supports `model`, and otherwise the message of the error.
+
+        The default passes over a method that does not, and one that is named raises.
+        """
         return None
 
     def coarser(self, model: Process) -> "Method | None":

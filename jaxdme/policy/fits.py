@@ -36,7 +36,11 @@ def shortcut_for(setup: Setup, first: Method) -> Method | None:
 def with_shortcut(
     listed: Iterable[Method], shortcut: Method | None
 ) -> Iterator[Method]:
-    """The candidates, with `shortcut` before all but shared nodes, which are quicker still."""
+    """The candidates, with the result of `shortcut_for` put in once.
+
+    It goes before the first that is not matrices which the groups share, since only those
+    are quicker than DME.
+    """
     for method in listed:
         if shortcut is not None and not is_shared(method):
             yield shortcut

@@ -18,7 +18,7 @@ from .._core.trees import replaced
 from ..data.rows import is_exact_series
 from ..likelihoods.by_gap import ByGap, method_for_gaps
 from ..likelihoods.setup import Data, Setup, setup_without_method, stays_normal
-from ..methods.base import Method, require_support, standard_method
+from ..methods.base import Method, standard_method
 from ..methods.dme import DME
 from ..methods.forcing import Forces
 from ..methods.grid import FokkerPlanck
@@ -31,6 +31,7 @@ from ..schedules.base import schedules_in
 from ..schedules.grouped import for_any_group
 from .budgets import is_worth_trying, suited
 from .solves import is_outside_its_family, stays_in_family, suited_to
+from .trials import supported
 
 # For the law a short time after a known state: the cells of a grid, and the nodes.
 CELLS_FROM_A_POINT = 256
@@ -61,12 +62,12 @@ def candidates(setup: Setup, method: Method | None) -> Iterator[Method]:
     if is_exact_series(setup.data):
         model, forces = for_any_group((model, forces))
     if is_default(setup, method):
-        return suited(setup, _defaults(setup._replace(model=model, forces=forces)))
-    method = standard_method(method)
-    require_support(method, model)
-    if isinstance(method, TransitionMatrices):
-        return suited(setup, on_nodes(method))
-    return suited(setup, [suited_to(model, forces, method)])
+        listed = _defaults(setup._replace(model=model, forces=forces))
+    elif isinstance(method, TransitionMatrices):
+        listed = on_nodes(method)
+    else:
+        listed = [suited_to(model, forces, standard_method(method))]
+    return suited(setup, supported(listed, model))
 
 
 def is_default(setup: Setup, method: Method | None) -> bool:

@@ -34,32 +34,33 @@ from ..processes import Process, has_one_variable, interval_of
 from ..processes.base import is_said_to_absorb
 from ..schedules import Schedule
 from ..schedules.base import ScheduleTree, schedules_in
+from .trials import supported
 
 
 def for_solve(inputs: Inputs, method: Method | None) -> list[Method]:
     """The candidates of `solve`. Under a transformation only the first is used."""
     model, forces, _, initial = inputs
     if method is not None:
-        return _by_kind_of_nodes(
-            inputs, suited_to(model, forces, standard_method(method))
-        )
-    if not has_one_variable(model):
-        listed = *for_dme(inputs), FokkerPlanck()
-        return [a for a in listed if not a.why_unsupported(model)]
-    exact = [suited_to(model, forces, DME())] * _is_dme_exact(model, initial)
-    return [*exact, *_by_kind_of_nodes(inputs, TransitionMatrices()), FokkerPlanck()]
+        named = suited_to(model, forces, standard_method(method))
+        listed = _by_kind_of_nodes(inputs, named)
+    elif has_one_variable(model):
+        exact = [suited_to(model, forces, DME())] * _is_dme_exact(model, initial)
+        on_nodes = _by_kind_of_nodes(inputs, TransitionMatrices())
+        listed = [*exact, *on_nodes, FokkerPlanck()]
+    else:
+        listed = [*for_dme(inputs), FokkerPlanck()]
+    return supported(listed, model)
 
 
 def for_passage(inputs: Inputs, method: Method | None, is_traced: bool) -> list[Method]:
     """The candidates of `first_passage`."""
     first = TransitionMatrices() if method is None else standard_method(method)
-    if is_traced:
-        return [first]
     # Only steps add up the time that `mean_time` needs under a schedule.
     may_be_fixed = not schedules_in(inputs[:2])
-    return _by_kind_of_nodes(inputs, first, may_be_fixed) + [FokkerPlanck()] * (
-        method is None
-    )
+    listed = [first] if is_traced else _by_kind_of_nodes(inputs, first, may_be_fixed)
+    if method is None and not is_traced:
+        listed.append(FokkerPlanck())
+    return supported(listed, inputs[0])
 
 
 def for_design(inputs: Inputs, method: Method | None) -> list[Method]:
@@ -69,7 +70,7 @@ def for_design(inputs: Inputs, method: Method | None) -> list[Method]:
     optimiser may try.
     """
     if method is None and not has_one_variable(inputs[0]):
-        return [DME("moments")]
+        return supported([DME("moments")], inputs[0])
     return for_solve(inputs, method)
 
 

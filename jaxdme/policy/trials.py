@@ -1,6 +1,6 @@
 """The loop that tries a method, refines it, and gives way to the next."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from .._core.arrays import is_traced
 from .._core.status import Status, is_fault_of_the_input
 from .._core.trees import replaced
 from ..likelihoods.by_gap import method_for_gaps
-from ..methods.base import Method
+from ..methods.base import Method, require_support
 from ..methods.dme import DME
 from ..methods.matrices import PathIntegral, TransitionMatrices
 from ..processes import Process
@@ -132,3 +132,11 @@ def _may_do_better(status: int, method: Method) -> bool:
     """
     has_ended = status in (Status.NOT_NORMALISABLE, Status.END_ABSORBS)
     return not (has_ended and isinstance(method, DME))
+
+
+def supported(listed: Sequence[Method], model: Process) -> list[Method]:
+    """Those of some candidates that support `model`. If none does, the first says why."""
+    found = [a for a in listed if a.why_unsupported(model) is None]
+    if not found:
+        require_support(listed[0], model)
+    return found
