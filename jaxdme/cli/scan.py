@@ -95,6 +95,8 @@ def _read_loci(file: Path, reading: Reading, replicates: str | None) -> tuple:
 def _read_table(file: Path, reading: Reading, replicates: str | None) -> tuple:
     """Read a table, in which each group gets a fit of its own.
 
+    `replicates` names the column that tells a group's populations apart, if there is one.
+
     Returns:
         The data; a dict from each series to the fit that it belongs to, or None if each has
         its own; and the names of the columns that make up a fit's label.
@@ -106,6 +108,7 @@ def _read_table(file: Path, reading: Reading, replicates: str | None) -> tuple:
         # Each population is a series. Those that differ only in that column share a fit.
         columns = parsing.columns(f"{reading.group}+{replicates}")
         data = reading.series(file, group=columns)
+        # A fit's label is a series' without its replicate. One part is not a tuple.
         return data, {a: a[:-1] if len(a) > 2 else a[0] for a in data.labels}, names
     data = reading.series(file)
     pairs = np.column_stack([group_numbers(data), data.t])

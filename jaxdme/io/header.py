@@ -158,6 +158,7 @@ def _warn_of_data_above(table: Table, by_name: bool) -> None:
     doubtful = [a for a in above if all(map(options.is_value, a.pick(table.numeric)))]
     if len(table.numeric) == 1:  # One number may be part of a title.
         doubtful = [a for a in doubtful if not any(map(options.is_text, a.cells))]
+    # A guessed header whose first number is nearly right may be mistyped data.
     if above and not by_name and table.spans(above[-1]):
         cell = above[-1].get(table.numeric[0])
         if options.is_value(cell) or is_nearly_number(cell):

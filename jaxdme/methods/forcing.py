@@ -45,7 +45,12 @@ def require_model(model: Any) -> None:
 
 
 def standard_model(model: Process) -> Process:
-    """`model`, checked, and with its schedules ready for compiled code."""
+    """`model`, checked, and with any schedule among its fields brought up to date.
+
+    A user's function in such a schedule may read a global or a closure, and compiled code
+    must see the value that it has now. `noise_fields` names the fields that may be
+    schedules.
+    """
     require_model(model)
     for name in model.noise_fields:
         field = getattr(model, name, None)

@@ -115,7 +115,11 @@ def for_row(tree: Any, row: Any) -> Any:
 
 
 def for_any_group(tree: Any) -> Any:
-    """`tree` as it is for some group, which is enough to see its form."""
+    """`tree` with each `ByGroup` replaced by its first value, to inspect its structure.
+
+    If the values are of several forms, such as a number and a `Step`, one of each is
+    kept, so that a search for schedules still finds them.
+    """
 
     def any_value(node: Any) -> Any:
         if isinstance(node, ByGroup):

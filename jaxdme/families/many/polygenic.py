@@ -197,11 +197,9 @@ class PolygenicLaw(JointLaw):
 
     @compiled
     def average(self, name: str) -> Values:
-        """The genetic variance or each locus's mean frequency, by quadrature and with no
-        sample.
-        """
-        named_average(self.model, name)
-        if name == "genetic_variance":
+        """The "genetic_variance", or the mean "frequencies", by quadrature and not by a sample."""
+        named_average(self.model, name)  # It raises for an unknown name.
+        if name == "genetic_variance":  # The third observable is minus that.
             return -self.family.summary(self.eta, None).observables[2]
 
         def frequency(nodes: Locus, factor: Callable, *_: Scalar) -> Points:

@@ -151,9 +151,11 @@ def shared_matrices(setup: Setup, may_pad: bool = True) -> tuple[SharedMatrices,
 
 
 def scheme_of(setup: Any, layout: Layout) -> Scheme:
-    """`layout`, with the nodes that the setup's method describes.
+    """Place the nodes of the setup's method, and pair them with the data's `layout`.
 
-    A coarse run has narrower margins and wider gaps, so that it shows the error of both.
+    A coarse run moves the edges towards the data and spaces the nodes more widely, so
+    that it shows the error of both. Its fewer nodes are padded to the usual number, so
+    that nothing is compiled again.
     """
     method = setup.method
     spacing = Spacing(method.spacing, interval_of(setup.model))

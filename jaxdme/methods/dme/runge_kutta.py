@@ -26,7 +26,7 @@ from ..filter import FilterState
 from ..integrate import Attempt, integrate
 from ..tableaux import EXPLICIT
 from .base import Evaluation
-from .stiffness import ROWS, Finding, Mode, Scheme, StiffnessSwitch, scheme_of
+from .stiffness import ROWS, Finding, Formula, Mode, StiffnessSwitch, formula_of
 from .task import Task
 
 
@@ -70,17 +70,17 @@ def _step(
     """
     equation = task.equation
     h = t1 - t0
-    scheme = scheme_of(mode)
-    slopes, found = _stages(task, scheme, (t0, h, y0, cursor), notes)
-    y1 = y0 + h * small.combine(scheme.b, slopes) / task.unit(t0 + h)
-    error = h * small.combine(scheme.error, slopes) / task.unit(t0 + h)
+    formula = formula_of(mode)
+    slopes, found = _stages(task, formula, (t0, h, y0, cursor), notes)
+    y1 = y0 + h * small.combine(formula.b, slopes) / task.unit(t0 + h)
+    error = h * small.combine(formula.error, slopes) / task.unit(t0 + h)
     size, status = task.judge(t0, y1, error, found)
 
     saved = None
     if task.saves is not None:
         passed = (task.saves > t0) & (task.saves <= t1)
         shares = safe_divide(jnp.where(passed, task.saves - t0, 0), h)
-        change = _interpolated(scheme, h * slopes, shares)
+        change = _interpolated(formula, h * slopes, shares)
         between = y0[:, None] + change / task.unit(t0 + shares[None] * h)
         saved = jnp.where(passed[None], jax.vmap(equation.admitted, 1, 1)(between), 0)
         size = task.with_crossings(size, between, found)
@@ -91,7 +91,7 @@ def _step(
     relaxation = task.relaxation(found, y1 - y0, h, 0 if mode is None else mode.rate)
 
     def longest(age: Scalar) -> Scalar:
-        allowed = relaxation.longest_step(task.rtol, scheme.stable, age)
+        allowed = relaxation.longest_step(task.rtol, formula.stable, age)
         return jnp.where(is_limited, allowed, jnp.inf)
 
     finding = Finding(t0, t1, y1, slopes, found, relaxation, is_limited)
@@ -100,7 +100,7 @@ def _step(
 
 
 def _stages(
-    task: Task, scheme: Scheme, step: tuple, notes: Notes
+    task: Task, formula: Formula, step: tuple, notes: Notes
 ) -> tuple[Array, Evaluation]:
     """The slopes kᵢ as rows, and the last stage's evaluation or else the first failed one.
 
@@ -118,28 +118,28 @@ def _stages(
         if task.from_point:  # This is the slope of t·(y − y₀).
             slope = moved + t * slope
         if (
-            scheme.newton is not None
+            formula.newton is not None
         ):  # One of Newton's iterations, or nothing if W = I.
             guess = jnp.sum(p[:, None] * slopes, axis=0)
-            improved = guess + small.apply(scheme.newton, slope - guess)
+            improved = guess + small.apply(formula.newton, slope - guess)
             slope = jnp.where(i > 0, improved, slope)
         # When a derivative replays the step, the slope's value is read from the record.
         slope = recall(notes.known, noted, slope)
         return jnp.where((numbers == i)[:, None], slope[None, :], slopes), found
 
     numbers = np.arange(ROWS, dtype=np.int32)
-    rows = numbers, scheme.a, scheme.p, scheme.c, scheme.probes, notes.values
+    rows = numbers, formula.a, formula.p, formula.c, formula.probes, notes.values
     slopes, found = lax.scan(stage, jnp.zeros((ROWS, len(y0)), y0.dtype), rows)
     reported = jnp.argmax((found.status != 0) | (numbers == ROWS - 1))
     return slopes, jax.tree.map(lambda a: a[reported], found)
 
 
-def _interpolated(scheme: Scheme, increments: Array, shares: Series) -> Array:
+def _interpolated(formula: Formula, increments: Array, shares: Series) -> Array:
     """The change since a step's start, with a column for each of `shares` of the step.
 
     It is a polynomial in the share, whose coefficients combine the `increments` h kᵢ.
     """
     change = jnp.zeros_like(shares[None])
-    for coefficient in small.inner(scheme.interpolant, increments.T):
+    for coefficient in small.inner(formula.interpolant, increments.T):
         change = (change + coefficient[:, None]) * shares[None]
     return change

@@ -60,7 +60,7 @@ class Mode(NamedTuple):
     rate: Any  # the size of J while the law is at rest; zero if that is not known
 
 
-class Scheme(NamedTuple):
+class Formula(NamedTuple):
     """The coefficients of one step, with the names that they have in the equations above."""
 
     a: Any
@@ -76,7 +76,7 @@ class Scheme(NamedTuple):
     newton: Any = None  # W⁻¹, or None if it is always I
 
 
-def _implicit_scheme() -> Scheme:
+def _implicit_formula() -> Formula:
     """Kværnø's method, with Newton's iterations written out as stages.
 
     Row 0 is its explicit stage, and rows 2i − 1 and 2i are the iterations of its stage i.
@@ -94,23 +94,23 @@ def _implicit_scheme() -> Scheme:
     c = np.repeat(IMPLICIT.c, 2)[1:]
     # These steps land on every save time, so a straight line serves as their interpolant.
     line = np.pad(stages[-1:], ((3, 0), (0, 0)))
-    return Scheme(a, p, c, stages[-1], IMPLICIT.error @ final, line, np.inf)
+    return Formula(a, p, c, stages[-1], IMPLICIT.error @ final, line, np.inf)
 
 
-def scheme_of(mode: Mode | None) -> Scheme:
+def formula_of(mode: Mode | None) -> Formula:
     """The coefficients of the step that `mode` asks for. None asks for an explicit one."""
     a, error, _ = EXPLICIT
-    explicit = Scheme(a, 0 * a, EXPLICIT.c, a[-1], error, INTERPOLANT, _STABLE)
+    explicit = Formula(a, 0 * a, EXPLICIT.c, a[-1], error, INTERPOLANT, _STABLE)
     if mode is None:
         return jax.tree.map(as_float, explicit)
     probe = jax.tree.map(np.zeros_like, explicit)._replace(stable=np.inf)
-    kinds = explicit, probe, _implicit_scheme()
-    scheme = jax.tree.map(lambda *each: as_float(np.array(each))[mode.kind], *kinds)
+    kinds = explicit, probe, _implicit_formula()
+    formula = jax.tree.map(lambda *each: as_float(np.array(each))[mode.kind], *kinds)
     size = len(mode.matrix)
     moves = jnp.where(mode.kind == _PROBE, mode.matrix.T, 0)
     newton = jnp.where(mode.kind == _IMPLICIT, mode.matrix, _identity(size))
     probes = jnp.pad(moves, ((1, ROWS - 1 - size), (0, 0)))
-    return scheme._replace(probes=probes, newton=newton)
+    return formula._replace(probes=probes, newton=newton)
 
 
 class Finding(NamedTuple):
