@@ -11,6 +11,7 @@ Run as: python -m benchmarks.fit_reliability [--problems 500] [--first 0]
 import argparse
 import collections
 import multiprocessing
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -213,8 +214,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=500)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", default="", help="a pattern for the kinds to fit")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.problems)
+    seeds = [a for a in seeds if re.search(options.only, KINDS[a % len(KINDS)][0])]
 
     counts = collections.defaultdict(lambda: np.zeros(5, int))
     with multiprocessing.get_context("spawn").Pool() as pool:
