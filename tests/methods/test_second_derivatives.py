@@ -107,6 +107,21 @@ def test_hessian_is_the_slope_of_the_gradient(case):
         np.testing.assert_allclose(hessian(scales), expected, atol=allowed)
 
 
+@pytest.mark.long
+def test_the_curvature_in_a_point_is_right_for_every_point():
+    """Rounding in the first steps spoils only some, and more at a tight tolerance."""
+
+    def immigration(x):
+        forces, method = {"r": x / 100, "lam": 0.01, "m": 3.0}, dme.DME(rtol=1e-8)
+        solution = dme.solve(ISLAND, forces, [0, 1], dme.Point(x), method, throw=False)
+        return solution.effective_forces[-1, 2]
+
+    curvature = jax.jit(jax.hessian(immigration))
+    for x in np.linspace(16, 26, 40):
+        expected = np.diff([immigration(x + h) for h in (-0.5, 0, 0.5)], 2)[0] / 0.5**2
+        assert curvature(x) == pytest.approx(expected, abs=1e-4)
+
+
 def jitted(function):
     return jax.jit(jax.hessian(function))
 

@@ -10,6 +10,7 @@ from jax import lax
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision
 from ..._core.status import Code, Status, fail_unless, first_failure
+from ..._core.trees import derivative_order
 from ..._core.types import Scalar, State, Vector
 from ...families import ScalarFamily
 from ...laws import Law, Point, Samples
@@ -84,6 +85,10 @@ def _from_one_number(
         # The point waits until it is wide enough, but never so long that τ² matters.
         until_wide = (by_precision(*NARROWEST) * x) ** 2 / noise
         moment = jnp.fmax(moment, jnp.minimum(until_wide, brief**0.6 / jnp.abs(slope)))
+        # Second derivatives lose many more digits in a narrow law, so they wait longest.
+        is_second = derivative_order((point, now.model, now.alpha)) > 1
+        longest = brief**0.6 / (jnp.abs(slope) + 1 / span)
+        moment = jnp.fmax(moment, jnp.where(is_second, longest, 0))
     moment = before_any_event(problem, moment)
 
     halfway = interval.inside(x + drift * moment / 2)
