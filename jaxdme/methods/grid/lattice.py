@@ -8,9 +8,6 @@ These are central differences, which add no noise of their own. An end of the do
 node, so it absorbs where both vanish. A step moves along one axis and then the other, and
 takes the mean of the two orders, which is of second order. A covariance of the two noises
 is a step of its own.
-
-A process in detailed balance (`HasInvariant`) has a density right up to its ends, where its
-formulas may be infinite. The places that allow for this say so.
 """
 
 from typing import Any
@@ -27,15 +24,13 @@ from ..._core.trees import replaced
 from ..._core.types import Pair, Points, Scalar, States
 from ...laws import Law, WeightedStates
 from ...processes import Interval, coefficients_of, interval_of, parameter_status
-from ...processes.base import off_the_ends
-from ...processes.protocols import HasInvariant
 from ...schedules.base import Cursor
 from ..filter import FilterState
 from ..integrate import Attempt
 from ..paths.stepping import Simulation
 from ..problem import Problem
 from .chain import MOST_AT_AN_EDGE, Chain, GridState, defined_status, nearest_nodes
-from .implicit import Rates, implicit_step, stage_times
+from .implicit import Masses, Rates, implicit_step, stage_times
 
 Sheet = Float[Array, "rows columns"]  # an entry for each node
 
@@ -49,9 +44,8 @@ _BEYOND = 4.0
 _MOST_RANGES = 2.0
 # An axis is widened by this share, so that it has a length even if nothing moves.
 _LEAST_MARGIN = 1e-3
-# Paths reach an end if one comes within this share of their mean distance from it. The
-# second share is for a process with an invariant density, which goes on up to its ends.
-_NEAR_AN_END = 1e-5, 0.1
+# Paths reach an end if one comes within this share of their mean distance from it.
+_NEAR_AN_END = 1e-5
 # The points of the table from which nodes are placed.
 _TABLE = 4096
 # Ripples fade in about the time in which the drift crosses a gap, but never in under a step.
@@ -72,7 +66,6 @@ def lattice_axes(
     if that is one state.
     """
     model = problem.forcing.model
-    share = _NEAR_AN_END[isinstance(model, HasInvariant)]
     paths: Any = None
     if domain is None:
         ts = problem.ts[0] + problem.elapsed[-1] * as_float(np.linspace(0, 1, _TIMES))
@@ -83,7 +76,7 @@ def lattice_axes(
         interval = interval_of(model, k)
         if domain is None:
             cover = None if problem.cover is None else problem.cover[:, k]
-            ends, near = _reach(interval, paths[..., k], cover, share)
+            ends, near = _reach(interval, paths[..., k], cover)
         else:
             ends = jnp.clip(domain[k], *interval)
             near = jnp.full(2, ends[1] - ends[0])
@@ -93,12 +86,11 @@ def lattice_axes(
     return axes, axes[:, ::count] == as_float(model.domain)
 
 
-def _reach(interval: Interval, x: Array, cover: Any, share: float) -> tuple[Pair, Pair]:
+def _reach(interval: Interval, x: Array, cover: Any) -> tuple[Pair, Pair]:
     """The ends of an axis, and the paths' mean distance from each end of the domain.
 
     `x` has one variable of the paths, with a row for each time. `cover` is the range of any
     data. Tails are extrapolated in the logarithm or logit that maps `interval` to the line.
-    An axis reaches an end if a path comes within this `share` of the mean distance.
     """
     y = jnp.clip(interval.to_line(x), *interval.trusted())
     low, high = _tails(y)
@@ -117,7 +109,7 @@ def _reach(interval: Interval, x: Array, cover: Any, share: float) -> tuple[Pair
     bounds = as_float(list(interval))
     distances = jnp.abs(x[None] - bounds[:, None, None])
     typical = jnp.mean(distances, axis=(1, 2))
-    is_reached = jnp.min(distances, axis=(1, 2)) < share * typical
+    is_reached = jnp.min(distances, axis=(1, 2)) < _NEAR_AN_END * typical
     # If a law lies against one end, its logarithms say nothing of its other side.
     ends = jnp.where(is_reached[::-1], jnp.clip(_tails(x), *interval), ends)
     return jnp.where(is_reached, bounds, ends), typical
@@ -186,38 +178,30 @@ class Lattice(Chain):
         return WeightedStates(self.cell_states(state), state.y.p)
 
     def cell_states(self, state: Any = None) -> States:
-        axes = self.axes
-        if isinstance(self.forcing.model, HasInvariant):
-            # Such a process has a density up to its ends, and observables such as log x.
-            # So an outer node stands for a state within its cell, an eighth of a gap in.
-            outer, inner = np.array([[0, -1], [1, -2]])
-            axes = axes.at[:, outer].add((axes[:, inner] - axes[:, outer]) / 8)
-        return _pairs(axes)
+        return pairs(self.axes).reshape(-1, 2)
 
     def initial(self, problem: Problem) -> tuple[GridState, Code]:
-        model, _ = self.forcing.at(0.0)
-        if isinstance(model, HasInvariant) and problem.start_forces is not None:
-            # The stationary density is far smoother than the nodes of its law would be.
-            log_density = jax.vmap(model.log_invariant, (None, 0))
-            logs = log_density(problem.start_forces, self.cell_states())
-            rows, columns = self.grid()
-            areas = jnp.outer(jnp.diff(rows), jnp.diff(columns))
-            p = jax.nn.softmax(logs + jnp.log(areas).ravel())
-        else:
-            x, weights = problem.initial.nodes()
-            (rows, columns), (down, across) = jax.vmap(nearest_nodes)(x.T, self.axes)
-            shares = weights[:, None, None] * down[:, :, None] * across[:, None]
-            empty = jnp.zeros((self.axes.shape[1],) * 2)
-            p = empty.at[rows[:, :, None], columns[:, None]].add(shares).ravel()
         merged = jnp.diff(self.axes) < epsilon() * jnp.abs(self.axes[:, 1:])
-        return GridState(p), fail_unless(~jnp.any(merged), Status.PRECISION)
+        precise = fail_unless(~jnp.any(merged), Status.PRECISION)
+        return GridState(self.initial_masses(problem)), precise
+
+    def initial_masses(self, problem: Problem) -> Masses:
+        """Each state of the initial law is shared among the nodes around it."""
+        x, weights = problem.initial.nodes()
+        (rows, columns), (down, across) = jax.vmap(nearest_nodes)(x.T, self.axes)
+        shares = weights[:, None, None] * down[:, :, None] * across[:, None]
+        empty = jnp.zeros((self.axes.shape[1],) * 2)
+        return empty.at[rows[:, :, None], columns[:, None]].add(shares).ravel()
+
+    def most_at_an_edge(self) -> float:
+        """The most mass that may lie on the outer nodes of an artificial edge."""
+        return MOST_AT_AN_EDGE * max(_USUAL_NODES / self.axes.shape[1], 1) ** 3
 
     def edge_status(self, y: GridState) -> Code:
         sheet = self._sheet(y.p)
-        count = len(sheet)
-        at_edges = jnp.stack([sheet.sum(axis=1), sheet.sum(axis=0)])[:, :: count - 1]
-        allowed = MOST_AT_AN_EDGE * max(_USUAL_NODES / count, 1) ** 3
-        escaping = jnp.any(~self.natural & (at_edges > allowed))
+        margins = jnp.stack([sheet.sum(axis=1), sheet.sum(axis=0)])
+        at_edges = margins[:, :: len(sheet) - 1]
+        escaping = jnp.any(~self.natural & (at_edges > self.most_at_an_edge()))
         return fail_unless(~escaping, Status.GRID_TOO_SMALL)
 
     def accuracy_status(self, state: FilterState) -> Code:
@@ -232,14 +216,12 @@ class Lattice(Chain):
         times = stage_times(t0, t1)
         tables = jax.vmap(self._rates, (0, None))(times, cursor)
         sheet = self._sheet(y.p)
-        # The masses of an invariant density may be singular at an end, which is no ripple.
-        if not isinstance(self.forcing.model, HasInvariant):
-            lines = jax.vmap(_without_ripples, (1, 1, 1, None, None, None))
-            for k, coefficients in enumerate(self._coefficients(t0, cursor)):
-                # This transposes the sheet, so the other axis is treated next.
-                sheet = lines(sheet, *coefficients, self.axes[k], self.natural[k], h)
+        lines = jax.vmap(_without_ripples, (1, 1, 1, None, None, None))
+        for k, coefficients in enumerate(self._coefficients(t0, cursor)):
+            # This transposes the sheet, so the other axis is treated next.
+            sheet = lines(sheet, *coefficients, self.axes[k], self.natural[k], h)
         sheet, before = self._covariance_step(sheet, t0 + h / 4, h / 2, cursor)
-        sheet, error = _split_step(tables, sheet, h)
+        sheet, error = split_step(tables, sheet, h)
         sheet, after = self._covariance_step(sheet, t1 - h / 4, h / 2, cursor)
         error = (before + error + after) / self.tolerance()
         y = GridState(sheet.ravel())
@@ -251,11 +233,7 @@ class Lattice(Chain):
     def _coefficients(self, t: Scalar, cursor: Cursor) -> list[tuple[Sheet, Sheet]]:
         """For each variable, its drift and g² at every node, with its own axis first."""
         model, alpha = self.forcing.at(t, cursor)
-        x = _pairs(self.axes)
-        if isinstance(model, HasInvariant):
-            # Its drift is a product such as x · ∂(log x), which is NaN on an end.
-            x = off_the_ends(model, x)
-        both = jax.vmap(lambda x: coefficients_of(model, alpha, x))(x)
+        both = jax.vmap(lambda x: coefficients_of(model, alpha, x))(self.cell_states())
         a, g2 = (jax.vmap(self._sheet, 1)(values) for values in both)
         return [(a[0], g2[0]), (a[1].T, g2[1].T)]
 
@@ -276,7 +254,7 @@ class Lattice(Chain):
         model, alpha = self.forcing.at(t, cursor)
         if model.has_independent_noise:
             return sheet, 0.0
-        c = jax.vmap(lambda x: model.covariance_at(alpha, x)[0, 1])(_pairs(self.axes))
+        c = jax.vmap(lambda x: model.covariance_at(alpha, x)[0, 1])(self.cell_states())
         across = jnp.outer(*(self.axes[:, 2:] - self.axes[:, :-2]))
         weights = h * self._sheet(c)[1:-1, 1:-1] / across
 
@@ -290,9 +268,9 @@ class Lattice(Chain):
         return sheet + (first + second + third), jnp.sum(jnp.abs(third))
 
 
-def _pairs(axes: Float[Array, "2 nodes"]) -> States:
-    """Every pair of places on the two axes, in the order of a flattened `Sheet`."""
-    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+def pairs(axes: Any) -> Float[Array, "rows columns 2"]:
+    """Every pair of places on two axes."""
+    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
 def _central_rates(x: Points, a: Points, g2: Points) -> tuple[Points, Points]:
@@ -307,7 +285,7 @@ def _central_rates(x: Points, a: Points, g2: Points) -> tuple[Points, Points]:
     return jnp.append(first, up), jnp.append(down, last)
 
 
-def _split_step(tables: list[Rates], sheet: Sheet, h: Scalar) -> tuple[Sheet, Scalar]:
+def split_step(tables: list[Rates], sheet: Sheet, h: Scalar) -> tuple[Sheet, Scalar]:
     """The mean of the two orders of stepping along the axes, and its error in mass.
 
     `tables` has the rates along each axis, at each stage of the step.

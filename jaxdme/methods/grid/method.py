@@ -25,7 +25,7 @@ from ..._core.trees import replaced, stop_gradients, without_gradient
 from ..._core.types import ArrayLike, Scalar
 from ...laws import Point
 from ...processes import Process, has_one_variable, interval_of
-from ...processes.protocols import HasBirthsAndDeaths
+from ...processes.protocols import HasBirthsAndDeaths, HasInvariant
 from ..base import (
     DEFAULT_TOLERANCE,
     Method,
@@ -42,15 +42,17 @@ from .lattice import Lattice, lattice_axes
 from .line import Line
 from .mesh import mesh_on
 from .placement import settling_time
+from .plane import Plane, plane_cells
 from .solution import GridSolution, exits_with_error, grid_solution, run_chain
 
 T = TypeVar("T")
 
 MAX_CELLS = 1_000_000
-# For one variable and along each of two: the default of `cells`, the factor by which a
-# refinement multiplies them, and the most that it asks for.
+# For each chain: the default of `cells`, the factor by which a refinement multiplies them,
+# and the most that it asks for.
 _CELLS_ON_A_LINE = 512, 4, 32_768
 _CELLS_ON_A_LATTICE = 96, 2, 192
+_CELLS_ON_A_PLANE = 96, 2, 384
 # `BirthDeath` chooses no tighter `rtol` for the user.
 _TIGHTEST = 1e-10
 
@@ -189,6 +191,9 @@ class FokkerPlanck(GridMethod):
             settled = settling_time(mesh, stop_gradients(problem))
             return Line(*shared, mesh, problem.cover, settled, point)
         require_count(count, "cells along each of two axes", 4, 2000)
+        if isinstance(model, HasInvariant):
+            cells = without_gradient(lambda: plane_cells(problem, domain, count))
+            return Plane(*shared, *cells)
         axes = without_gradient(lambda: lattice_axes(problem, domain, count, point))
         return Lattice(*shared, *axes)
 
@@ -239,7 +244,9 @@ class FokkerPlanck(GridMethod):
 
 
 def _usual_cells(model: Process) -> tuple[int, int, int]:
-    return _CELLS_ON_A_LINE if has_one_variable(model) else _CELLS_ON_A_LATTICE
+    if has_one_variable(model):
+        return _CELLS_ON_A_LINE
+    return _CELLS_ON_A_PLANE if isinstance(model, HasInvariant) else _CELLS_ON_A_LATTICE
 
 
 def _as_domain(given: Any) -> Array:
