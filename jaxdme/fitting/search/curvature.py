@@ -55,7 +55,7 @@ class Minimum:
         hessian: The cost's Hessian. At a start it is only a guess, if there is one.
         held: The places in `raw` that may not move, such as jump times.
         converged: Whether a further step would gain next to nothing.
-        iterations: How many steps have lowered the cost.
+        iterations: How many line searches have lowered the cost.
         refused: A point at which the method failed, if that cut the latest step short.
         limits: The unknowns that were found to have no optimum inside their range.
     """

@@ -71,7 +71,7 @@ def minimise(cost: Cost, point: Minimum, max_iterations: int) -> Minimum:
     # With few unknowns a descent goes past the tolerance, so that one Hessian will do.
     # With many, its last steps are slow, and the Newton step that follows is quicker.
     enough = gain_tolerance() * (1 / MARGIN if few else MARGIN)
-    descend(cost, point, enough, limit)
+    descend(cost, point, enough, limit, few and is_cheap)
     if not has_curvature(cost, point):
         point.hessian = None
         return point
@@ -84,7 +84,7 @@ def minimise(cost: Cost, point: Minimum, max_iterations: int) -> Minimum:
             return point
         before = point.value
         enough = tolerance / MARGIN if few else tolerance
-        descend(cost, point, enough, end_of_round())
+        descend(cost, point, enough, end_of_round(), few)
         is_blocked = point.refused is not None and not point.converged
         small = _SMALL_GAIN if point.converged and not few else tolerance / MARGIN
         if is_blocked or before - point.value < small:
@@ -94,12 +94,16 @@ def minimise(cost: Cost, point: Minimum, max_iterations: int) -> Minimum:
             return point
 
 
-def descend(cost: Cost, point: Minimum, tolerance: float, limit: int = 200) -> Minimum:
-    """Move `point` downhill in the basis of the Hessian that it has, measuring no other.
+def descend(
+    cost: Cost, point: Minimum, tolerance: float, limit: int = 200, renew: bool = False
+) -> Minimum:
+    """Move `point` downhill in the basis of the Hessian that it has.
 
     It has converged if a step is expected to gain under `tolerance` before its count of
     iterations reaches `limit`. Each run of L-BFGS-B stays in a box around its start. The
-    next box is smaller if the method failed, and larger if the run ended on a face.
+    next box is smaller if the method failed, and larger if the run ended on a face. A new
+    run forgets the curvature that the last one learnt. So with `renew` it has a new Hessian,
+    once the steps since the last have cost as much as one does.
     """
     from scipy import sparse
 
@@ -115,12 +119,13 @@ def descend(cost: Cost, point: Minimum, tolerance: float, limit: int = 200) -> M
         tolerance /= MARGIN
     else:
         basis = point.basis()
-    origin = point.raw
+    origin, measured_at = point.raw, point.iterations
     radius = _RADIUS
     refused_at: set[float] = set()  # the values from which a step was cut short
     while point.iterations < limit and len(refused_at) < _MOST_REFUSALS:
-        # An unknown on its own scale that has come far may go as far again.
-        units = np.maximum(point.units, np.abs(point.raw - origin) * cost.scales.linear)
+        # An unknown on its own scale that has come far may go several times as far again.
+        travelled = np.abs(point.raw - origin) * cost.scales.linear
+        units = np.maximum(point.units, 3 * travelled)
         box = radius / np.sqrt(basis.T**2 @ units**-2.0)
         before = point.value
         run = _Run(cost, point, basis, box, tolerance, limit)
@@ -130,6 +135,9 @@ def descend(cost: Cost, point: Minimum, tolerance: float, limit: int = 200) -> M
         elif run.is_on_a_face and before - point.value > tolerance:
             radius = min(2 * radius, _RADIUS)
             refused_at = set() if radius == _RADIUS else refused_at
+            if renew and point.iterations - measured_at >= len(box):
+                measure_hessian(cost, point)
+                basis, measured_at = point.basis(), point.iterations
         else:
             # A line search that expected a little and found nothing has met the method's
             # own error. One that expected much has met a kink or a wrong gradient.
@@ -170,6 +178,8 @@ class _Run:
         self.expected = self.failed_step = 0.0
         self.is_on_a_face = False
         origin, first_value = point.raw, point.value
+        # A line search counts as one iteration, however many of its trials gain.
+        line_search = point.iterations + 1
         best, best_slope = np.zeros(len(box)), basis.T @ point.gradient
 
         def value_and_slope(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -195,9 +205,13 @@ class _Run:
             slope = basis.T @ (gradient * slopes)
             if value < point.value:
                 point.raw, point.value, point.gradient = raw, value, gradient
-                point.iterations += 1
+                point.iterations = line_search
                 best, best_slope, self.expected = position.copy(), slope, 0.0
             return value, slope
+
+        def next_line_search(_: np.ndarray) -> None:
+            nonlocal line_search
+            line_search = point.iterations + 1
 
         with contextlib.suppress(_Stop):
             optimize.minimize(
@@ -205,6 +219,7 @@ class _Run:
                 best,
                 method="L-BFGS-B",
                 jac=True,
+                callback=next_line_search,
                 bounds=np.column_stack([-box, box]),
                 options={"maxcor": 20, "ftol": 0, "gtol": 0},
             )
