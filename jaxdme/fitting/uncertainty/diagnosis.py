@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core.faults import FLOAT64_HINT
-from ..._core.precision import epsilon, float_type
+from ..._core.precision import by_precision, epsilon, float_type
 from ..._core.status import SolveError, Status
 from ...data.series import TimeSeries
 from ...methods import Method
@@ -32,8 +32,10 @@ _LARGEST_ERROR = 20
 _INVOLVED = 0.05
 # At this correlation, each of two errors is five times what it is with the other held.
 _RIDGE = 0.98
-# Predictions narrower than this many roundings of the data count as exact.
-_ROUNDINGS = 10
+# Predictions narrower than this many roundings of the data count as exact, in float64 and
+# in float32. A search stalls once the error of their mean is one rounding, but in float32 real
+# data come close to that.
+_ROUNDINGS = 1000, 10
 # So that warnings stay short, they name no more ridges than this, nor unknowns than that.
 _MOST_RIDGES = 5
 _MOST_NAMES = 8
@@ -140,7 +142,8 @@ def _follows_the_data_exactly(cost: Cost, point: Minimum) -> bool:
     # The first value of each group may or may not have a term in the likelihood.
     terms = np.array([sizes.size, max(sizes.size - len(data.labels), 1)])
     log_width = np.max(point.value / terms)
-    return bool(log_width < np.mean(np.log(_ROUNDINGS * epsilon() * sizes)))
+    narrowest = by_precision(*_ROUNDINGS) * epsilon() * sizes
+    return bool(log_width < np.mean(np.log(narrowest)))
 
 
 def _vanishing_noise(cost: Cost, point: Minimum, least_slope: float) -> str:
