@@ -11,7 +11,7 @@ Each axis then keeps the stationary law by itself, so splitting a step does not 
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.types import Pair, Points, Scalar, States, Vector
 from ...laws import Law
 from ...processes import Interval, coefficients_of, interval_of, parameter_status
-from ...processes.protocols import HasInvariant, stationary_law_of
+from ...processes.protocols import stationary_law_of
 from ...schedules.base import Cursor
 from ..filter import FilterState
 from ..integrate import Attempt
@@ -138,7 +138,7 @@ class Plane(Lattice):
         return self.attempt(y, error / self.tolerance(), tables[0].status, times), None
 
     def _heights(self, model: Any, alpha: Vector) -> Sheet:
-        log_invariant = jax.vmap(cast(HasInvariant, model).log_invariant, (None, 0))
+        log_invariant = jax.vmap(model.log_invariant, (None, 0))
         return self._sheet(log_invariant(alpha, self.cell_states()))
 
     def _rates(self, t: Scalar, cursor: Cursor) -> list[Rates]:
