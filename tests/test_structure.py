@@ -106,6 +106,6 @@ def test_every_file_says_what_it_is_for():
 def test_the_architecture_page_names_real_files():
     text = (ROOT / "docs" / "extending" / "architecture.md").read_text("utf-8")
     paths = re.findall(r"`(\w+/[\w/]+\.\w+)`", text)
-    assert paths
+    assert len(paths) > 40
     folders = ROOT, ROOT / "jaxdme"
     assert not [a for a in paths if not any((b / a).exists() for b in folders)]
