@@ -73,7 +73,6 @@ def test_calls():
     broken = {
         name: list(faults(old, now[name])) if name in now else ["is gone"]
         for name, old in RELEASED["calls"].items()
-        if name in now or not is_announced_for_a_base(*name.rpartition(".")[::2])
     }
     assert not {name: broken[name] for name in unannounced(broken) if broken[name]}
 
@@ -85,15 +84,7 @@ def test_classes(section):
         for name in unannounced(RELEASED[section])
         for member in RELEASED[section][name]
         if member not in current()[section].get(name, ())
-        and not is_announced_for_a_base(name, member)
     )
-
-
-def is_announced_for_a_base(name, member):
-    """An upgrade step for a member of a contract holds for all that inherit it."""
-    bases = [*RELEASED["bases"].get(name, ()), f"extend.{name}"]
-    steps = [f"{a}.{member}" for a in bases if member in RELEASED["members"].get(a, ())]
-    return unannounced(steps) != steps
 
 
 @pytest.mark.parametrize("section", ["tuples", "statuses"])
