@@ -88,3 +88,18 @@ def test_a_file_past_the_limits_is_refused(tmp_path):
         file.truncate(101 * 2**20)
     with pytest.raises(ValueError, match="100 MB"):
         dme.read_series(path, dt=1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_labels_in_mixed_scripts_need_no_byte_order_mark(read, encoding):
+    rng = np.random.default_rng(0)
+    letters = list("abXYéüñçабвГαβΔ東京北ひらカ서울אבابت€")
+    for _ in range(40):
+        labels = sorted(
+            {"".join(rng.choice(letters, rng.integers(1, 9))) for _ in "abc"}
+        )
+        rows = [f"{label},{t},{t + 1}" for label in labels for t in range(2)]
+        data = read(
+            "\n".join(["site,t,x", *rows]).encode(encoding), "t", "x", group="site"
+        )
+        assert sorted(data.labels) == labels
