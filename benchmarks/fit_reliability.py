@@ -23,11 +23,14 @@ import jaxdme as dme
 
 TOLERANCE = 1e-3
 ROWS = 100
+# A fit's own log-likelihood may be off by 0.01, which would hide a miss or feign one.
+FINE = dme.TransitionMatrices(96)
 
 
 class Problem(NamedTuple):
     maximum: float  # in the rescaled units
     fit: Callable[[], dme.Fit]
+    score: Callable[[dme.Fit], float] = lambda fit: fit.log_likelihood
 
 
 def log_uniform(rng, low, high, size=None):
@@ -165,7 +168,13 @@ def cox_ingersoll_ross(rng):
 def island_log_likelihood(point, m, data):
     """There is no closed form, so only the optimiser is independent here."""
     forces = {"r": point[0], "lam": jax.numpy.exp(point[1]), "m": m}
-    return dme.log_likelihood(dme.Island(jax.numpy.exp(point[2])), forces, data)
+    return dme.log_likelihood(
+        dme.Island(jax.numpy.exp(point[2])), forces, data, method=FINE
+    )
+
+
+def finely_scored(fit):
+    return float(dme.log_likelihood(fit.model, fit.forces, fit.data, method=FINE))
 
 
 def island(rng):
@@ -187,7 +196,11 @@ def island(rng):
     model = dme.Island(start[2])
     forces = {"r": start[0], "lam": start[1], "m": m * size / period}
     free = ["r", "lam", "gamma"]
-    return Problem(maximum, lambda: dme.fit(model, forces, data, free, progress=False))
+    return Problem(
+        maximum,
+        lambda: dme.fit(model, forces, data, free, progress=False),
+        finely_scored,
+    )
 
 
 KINDS = [
@@ -207,7 +220,7 @@ def attempt(seed):
         fit = problem.fit()
     except dme.SolveError:
         return name, np.inf, False
-    return name, problem.maximum - fit.log_likelihood, fit.converged
+    return name, problem.maximum - problem.score(fit), fit.converged
 
 
 def main():
