@@ -111,7 +111,6 @@ def main():
     )
     entrants = {
         "DME(rtol=1e-3)": ours(seen, dme.DME(rtol=1e-3)),
-        "default": ours(seen, None),
     }
     entrants |= fastest_particles(seen, truth)
     if importlib.util.find_spec("cd_dynamax"):
@@ -132,7 +131,10 @@ def error_for(seed):
     seen = predators.counts(seed)
     data = dme.TimeSeries(predators.TS, seen, noise=dme.PoissonNoise(), start=0)
     problem = predators.model(), predators.FORCES, data, dme.Point(predators.START)
-    return dme.log_likelihood(*problem) - predators.particle_filter(seen, 400_000, 4)()
+    return (
+        dme.log_likelihood(*problem, dme.DME())
+        - predators.particle_filter(seen, 400_000, 4)()
+    )
 
 
 if __name__ == "__main__":

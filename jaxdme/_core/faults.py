@@ -290,4 +290,30 @@ FAULTS = {
         "or drift away.",
         (_GIVE_A_START,),
     ),
+    "PARTICLES_LOST": Fault(
+        "No particle could have given an observation, as when all have died out before it.",
+        ("Check the forces against the data, or give `Ensemble` more `paths`.",),
+    ),
+    "UNCONFIRMED": Fault(
+        "Simulation does not confirm DME's answer for these variables, and under a JAX "
+        "transformation no other method can take over.",
+        (
+            f"Use `method={PATHS}` for an answer by simulation, or `method=DME()` to take "
+            "DME's unchecked.",
+        ),
+    ),
+    "TOO_FEW_PATHS": Fault(
+        "The simulation that the default can afford is too noisy either to confirm DME's "
+        "answer or to replace it. The usual causes are many variables, and data far from "
+        "what the forces predict.",
+        (
+            f"Use `method=DME()` to take its answer unchecked, or `method={PATHS}` with as "
+            "many `paths` as you can afford.",
+        ),
+    ),
+    "LEVEL_ON_AN_END": Fault(
+        "The level is an end of the domain that the variable may touch and leave again, "
+        "which paths of several variables cannot show.",
+        ("Put the level just inside the domain, such as at one individual.",),
+    ),
 }

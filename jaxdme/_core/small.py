@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 
 from .types import Matrix
 
+# Up to this many columns are worth taking one by one.
+_FEW = 6
+
 
 def total(values: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The sum over the last axis. XLA splits one of over 32 terms into slow passes."""
@@ -32,6 +35,25 @@ def combine(weights: Float[Array, " d"], rows: Float[Array, "d ..."]) -> Array:
     for i in range(1, len(weights)):
         result = result + weights[i] * rows[i]
     return result
+
+
+def apart(values: Float[Array, "... k"]) -> list[Array]:
+    """A few columns as separate arrays, or else all as one. `joined` undoes it.
+
+    A CPU works on several numbers at once only along the last axis, so a short one is slow.
+    """
+    count = values.shape[-1]
+    return [values] if count > _FEW else [values[..., i : i + 1] for i in range(count)]
+
+
+def joined(columns: list[Array]) -> Float[Array, "... k"]:
+    return jnp.concatenate(columns, axis=-1)
+
+
+def row_sums(values: Float[Array, "n k"]) -> Float[Array, " n"]:
+    """The sum of each of many short rows."""
+    first, *others = apart(values)
+    return sum(others, first).sum(axis=-1)
 
 
 def inner(a: Float[Array, "m n"], b: Float[Array, "k n"]) -> Float[Array, "m k"]:

@@ -72,6 +72,10 @@ class Status(enum.IntEnum):
     LOCI_UNRESOLVED = 25
     STARTS_ON_AN_END = 26
     NO_NORMAL_REST = 27
+    PARTICLES_LOST = 28
+    UNCONFIRMED = 29
+    TOO_FEW_PATHS = 30
+    LEVEL_ON_AN_END = 31
 
     @property
     def message(self) -> str:

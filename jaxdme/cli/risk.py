@@ -21,6 +21,7 @@ def risk(
     until: float,
     below: float | None = None,
     above: float | None = None,
+    variable: int | None = None,
     start: float | None = None,
     saves: options.Saves = 21,
     initial: options.Initial = None,
@@ -43,8 +44,10 @@ def risk(
         until: The last time.
         below: The lower level.
         above: The upper level.
+        variable: Of several, the place of the one to watch, from 0. The default is the first,
+            or the total of islands.
         start: The first time. The default is 0.
-        method: matrices, grid or paths. The default is exact.
+        method: matrices, grid or paths. The default suits the model.
         level: For a fit: the confidence of the interval.
         group: For a fit: which group.
         code: For a fit of your own model: its file.py:name.
@@ -70,7 +73,9 @@ def risk(
         labels = {str(label): label for label in getattr(fit.data, "labels", ())}
         series = labels.get(group, group) if group else None
         ts = parsing.save_times(last_observation(fit.data, series)[0], until, saves)
-        hit = fit.first_passage(ts, below, above, chosen, group=series, forces=changes)
+        hit = fit.first_passage(
+            ts, below, above, chosen, group=series, forces=changes, variable=variable
+        )
         interval = dict(zip(("low", "high"), hit.interval(level), strict=True))
     else:
         if group or code:
@@ -78,10 +83,18 @@ def risk(
         process, forces = parsing.model_and_forces(model, settings)
         ts = parsing.save_times(start or 0.0, until, saves)
         first = parsing.initial(initial)
-        hit = first_passage(process, forces, ts, first, below, above, chosen)
+        hit = first_passage(
+            process, forces, ts, first, below, above, chosen, variable=variable
+        )
         interval = {}
     columns = {name: np.asarray(a) for name, a in (hit.to_dict() | interval).items()}
-    mean_time = float(hit.mean_time)
-    text = f"{as_table(columns)}\n\nMean time to a level: {mean_time:.6g}"
+    try:
+        mean_time = float(hit.mean_time)
+        shown = f"{mean_time:.6g}"
+    except (
+        ValueError
+    ):  # With several variables it needs nearly every path to have arrived.
+        mean_time, shown = np.nan, "unknown, unless --until is later"
+    text = f"{as_table(columns)}\n\nMean time to a level: {shown}"
     out.write(columns, text, columns | {"mean_time": mean_time})
     out.draw(lambda ax: plot.first_passage(hit, level=level, ax=ax))

@@ -24,6 +24,7 @@ from ..likelihoods.setup import (
 from ..methods import Method
 from ..methods.solution import attempt_on
 from ..policy.trials import how_to_refine
+from ..processes import has_one_variable
 from ..schedules.grouped import for_any_group
 from ..solving.failures import describe_failure
 
@@ -70,9 +71,10 @@ def unless_failed(setup: Setup, value: T, code: Code) -> T:
 
 
 def attempt_of(setup: Setup, earlier: Sequence[Method] = ()) -> Attempt:
-    """The methods that a remedy must not name: those that failed, and paths."""
+    """The methods that a remedy must not name: those that failed, and any unsuited."""
     failed, unsuited = attempt_on(for_any_group(setup.model), [*earlier, setup.method])
-    return Attempt(failed, (*unsuited, PATHS))
+    # In one variable the exact methods serve far better than particles.
+    return Attempt(failed, (*unsuited, *[PATHS] * has_one_variable(setup.model)))
 
 
 def too_coarse(setup: Setup, excess: float, has_tried: bool) -> str:

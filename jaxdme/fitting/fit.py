@@ -20,7 +20,7 @@ from ..likelihoods.setup import Data, Setup
 from ..methods import Method
 from ..methods.forcing import Forces
 from ..methods.problem import Initial
-from ..policy.likelihoods import standard_setup
+from ..policy.likelihoods import needs_simulation, standard_setup
 from ..processes import Process
 from .parameters.naming import find_unknowns
 from .parameters.unknowns import Bounds, with_array_values
@@ -28,6 +28,7 @@ from .result import Fit, make_fit
 from .search.accuracy import fitted
 from .search.objective import Cost
 from .search.search import Search
+from .search.several import fitted_by_default
 from .uncertainty.diagnosis import diagnose
 
 # Optima that differ by less in log-likelihood are taken as the same.
@@ -114,7 +115,14 @@ def fit(
     cost = Cost(unknowns, setup, roughness, chosen, report)
     search = Search(cost, max_iterations, optimiser, _other_starts(cost, first, starts))
     with progress_bar("Fitting", None, progress, delay=3) as bar:
-        (cost, best, ends), failed, cautions = fitted(search, first, method)
+        if needs_simulation(setup, method):
+            (cost, best, ends), failed, cautions = (
+                fitted_by_default(search, first),
+                [],
+                [],
+            )
+        else:
+            (cost, best, ends), failed, cautions = fitted(search, first, method)
     # Starts that converged to different optima are a sign that a better one may exist.
     lowest = min(end.value for end in ends)
     losses = [end.value - lowest for end in ends if end.converged]

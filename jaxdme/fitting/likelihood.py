@@ -19,7 +19,7 @@ from .._core.status import (
     or_else,
     warn_when,
 )
-from .._core.trees import derivative_order, stop_gradients
+from .._core.trees import derivative_order, replaced, stop_gradients
 from .._core.types import Scalar
 from ..likelihoods.checks import require_density
 from ..likelihoods.evaluate import (
@@ -38,13 +38,22 @@ from ..likelihoods.setup import (
 )
 from ..methods import DME, Method
 from ..methods.forcing import Forces
+from ..methods.matrices.product.solution import ROUGHER
 from ..methods.problem import Initial
 from ..methods.protocols import ControlsDerivatives
 from ..policy.budgets import is_worth_trying
-from ..policy.likelihoods import candidates, for_compiled_code, is_default
+from ..policy.likelihoods import (
+    candidates,
+    for_compiled_code,
+    is_default,
+    needs_simulation,
+    trial_of,
+)
+from ..policy.several import nodes_for_series
 from ..policy.trials import Trial, how_to_refine, run_trials, settled
 from ..processes import Process
 from .failures import require_success, too_coarse
+from .several import confirmed_when_traced, trial_by_default
 
 
 def log_likelihood(
@@ -55,7 +64,8 @@ def log_likelihood(
     method: Method | None = None,
     *,
     throw: bool | None = None,
-) -> Scalar:
+    with_error: bool = False,
+) -> Any:
     """The log probability of `data`, as a differentiable JAX scalar.
 
         log L = Σₖ log ∫ p(yₖ | x) u(x, tₖ | the observations before yₖ) dx
@@ -68,14 +78,18 @@ def log_likelihood(
             conditional on its first value instead.
         method: In one variable the default is within 0.01, or fails: it is a closed form
             or `TransitionMatrices()`, with `PathIntegral()` for data far in the tails and
-            `FokkerPlanck()` as a plain call's last resort. For several variables it is
-            DME. The logger "jaxdme" names the method.
+            `FokkerPlanck()` as a plain call's last resort. For two or three it is
+            `TransitionMatrices()` if that is affordable. Otherwise it is within 0.5: by DME
+            if particles confirm it, and if not by those. `Ensemble` is a particle filter.
+            The logger "jaxdme" names the method.
         throw: Whether a failure raises, or gives −inf with a zero gradient. By default
             it raises in a plain call and not under a JAX transformation, where a
             sampler or an optimiser may propose anything. With False it never warns.
+        with_error: Whether to return the Monte Carlo standard error too. It is 0 unless
+            particles gave the value.
 
     Returns:
-        log L.
+        log L; or with `with_error`, that and its error.
 
     Example:
         >>> model = dme.OrnsteinUhlenbeck(sigma=1.0)
@@ -90,27 +104,40 @@ def log_likelihood(
     listed = itertools.chain([setup.method], listed)
     if throw is not False:
         require_density(setup)
+    is_simulated = needs_simulation(setup, method)
+
+    def result(value: Scalar, outcome: Outcome) -> Any:
+        variance = 0.0 if outcome.variance is None else outcome.variance
+        return (value, jnp.sqrt(variance)) if with_error else value
+
     if is_tracing(setup):
-        is_open = must_pass and not isinstance(setup.method, DME)
+        is_open = is_simulated or (must_pass and not isinstance(setup.method, DME))
         if is_open and (known := primal_values(setup)):
             outcome = _default_under_grad(setup, known)
+        elif is_simulated:
+            outcome = _several_when_traced(setup)
         elif is_open:
             outcome = _default_when_traced(setup, listed)
         else:
             outcome = _named_when_traced(setup, throw is not False)
-        return require_success(setup, outcome) if throw else outcome.value
-    trials = accurately(setup, listed, must_pass or throw is not False)
+        return result(
+            require_success(setup, outcome) if throw else outcome.value, outcome
+        )
+    if is_simulated:
+        trials = [trial_by_default(setup)]
+    else:
+        trials = accurately(setup, listed, must_pass or throw is not False)
     trial = settled(trials, must_pass)
     setup = setup._replace(method=trial.method)
     logging.getLogger("jaxdme").info("Method: %r", setup.method)
     outcome = _failed(trial) if trial.status else trial.answer
     if throw is False:
-        return outcome.value
+        return result(outcome.value, outcome)
     value = require_success(setup, outcome, [a.method for a in trials[:-1]])
     if trial.excess > 1:
         text = too_coarse(setup, trial.excess, trials[0].method.may_refine)
         warnings.warn(text, RuntimeWarning, stacklevel=2)
-    return value
+    return result(value, outcome)
 
 
 def accurately(
@@ -131,22 +158,16 @@ def accurately(
     return run_trials(listed, attempt, setup.model)
 
 
-def trial_of(setup: Setup, is_checked: bool = True) -> Trial:
-    """Evaluate the likelihood by the setup's method, and by its coarser settings."""
-    outcome = evaluate(setup)
-    status = int(outcome.status)
-    excess = 0.0
-    if is_checked and not status:
-        excess = float(excess_error(setup, outcome.value, lambda a: evaluate(a).value))
-    return Trial(outcome, setup.method, status, excess)
-
-
 def _default_under_grad(setup: Setup, known: Setup) -> Outcome:
     """The default under `grad` alone, where the numbers are `known` in Python.
 
     The policy runs on those, so only the method that passes is differentiated.
     """
-    trial = settled(accurately(known, candidates(known, None)), is_default=True)
+    if needs_simulation(known, None):
+        trials = [trial_by_default(known)]
+    else:
+        trials = accurately(known, candidates(known, None))
+    trial = settled(trials, is_default=True)
     if trial.status:
         return _failed(trial)
     return _named_when_traced(setup._replace(method=trial.method), may_warn=False)
@@ -169,6 +190,20 @@ def _default_when_traced(setup: Setup, listed: Iterable[Method]) -> Outcome:
         check = coarse and prepared(setup._replace(method=coarse))
         stages.append((own, check, allowed_difference(method)))
     return _first_that_passes(stages)
+
+
+def _several_when_traced(setup: Setup) -> Outcome:
+    """Nodes if they may suit, and behind them DME with its check."""
+    own = setup._replace(method=_for_derivatives(setup.method, derivative_order(setup)))
+    nodes = nodes_for_series(setup)
+    if not nodes:
+        return confirmed_when_traced(own)
+    on_nodes = _default_when_traced(
+        setup, [replaced(nodes[0], tolerance=ROUGHER * nodes[0].allowed_error())]
+    )
+    return or_else(
+        on_nodes, jax.checkpoint(lambda: confirmed_when_traced(own), prevent_cse=False)
+    )
 
 
 @cache.jit

@@ -23,7 +23,7 @@ from ..methods.problem import OwnStationaryLaw
 from ..models import Model
 from ..policy.fits import for_checking
 from ..policy.likelihoods import with_method
-from ..processes import Process, has_one_variable
+from ..processes import Process
 from ..schedules import ByGroup
 from ..schedules.grouped import as_given, for_any_group
 from . import storage
@@ -109,6 +109,16 @@ class Fit:
         return self._estimate.cost.unknowns.by_name(self._estimate.standard_errors())
 
     @property
+    def log_likelihood_error(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`. It is 0 unless particles gave it."""
+        return self._estimate.point.value_error
+
+    @property
+    def monte_carlo_error(self) -> float:
+        """The largest Monte Carlo error of the estimates, in their standard errors."""
+        return self._estimate.point.jitter
+
+    @property
     def aic(self) -> float:
         """2 · degrees_of_freedom − 2 · log_likelihood."""
         return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
@@ -126,6 +136,11 @@ class Fit:
             format_table(["name", "estimate", "std. error"], rows),
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.3f}",
         ]
+        if self.log_likelihood_error:
+            lines.append(
+                f"Monte Carlo error: {self.log_likelihood_error:.2g} in the log-likelihood, "
+                f"and {self.monte_carlo_error:.2g} standard errors in the estimates"
+            )
         if check is not False:
             method = for_checking() if check is True else check
             setup = with_method(self._setup, method)
@@ -207,22 +222,18 @@ class Fit:
         *,
         group: Any = None,
         forces: Any = None,
+        variable: int | None = None,
     ) -> risk.Risk:
         """`first_passage` from the law at the last observation, by each of the times `ts`.
 
         The result also has `interval(level)`, from the uncertainty of the estimates.
-        With several series, name one as `group`.
+        With several series, name one as `group`; and with several variables, one as `variable`.
 
         To ask "what if", give as `forces` a dict of those that differ after the last
         observation, or a function that makes that dict from the fitted ones. The
         interval takes a dict's values as known, and follows a function.
         """
-        levels = below, above
-        if not has_one_variable(self.model):
-            raise TypeError(
-                f"first_passage is for one variable, and {type(self.model).__name__} has more. "
-                "Follow paths from predict(...).final by Ensemble(key, keep_paths=True)."
-            )
+        levels = below, above, variable
         return risk.after_the_data(self._estimate, ts, levels, group, method, forces)
 
     def filtered(self, group: Any = None) -> Solution:
@@ -264,7 +275,14 @@ def make_fit(
 
     A penalty with the Hessian P takes trace(covariance · P) from the degrees of freedom.
     """
-    value = float(cost.attempt(point.raw).outcome.value)
+    # Particles may have become more since the search, and need no gradient now.
+    outcome = (
+        evaluate(cost.setup_at(point.raw))
+        if cost.is_noisy
+        else cost.attempt(point.raw).outcome
+    )
+    value = float(outcome.value)
+    point.value_error = float(outcome.variance or 0) ** 0.5
     freedom = float(len(point.raw))
     if cost.roughness and point.hessian is not None:
         finite = np.where(np.isfinite(covariance), covariance, 0)

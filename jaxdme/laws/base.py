@@ -132,6 +132,10 @@ class Law(eqx.Module):
         """The law of one of several variables, if it is known better than from the nodes."""
         return None
 
+    def image(self, f: Callable[[Any], Scalar]) -> "Law | None":
+        """The law of a function of the state, if it is known better than from the nodes."""
+        return None
+
     def higher_moments(self) -> tuple[Scalar, Scalar]:
         """The third and fourth central moments."""
         x, weights = self.nodes()

@@ -157,6 +157,8 @@ class WeightedStates(Law):
 
 def law_of(f: Callable[[State], Scalar], law: Law) -> Law:
     """The law of f(x), on the nodes of the law of x. A `Point` or `Samples` stays one."""
+    if (own := law.image(f)) is not None:
+        return own
     x, weights = law.nodes()
     values = jax.vmap(f)(x)
     if isinstance(law, Point):

@@ -78,7 +78,7 @@ class Normal(Law):
     def nodes(self) -> tuple[Values, Points]:
         count = self.centre.size
         points, weights = normal_rule(count, _NODES[count > 1])
-        return self._from_standard(as_float(points)), as_float(weights)
+        return self.from_standard(as_float(points)), as_float(weights)
 
     @compiled
     def moments(self) -> tuple[Values, Values]:
@@ -146,7 +146,7 @@ class Normal(Law):
     @compiled
     def sample(self, key: PRNGKeyArray, shape: Any = ()) -> Values:
         standard = jax.random.normal(key, (math.prod(shape), self.centre.size))
-        return self._from_standard(standard).reshape(*shape, *self.centre.shape)
+        return self.from_standard(standard).reshape(*shape, *self.centre.shape)
 
     def _as_vector(self) -> tuple[State, Covariance]:
         """The centre and the covariance with an axis for the variables, even if there is
@@ -155,7 +155,7 @@ class Normal(Law):
         count = self.centre.size
         return self.centre.reshape(count), self.covariance.reshape(count, count)
 
-    def _from_standard(self, standard: Float[Array, "n k"]) -> Values:
+    def from_standard(self, standard: Float[Array, "n k"]) -> Values:
         """The states x for rows of independent standard normal numbers."""
         centre, covariance = self._as_vector()
         y = centre[None] + small.inner(standard, lower_root(covariance))

@@ -29,11 +29,11 @@ class Likelihood(eqx.Module):
     @at_full_precision
     def total(self, setup: Setup) -> Outcome:
         """The sum over the groups. A failure gives −inf, and its derivatives may be NaN."""
-        value, status, reached = combined(self.of_groups(setup))
+        value, status, reached, variance = combined(self.of_groups(setup))
         is_finite = fail_unless(jnp.isfinite(value), Status.BAD_DATA)
         status = first_failure(status, is_finite)
         value = jnp.where(status == 0, value, -jnp.inf)
-        return Outcome(value, status, lax.stop_gradient(reached))
+        return Outcome(value, status, *lax.stop_gradient((reached, variance)))
 
     def shares(self, devices: Devices) -> list | None:
         """Parts of the work, all of one shape, for the cores or devices to take.

@@ -21,7 +21,7 @@ from ..data.noise import observation_of
 from ..data.rows import Rows, rows_of
 from ..data.variables import joint_observation
 from ..laws import Law, Point
-from ..methods import Filter, FilterState, Observation
+from ..methods import Ensemble, Filter, FilterState, Observation
 from ..methods.matrices import NodeMethod
 from ..methods.problem import make_problem
 from .base import Likelihood
@@ -51,9 +51,15 @@ class FilteredSeries(Likelihood):
 
     def of_groups(self, setup: Setup) -> Outcome:
         rows = rows_of(setup.data)
-        recompute = rows.t.size > _MOST_ROWS_KEPT
+        recompute = rows.t.size > _MOST_ROWS_KEPT or _is_large(setup)
         run = functools.partial(run_filter, setup, recompute=recompute)
         return for_each_group(lambda group: run(group).outcome, setup, rows)
+
+
+def _is_large(setup: Setup) -> bool:
+    """Whether the record of even one gap's steps is large."""
+    is_product = isinstance(setup.method, NodeMethod) and setup.data.x.ndim > 1
+    return is_product or isinstance(setup.method, Ensemble)
 
 
 def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T:
@@ -61,8 +67,8 @@ def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T
     if len(rows.t) == 1:
         found = function(jax.tree.map(lambda a: a[0], rows))
         return jax.tree.map(lambda a: a[None], found)
-    if isinstance(setup.method, NodeMethod):
-        # Each group has dense matrices of its own, which fill the cache, so they take turns.
+    if isinstance(setup.method, NodeMethod | Ensemble):
+        # One group's matrices or particles fill the cache, so the groups take turns.
         return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
     return jax.vmap(function)(rows)
 
@@ -70,7 +76,7 @@ def for_each_group(function: Callable[[Rows], T], setup: Setup, rows: Rows) -> T
 def run_filter(
     setup: Setup,
     rows: Rows,
-    tilts: Float[Array, "L 2"] | None = None,
+    tilts: Float[Array, "L ..."] | None = None,
     recompute: bool = False,
 ) -> Filtered:
     """Filter one group's rows in order.
@@ -78,7 +84,8 @@ def run_filter(
     Args:
         tilts: A pair (a, b) for each row, which multiplies that row's law by
             exp(a·dx + b·dx²), with dx the distance from its mean. They must be zero. The
-            log-likelihood's gradient in them gives the moments of the smoothed state.
+            log-likelihood's gradient in them gives the moments of the smoothed state. For
+            k variables a is a row of k numbers, with the k rows of b below it.
         recompute: Whether a derivative redoes each row, to save memory.
     """
     model, forces, data, initial, method = of_group(setup, rows.place[0])
@@ -91,17 +98,19 @@ def run_filter(
     problem = make_problem(model, forces, ts, initial, data_cover(model, data))
     # Fixed nodes must hold wherever the state can get between two observations.
     last_seen = lax.cummax(jnp.append(first, jnp.where(rows.seen, rows.t, first)))
-    problem = replaced(problem, longest_gap=jnp.max(rows.t - last_seen[:-1]))
+    longest = jnp.max(rows.t - last_seen[:-1])
+    problem = replaced(problem, longest_gap=longest, stream=rows.place[0])
     filter, start = method.filter(problem)
 
     def next_row(state: FilterState, entry: tuple) -> tuple[FilterState, tuple]:
         """The state after one row; and its term, with the states before and after it."""
         row, tilt = entry
-        prior = filter.predict(state, row.t - first)
         if row.x.ndim:
-            observation = joint_observation(row.noise, row.x, model.domain)
+            values = jnp.where(row.seen, row.x, jnp.nan)
+            observation = joint_observation(row.noise, values, model.domain)
         else:
             observation = observation_of(row.noise, row.x)
+        prior = filter.predict_for(state, row.t - first, observation)
         posterior, term = filter.update(prior, observation)
         can_be = is_exact or jnp.all(row.noise.is_possible(row.x) | jnp.isnan(row.x))
         possible = fail_unless(can_be, Status.BAD_DATA)
@@ -121,7 +130,8 @@ def run_filter(
     run = functools.partial(lax.scan, body, start, (rows, tilts))
     # With several variables, launching each row's operations costs as much as they do.
     end, (terms, priors, posteriors) = as_one_kernel(run) if rows.x.ndim > 1 else run()
-    outcome = Outcome(jnp.sum(terms), end.status, first + end.t)
+    variance = filter.sampling_variance(end)
+    outcome = Outcome(jnp.sum(terms), end.status, first + end.t, variance)
     return Filtered(outcome, filter, priors, posteriors)
 
 
@@ -130,6 +140,9 @@ def _tilt(law: Law, tilt: Array) -> Observation:
     centre = lax.stop_gradient(law.mean)
 
     def exponent(x: Array) -> Array:
-        return (x - centre) * (tilt[0] + tilt[1] * (x - centre))
+        if x.ndim == 1:
+            return (x - centre) * (tilt[0] + tilt[1] * (x - centre))
+        offsets = x - centre[None]
+        return jnp.sum(offsets * (tilt[:1] + offsets @ tilt[1:]), axis=1)
 
     return Observation(exponent, infinitesimal=True)

@@ -53,12 +53,14 @@ class Outcome(NamedTuple):
     value: Scalar
     status: Code
     reached: Scalar  # the time of a failure
+    variance: Scalar | None = None  # of the value, if the method draws random numbers
 
 
 def combined(parts: Outcome) -> Outcome:
     """The sum of many outcomes, with the first failure among them."""
     worst = jnp.argmax(parts.status != 0)
-    return Outcome(jnp.sum(parts.value), parts.status[worst], parts.reached[worst])
+    value, variance = jax.tree.map(jnp.sum, (parts.value, parts.variance))
+    return Outcome(value, parts.status[worst], parts.reached[worst], variance)
 
 
 def as_one_group(outcome: Outcome) -> Outcome:

@@ -108,9 +108,10 @@ def _setting(value: Any) -> str:
         return f"{type(value).__name__}()"
     if is_traced(value) or not (eqx.is_array(value) or isinstance(value, float)):
         return repr(value)
-    return np.array2string(
+    text = np.array2string(
         np.asarray(value), separator=", ", formatter={"all": "{:g}".format}
     )
+    return text.replace("\n", "")
 
 
 def require_support(method: Method, model: Process) -> None:

@@ -137,6 +137,16 @@ class Filter(eqx.Module):
     def law(self, state: FilterState) -> Law:
         """The law that a state stands for."""
 
+    def predict_for(
+        self, state: FilterState, until: Scalar, observation: Any
+    ) -> FilterState:
+        """`predict`, for a filter that can gain by knowing the `observation` at that time."""
+        return self.predict(state, until)
+
+    def sampling_variance(self, state: FilterState) -> Scalar | None:
+        """The Monte Carlo variance of the log-likelihood so far, if the filter is random."""
+        return None
+
     def log_probability(
         self, state: FilterState, observation: Observation
     ) -> tuple[Scalar, Code]:

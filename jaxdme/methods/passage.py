@@ -15,7 +15,7 @@ from .._core.faults import Attempt
 from .._core.precision import epsilon
 from .._core.status import Code, Status, fail_unless, first_failure
 from .._core.trees import replaced, select
-from .._core.types import Flag, Pair, Points, Scalar, Series
+from .._core.types import Flag, Pair, Scalar, Series
 from ..processes import interval_of
 from ..processes.exit_time import mean_exit_time
 from ..processes.stopped import Levels, Stopped
@@ -26,6 +26,9 @@ from .solution import WithStatus, table_of
 if TYPE_CHECKING:
     import pandas
 
+# With several variables, `mean_time` leaves out at most this share of the paths.
+_FEW_LEFT = 1e-3
+
 
 class Exits(NamedTuple):
     """A method's answer for a process that is stopped at the ends of its domain."""
@@ -35,7 +38,7 @@ class Exits(NamedTuple):
     error: Series  # an estimate of the larger error of the two
     relative_error: Scalar | None  # to compare with the method's tolerance
     spent: Pair  # ∫ `reached` dt over the span
-    last: tuple[Points, Points]  # the states at the last time, and their weights
+    last: Any  # for one variable, the states at the last time and their weights
     status: Code
     t: Scalar  # of a failure
 
@@ -76,8 +79,8 @@ class FirstPassage(WithStatus):
     stats: dict[str, Any]
     # For `mean_time`: the mean wait so far, and the weighted states that are left.
     _waited: Scalar
-    _left: tuple[Points, Points]
-    _held: tuple[Stopped, Array]
+    _left: Any
+    _held: tuple[Stopped, Array] | None  # None for several variables
     value_names: ClassVar[tuple[str, ...]] = ("below", "above", "density")
     _by_time: ClassVar[tuple[str, ...]] = (
         "ts",
@@ -96,8 +99,11 @@ class FirstPassage(WithStatus):
     def mean_time(self) -> Scalar:
         """From the first time, with the forces held at their values at the last.
 
-        It is infinite if a level may never be reached.
+        It is infinite if a level may never be reached. For several variables it is known
+        only if nearly every path has reached a level by the last time.
         """
+        if self._held is None:
+            return _time_waited(self)
         return _mean_time(self)
 
     def to_dict(self) -> dict[str, Any]:
@@ -181,16 +187,26 @@ def passage_of(problem: Problem, exits: Exits, tolerance: Any) -> FirstPassage:
     is_over &= problem.status == 0
     exits = select(is_over, _over_at_once(problem, exits, at_first), exits)
     reached = jnp.where((problem.elapsed == 0)[:, None], at_first[None], exits.reached)
-    below, above = jnp.where(is_level[None], jnp.clip(reached, 0, 1), 0).T
-    density = jnp.sum(
-        jnp.where(is_level[None], jnp.maximum(exits.density, 0), 0), axis=1
-    )
-    waited = problem.elapsed[-1] - jnp.sum(jnp.where(is_level, exits.spent, 0))
+    found = passage_from(problem, exits._replace(reached=reached), levels, tolerance)
+    waited = found._waited
     left = exits.last
     if not schedules_in(problem.forcing.tree.parts):
         # If nothing changes, the start alone gives the mean time, and more exactly.
         waited = jnp.zeros_like(waited)
         left = problem.initial.nodes()
+    return replaced(found, _waited=waited, _left=left, _held=held)
+
+
+def passage_from(
+    problem: Problem, exits: Exits, levels: Levels, tolerance: Any
+) -> FirstPassage:
+    """The user's result, without what one variable needs for its `mean_time`."""
+    is_level = levels.are_given
+    below, above = jnp.where(is_level[None], jnp.clip(exits.reached, 0, 1), 0).T
+    density = jnp.sum(
+        jnp.where(is_level[None], jnp.maximum(exits.density, 0), 0), axis=1
+    )
+    waited = problem.elapsed[-1] - jnp.sum(jnp.where(is_level, exits.spent, 0))
     ok = exits.status == 0
     relative = exits.relative_error
     return FirstPassage(
@@ -206,8 +222,8 @@ def passage_of(problem: Problem, exits: Exits, tolerance: Any) -> FirstPassage:
         relative_error=relative,
         stats={"reached": lax.stop_gradient(problem.forcing.origin + exits.t)},
         _waited=waited,
-        _left=left,
-        _held=cast(Any, held),
+        _left=None,
+        _held=None,
     )
 
 
@@ -233,10 +249,21 @@ def _on_the_ends(problem: Problem) -> Pair:
     return jnp.stack([law.cdf(max(low, 0.0)), 1 - law.cdf(top)])
 
 
+def _time_waited(passage: FirstPassage) -> Scalar:
+    """The mean wait up to the last time. If many wait on, it is NaN or an error."""
+    left = passage.survival[..., -1]
+    if not is_traced(left) and np.ndim(left) == 0 and left > _FEW_LEFT:
+        raise ValueError(
+            f"By the last time {left:.2%} of the paths have reached no level, so their mean "
+            "time is unknown. Give `ts` a later end."
+        )
+    return jnp.where(left <= _FEW_LEFT, passage._waited, jnp.nan)
+
+
 @cache.jit
 def _mean_time(passage: FirstPassage) -> Scalar:
     """The mean wait up to the last time, plus that of what is left under the last forces."""
     if passage.status.ndim:
         return eqx.filter_vmap(_mean_time)(passage)
-    time = passage._waited + mean_exit_time(*passage._held, *passage._left)
+    time = passage._waited + mean_exit_time(*cast(tuple, passage._held), *passage._left)
     return jnp.where(passage.ok, time, jnp.nan)

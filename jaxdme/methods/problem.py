@@ -44,6 +44,7 @@ class Problem(eqx.Module):
         from_forces: Whether the user gave the start as forces, and not as a law.
         cover: The range of the data, where a posterior may lie, or None.
         longest_gap: With `cover`, the longest time that passes with no observation.
+        stream: A number that differs between groups, so that each gets its own random draws.
 
     Example:
         >>> class Stated(dme.extend.Method):
@@ -63,6 +64,7 @@ class Problem(eqx.Module):
     from_forces: bool = eqx.field(static=True, default=False)
     cover: Pair | None = None
     longest_gap: Scalar | None = None
+    stream: Any = None
     _by_time: ClassVar[tuple[str, ...]] = ("ts",)
 
     @property

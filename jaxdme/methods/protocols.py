@@ -5,6 +5,7 @@ A method meets one of these protocols by defining its member, and inherits nothi
 
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
+from ..processes.stopped import Levels
 from .base import Method
 from .passage import Exits
 from .problem import Problem
@@ -17,6 +18,15 @@ class FindsExits(Protocol):
 
     def exits(self, problem: Problem) -> Exits:
         """When and where a process stops, if it stops at the ends of its domain."""
+        ...
+
+
+@runtime_checkable
+class FindsExitsOfOne(Protocol):
+    """A method for `first_passage` in several variables."""
+
+    def exits_of(self, problem: Problem, variable: int | None, levels: Levels) -> Exits:
+        """When and where a variable first reaches a level. None is what `mean` describes."""
         ...
 
 

@@ -311,30 +311,12 @@ def table_of(named: dict[str, Any], status: Code) -> "pandas.DataFrame":
     return pandas.DataFrame(columns)
 
 
-class EstimatedSolution(Solution):
-    """A `Solution` with an estimate of its own error.
+class BesideDME(Solution):
+    """A `Solution` by another method, which may be a default. It has DME's members too.
 
     Attributes:
-        mean_error: An estimate of `mean` minus the exact mean, shape (T,).
-        variance_error: The same for `variance`.
-        probability_error: The same for the mass on an end of the domain, whichever end
-            has the larger error. In a tie it is the less likely end.
-        relative_error: The largest error at any time, in the units of the method's
-            `tolerance`.
-        converged: Whether that is within the tolerance.
         effective_forces: Those of `dme`, like `closure` and `family`.
     """
-
-    mean_error: Series
-    variance_error: Series
-    probability_error: Series
-    relative_error: Scalar
-    converged: Flag
-    _by_time: ClassVar[tuple[str, ...]] = (
-        "mean_error",
-        "variance_error",
-        "probability_error",
-    )
 
     @property
     def effective_forces(self) -> Float[Array, "T d"]:
@@ -347,6 +329,31 @@ class EstimatedSolution(Solution):
     @property
     def family(self) -> Any:
         return self.dme.family
+
+
+class EstimatedSolution(BesideDME):
+    """A `Solution` with an estimate of its own error.
+
+    Attributes:
+        mean_error: An estimate of `mean` minus the exact mean, shape (T,).
+        variance_error: The same for `variance`.
+        probability_error: The same for the mass on an end of the domain, whichever end
+            has the larger error. In a tie it is the less likely end.
+        relative_error: The largest error at any time, in the units of the method's
+            `tolerance`.
+        converged: Whether that is within the tolerance.
+    """
+
+    mean_error: Series
+    variance_error: Series
+    probability_error: Series
+    relative_error: Scalar
+    converged: Flag
+    _by_time: ClassVar[tuple[str, ...]] = (
+        "mean_error",
+        "variance_error",
+        "probability_error",
+    )
 
     def uncertainty(self) -> Series:
         return jnp.abs(self.mean_error)

@@ -92,6 +92,18 @@ class EcoEvolution(ManyLoci):
         gene_flow = self.mainland @ jnp.log(p) + (1 - self.mainland) @ jnp.log1p(-p)
         return jnp.stack([n, -(n**2) / 2, jnp.log(n) + gene_flow, -n * self._load(x)])
 
+    def with_loci(self, chosen: Array) -> Self:
+        return replaced(
+            self, effects=self.effects[chosen], mainland=self.mainland[chosen]
+        )
+
+    def in_place_of_others(
+        self, forces: dict, share: float, observables: Vector
+    ) -> dict:
+        """The load of the other loci comes off the rate of growth."""
+        load = -observables[3] / observables[0]
+        return forces | {"r": forces["r"] - forces["s"] * ((1 - share) * load)}
+
     def _load(self, x: States) -> Array:
         """The load Σ e q of one state, or of each of several."""
         return (1 - x[..., 1:]) @ self.effects

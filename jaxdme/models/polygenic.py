@@ -1,7 +1,8 @@
 """A trait that is the sum of many loci."""
 
+import abc
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,9 +16,11 @@ from ..families import Family
 from ..families.many.loci import LociFamily
 from ..families.many.polygenic import PolygenicFamily
 from ..families.many.rules import LociRules
+from ..laws import Law, Point, Samples
 from ..processes import Interval, Splitting, as_field
 from ..processes.splitting import Part
 from ..schedules import Schedule
+from ..schedules.base import picked
 from .many_variables import ManyVariables
 
 MAX_LOCI = 10_000_000
@@ -39,6 +42,7 @@ def as_loci(values: ArrayLike, name: str) -> Float[Array, " L"]:
 class ManyLoci(ManyVariables):
     """A model of many loci. Before a solve, it makes the rules for sums over them once."""
 
+    effects: eqx.AbstractVar[Float[Array, " L"]]
     # None in a user's model, where the rules would go stale when an effect is replaced.
     _rules: LociRules | None = eqx.field(default=None, kw_only=True, repr=False)
 
@@ -46,6 +50,48 @@ class ManyLoci(ManyVariables):
         family = self.stationary_family()
         is_of_loci = isinstance(family, LociFamily)  # A subclass may bring another.
         return self.holding(family.new_rules()) if is_of_loci else self
+
+    @abc.abstractmethod
+    def with_loci(self, chosen: Array) -> Self:
+        """The same model with only these loci."""
+
+    @abc.abstractmethod
+    def in_place_of_others(
+        self, forces: dict, share: float, observables: Vector
+    ) -> dict:
+        """The forces for a `share` of the loci, which make up for the rest."""
+
+    def sample_of(
+        self, count: int, forces: Any, initial: Any, observables: Values
+    ) -> tuple:
+        """`count` loci at even ranks of their effects, with forces and a start to match."""
+        ranks = (np.arange(count) + 0.5) / count * len(self.effects)
+        chosen = jnp.argsort(self.effects)[ranks.astype(int)]
+        others = len(self.domain) - len(self.effects)
+        columns = jnp.concatenate([jnp.arange(others), others + chosen])
+
+        def adjusted(given: Any, observables: Vector) -> dict:
+            if not isinstance(given, dict):
+                given = {
+                    name: picked(given, i) for i, name in enumerate(self.force_names)
+                }
+            return self.in_place_of_others(
+                given, count / len(self.effects), observables
+            )
+
+        if (eta := getattr(initial, "eta", None)) is not None:
+            initial = adjusted(eta / self.at(0.0).scale, observables[0])
+        elif isinstance(initial, Point):
+            initial = Point(initial.x[columns])
+        elif isinstance(initial, Law):
+            initial = Samples(initial.nodes()[0][:, columns])
+        elif initial is not None:
+            initial = adjusted(initial, observables[0])
+        return (
+            self.with_loci(chosen),
+            adjusted(forces, observables.mean(axis=0)),
+            initial,
+        )
 
     def holding(self, rules: LociRules | None) -> Self:
         """The same model, with these rules for sums over its loci."""
@@ -101,6 +147,15 @@ class Polygenic(ManyLoci):
 
     def stationary_family(self) -> Family:
         return PolygenicFamily(self)
+
+    def with_loci(self, chosen: Array) -> Self:
+        return replaced(self, effects=self.effects[chosen])
+
+    def in_place_of_others(
+        self, forces: dict, share: float, observables: Vector
+    ) -> dict:
+        """Their trait is that share of the whole, so it gets more stabilising selection."""
+        return forces | {"stabilising": forces["stabilising"] / share}
 
     def _genetic_variance(self, x: State) -> Scalar:
         return 2 * (x * (1 - x)) @ self.effects**2

@@ -1,6 +1,5 @@
 """Any process, from its drift and its noise as plain functions."""
 
-import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
@@ -12,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import small
-from .._core.arrays import safe_sqrt
 from .._core.checks import suggest
 from .._core.precision import float_type
 from .._core.snapshot import FixedFunction
@@ -140,8 +138,8 @@ class SDE(GeneralProcess):
         # Stratonovich's equation is Itô's with ½ Σ gⱼₗ ∂ⱼgᵢₗ added to the drift. For
         # independent noises that is ¼ ∂g²/∂x.
         if self.stratonovich and self._is_matrix:
-            slopes = jax.jacfwd(self._volatility, 1)(alpha, x)
-            drift += jnp.sum(slopes * self._volatility(alpha, x).T[None], (1, 2)) / 2
+            slopes = jax.jacfwd(self.volatility_at, 1)(alpha, x)
+            drift += jnp.sum(slopes * self.volatility_at(alpha, x).T[None], (1, 2)) / 2
         elif self.stratonovich:
             slopes = jax.jacfwd(self.variance_at, 1)(alpha, jnp.asarray(x))
             drift += (jnp.diag(slopes) if slopes.ndim else slopes) / 4
@@ -165,7 +163,7 @@ class SDE(GeneralProcess):
     def splitting(self, alpha: Vector) -> Splitting:
         if has_one_variable(self):
             return by_variable(self, alpha)
-        return drift_then_noise(self, alpha, functools.partial(self._volatility, alpha))
+        return drift_then_noise(self, alpha)
 
     def is_defined_at(self, alpha: Vector, x: Values) -> Flag:
         drift = self._drift(self._values(alpha, x))
@@ -187,14 +185,10 @@ class SDE(GeneralProcess):
             return jnp.diag(noise) if self._is_matrix else noise
         return jnp.sum(noise**2, axis=1) if self._is_matrix else noise**2
 
-    def _volatility(self, alpha: Vector, x: State) -> Values:
-        """A matrix G for which G Gᵀ is the covariance, whichever form the noise was given
-        in.
-        """
-        if not self._is_matrix:
-            return jnp.diag(safe_sqrt(self.variance_at(alpha, x)))
-        if self._noise_role == "variance":
-            return lower_root(self.covariance_at(alpha, x))
+    def volatility_at(self, alpha: Vector, x: State) -> Any:
+        """The matrix G, if the noise was given as one, and otherwise None."""
+        if not self._is_matrix or self._noise_role == "variance":
+            return None
         matrix = self._noise(self._values(alpha, x))
         return jnp.where(jnp.isnan(matrix), 0, matrix)
 

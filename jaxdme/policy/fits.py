@@ -7,6 +7,7 @@ from ..likelihoods.by_gap import ByGap, method_for_gaps
 from ..likelihoods.setup import Setup
 from ..methods.base import Method
 from ..methods.dme import DME
+from ..methods.ensemble import Ensemble
 from ..methods.grid import FokkerPlanck
 from ..methods.matrices import NodeMethod, PathIntegral, TransitionMatrices, is_shared
 from ..models import GeneralProcess, Model
@@ -15,6 +16,7 @@ from ..processes.base import is_said_to_absorb
 from ..schedules.grouped import for_any_group
 from .budgets import suited
 from .likelihoods import CELLS_FROM_A_POINT, candidates, on_nodes
+from .several import WORK_FOR_LAWS, nodes_for_series, particles_for_laws
 from .solves import is_outside_its_family
 
 
@@ -58,12 +60,18 @@ def fallbacks_after_a_fit(setup: Setup) -> Iterator[Method]:
             yield method
 
 
-def for_laws(setup: Setup) -> Iterator[Method]:
+def for_laws(setup: Setup, until: float) -> Iterator[Method]:
     """The candidates for filtered laws and forecasts, after a fit by the setup's method.
 
     Shared nodes and closed forms give a likelihood but no laws, so a filter stands in.
+    The laws are wanted up to the time `until`.
     """
     method = setup.method
+    if isinstance(method, Ensemble):
+        return iter([particles_for_laws(setup)])
+    if isinstance(method, NodeMethod) and not has_one_variable(setup.model):
+        nodes = nodes_for_series(setup, None, WORK_FOR_LAWS, until)
+        return iter([*nodes, particles_for_laws(setup)])
     is_exact = is_exact_series(setup.data)
     has_formula = is_exact and isinstance(method, ByGap | DME)
     if not (isinstance(method, NodeMethod) or has_formula):

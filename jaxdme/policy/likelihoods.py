@@ -4,7 +4,7 @@ With no `method` they are, in order:
 
 | The problem | The candidates |
 |---|---|
-| Several variables | DME |
+| Several variables | DME, which `several` checks or replaces |
 | An exact series with a closed form, or for which DME is exact | That |
 | Any other exact series | Shared matrices; then gap by gap on nodes, path integral, grid |
 | Other data | DME if exact; shared matrices; fixed nodes; path integral; moving nodes; grid |
@@ -17,6 +17,7 @@ import numpy as np
 from .._core.trees import replaced
 from ..data.rows import is_exact_series
 from ..likelihoods.by_gap import ByGap, method_for_gaps
+from ..likelihoods.evaluate import evaluate, excess_error
 from ..likelihoods.setup import Data, Setup, setup_without_method, stays_normal
 from ..methods.base import Method, standard_method
 from ..methods.dme import DME
@@ -30,8 +31,9 @@ from ..processes.protocols import exact_transitions_of
 from ..schedules.base import schedules_in
 from ..schedules.grouped import for_any_group
 from .budgets import is_worth_trying, suited
+from .several import is_kalmans, nodes_for_series
 from .solves import is_outside_its_family, stays_in_family, suited_to
-from .trials import supported
+from .trials import Trial, supported
 
 # For the law a short time after a known state: the cells of a grid, and the nodes.
 CELLS_FROM_A_POINT = 256
@@ -63,6 +65,9 @@ def candidates(setup: Setup, method: Method | None) -> Iterator[Method]:
         model, forces = for_any_group((model, forces))
     if is_default(setup, method):
         listed = _defaults(setup._replace(model=model, forces=forces))
+    elif isinstance(method, TransitionMatrices) and not has_one_variable(model):
+        supported([method], model)
+        return iter(nodes_for_series(setup, method))
     elif isinstance(method, TransitionMatrices):
         listed = on_nodes(method)
     else:
@@ -82,6 +87,23 @@ def is_default(setup: Setup, method: Method | None) -> bool:
         has_no_family
         and is_exact_series(setup.data)
         and is_outside_its_family(*for_any_group(setup[:2]))
+    )
+
+
+def trial_of(setup: Setup, is_checked: bool = True) -> Trial:
+    """Evaluate the likelihood by the setup's method, and by its coarser settings."""
+    outcome = evaluate(setup)
+    status = int(outcome.status)
+    excess = 0.0
+    if is_checked and not status:
+        excess = float(excess_error(setup, outcome.value, lambda a: evaluate(a).value))
+    return Trial(outcome, setup.method, status, excess)
+
+
+def needs_simulation(setup: Setup, method: Method | None) -> bool:
+    """Whether the default's first candidate is a DME that simulation must check."""
+    return (
+        method is None and not has_one_variable(setup.model) and not is_kalmans(setup)
     )
 
 

@@ -6,7 +6,7 @@ With no `method` they are, in order:
 |---|---|
 | DME is exact for the model and the start | DME, and then as below |
 | One variable | Fixed nodes; nodes that follow the law; the grid |
-| More | DME; for two variables, the grid |
+| More | See `several` |
 """
 
 from collections.abc import Mapping
@@ -34,21 +34,26 @@ from ..processes import Process, has_one_variable, interval_of
 from ..processes.base import is_said_to_absorb
 from ..schedules import Schedule
 from ..schedules.base import ScheduleTree, schedules_in
+from .several import nodes_for_solve
 from .trials import supported
 
 
 def for_solve(inputs: Inputs, method: Method | None) -> list[Method]:
-    """The candidates of `solve`. Under a transformation only the first is used."""
+    """The candidates of `solve`. Under a transformation only the first is used.
+
+    The default for several variables needs more than a list, and is not here.
+    """
     model, forces, _, initial = inputs
     if method is not None:
         named = suited_to(model, forces, standard_method(method))
+        (named,) = supported([named], model)
+        if isinstance(named, TransitionMatrices) and not has_one_variable(model):
+            return nodes_for_solve(inputs, named)
         listed = _by_kind_of_nodes(inputs, named)
-    elif has_one_variable(model):
+    else:
         exact = [suited_to(model, forces, DME())] * _is_dme_exact(model, initial)
         on_nodes = _by_kind_of_nodes(inputs, TransitionMatrices())
         listed = [*exact, *on_nodes, FokkerPlanck()]
-    else:
-        listed = [*for_dme(inputs), FokkerPlanck()]
     return supported(listed, model)
 
 
@@ -103,11 +108,6 @@ def _is_dme_exact(model: Process, initial: Any) -> bool:
         return isinstance(initial, Point)
     is_in_family = isinstance(initial, Point) or not isinstance(initial, Law)
     return is_in_family and stays_in_family(model)
-
-
-def needs_paths_to_check(model: Process, method: Method) -> bool:
-    """Whether a default answer is an approximation that no method of its own measures."""
-    return isinstance(method, DME) and not has_one_variable(model)
 
 
 def suited_to(model: Process, forces: Any, method: Method) -> Method:

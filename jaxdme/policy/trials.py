@@ -12,7 +12,7 @@ from ..likelihoods.by_gap import method_for_gaps
 from ..methods.base import Method, require_support
 from ..methods.dme import DME
 from ..methods.matrices import PathIntegral, TransitionMatrices
-from ..processes import Process
+from ..processes import Process, has_one_variable
 
 # If more nodes only might help, they get this many steps, since a hopeless solve crawls.
 _STEPS_ON_A_CHANCE = 512
@@ -77,6 +77,12 @@ def _refinement(trials: list[Trial], model: Process) -> Method | None:
         return method.finer(model, trial.excess if has_estimate else 1)
     # Nodes that are too few for a law leave ripples, which look like mass at an edge.
     is_at_an_edge = trial.status == Status.GRID_TOO_SMALL
+    if (
+        is_at_an_edge
+        and isinstance(method, TransitionMatrices)
+        and not has_one_variable(model)
+    ):
+        return method.finer(model, 1)
     if is_at_an_edge and isinstance(method, TransitionMatrices) and method.follow:
         finer = method.finer(model, 1)
         steps = method.max_steps or _STEPS_ON_A_CHANCE

@@ -1,6 +1,6 @@
 """A splitting for any process of several variables: the drift moves them all, then the noise."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -8,59 +8,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_float
+from .._core.arrays import as_float, safe_divide
 from .._core.precision import float_type
 from .._core.types import Scalar, State, States, Vector
 from .base import Process, coefficients_of, off_the_ends
-from .splitting import Splitting, part_of_variable
+from .protocols import volatility_of
+from .splitting import Splitting
 
-# Each part is compiled separately, so more variables than this take their noise together.
-_MOST_PARTS = 6
-# Noise that is taken together is only of first order beside an end. So the steps are made
-# shorter by this factor if the domain has one.
-_CAUTION_AT_ENDS = 2
 # In choosing a step, no path's rate counts as more than this many times the median.
 _LARGEST_RATE_RATIO = 10
+# Noise stays on at an end if its variance there is over this share of that at the state.
+_STAYS_ON = 1e-2
+# Such an end reflects, which is only of first order in the step. So the rate a²/g² counts
+# this many times, within so many times the distance g²/a.
+_REFLECTION_CAUTION = 8
+_REFLECTION_REACH = 4
 
 
-def drift_then_noise(model: Process, alpha: Vector, volatility: Callable) -> Splitting:
-    """The splitting in which the whole drift is one step, and the noise another.
-
-    `volatility` gives the matrix G at one state. Independent noise is stepped a variable
-    at a time if there are ends, since that is exact beside them.
-    """
+def drift_then_noise(model: Process, alpha: Vector) -> Splitting:
+    """The splitting in which the whole drift is one step, and all the noise another."""
     low, high = as_float(model.domain).T
 
     def drift(x: State) -> State:
-        inside = off_the_ends(model, x[None])[0]
-        value = coefficients_of(model, alpha, inside)[0]
-        # Just off an end that absorbs, the drift is not quite zero.
-        is_still = coefficients_of(model, alpha, jax.lax.stop_gradient(x))[0] == 0
-        return jnp.where(((x == low) | (x == high)) & is_still, 0, value)
+        return coefficients_of(model, alpha, x)[0]
 
-    def flow(x: State, h: Scalar) -> State:
+    def flow(x: States, h: Scalar) -> States:
         """One step of the drift by the classical Runge-Kutta method.
 
-        Under a lower order, a cycle would lose its phase.
+        Under a lower order, a cycle would lose its phase. The paths lie along the last axis
+        meanwhile, where a CPU takes several at once.
         """
+        drifts = jax.vmap(drift, 1, 1)
+        ends = jnp.stack([low, high])
+        inside, ends, x = off_the_ends(model, ends)[..., None], ends[..., None], x.T
+        # Just off an end that absorbs, the drift is not quite zero.
+        is_on_an_end = (x == ends[0]) | (x == ends[1])
+        is_still = is_on_an_end & (drifts(jax.lax.stop_gradient(x)) == 0)
 
         def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
             slope, total = carry
             fraction, weight = row
-            slope = drift(_within(x + fraction * h * slope, low, high))
+            slope = drifts(_within(x + fraction * h * slope, *inside))
             return (slope, total + weight * slope), None
 
         rows = as_float([0, 0.5, 0.5, 1]), as_float([1, 2, 2, 1])
         (_, total), _ = jax.lax.scan(stage, (0 * x, 0 * x), rows)
-        return _within(x + h * total / 6, low, high)
+        return _within(x + h * jnp.where(is_still, 0, total) / 6, *ends).T
 
     def rate(x: States) -> Scalar:
         """The typical rate at which the coefficients change among the states `x`."""
-        slopes = jax.vmap(jax.jacfwd(drift))(x)
-        rates = jax.vmap(fastest_rate)(slopes)
-        if not parts:
-            caution = _CAUTION_AT_ENDS if has_ends else 1
-            rates = caution * rates + jax.vmap(noise_rate)(x)
+        slopes = jax.vmap(jax.jacfwd(drift))(off_the_ends(model, x))
+        rates = jax.vmap(fastest_rate)(slopes) + jax.vmap(noise_rate)(x)
         # A path that is absorbed has no rate, and is left out. A rate such as 1/x has no
         # useful mean, so the largest are capped.
         rates = jnp.where(jnp.isfinite(rates) & (rates > 0), rates, jnp.nan)
@@ -68,27 +66,25 @@ def drift_then_noise(model: Process, alpha: Vector, volatility: Callable) -> Spl
         return jnp.nan_to_num(jnp.nanmean(capped))
 
     def noise_rate(x: State) -> Scalar:
-        """Half the largest curvature of a variable's g² in that variable."""
+        """Half the largest curvature of a variable's g² in itself, or more where it reflects."""
+        a, g2 = coefficients_of(model, alpha, x)
+        nearer = jnp.where(x - low < high - x, low, high)
+        is_near = jnp.abs(a * (x - nearer)) < _REFLECTION_REACH * g2
 
-        def curvature(k: Any) -> Scalar:
+        def of(k: Any) -> tuple[Scalar, Scalar]:
             def variance(own: Scalar) -> Scalar:
                 return coefficients_of(model, alpha, x.at[k].set(own))[1][k]
 
-            return jax.jacfwd(jax.jacfwd(variance))(x[k])
+            return jax.jacfwd(jax.jacfwd(variance))(x[k]), variance(nearer[k])
 
-        is_inside = (x > low) & (x < high)
-        curvatures = jnp.abs(jax.vmap(curvature)(jnp.arange(len(x))))
-        return jnp.max(jnp.where(is_inside, curvatures, 0)) / 2
+        curvatures, at_the_ends = jax.vmap(of)(jnp.arange(len(x)))
+        reflects = is_near & (at_the_ends > _STAYS_ON * g2) & (x != nearer)
+        rates = jnp.where((x > low) & (x < high), jnp.abs(curvatures) / 2, 0)
+        rates += jnp.where(reflects, _REFLECTION_CAUTION * safe_divide(a**2, g2), 0)
+        return jnp.max(rates)
 
-    def noise_alone(x: State) -> tuple[State, State]:
-        return 0 * x, coefficients_of(model, alpha, x)[1]
-
-    has_ends = np.isfinite(model.domain).any()
-    in_turn = model.has_independent_noise and has_ends and len(low) <= _MOST_PARTS
-    places = range(len(low)) if in_turn else ()
-    parts = [part_of_variable(model, noise_alone, k) for k in places]
-    shared = None if parts else (volatility, np.asarray(model.domain, float))
-    return Splitting(parts, jax.vmap(flow, (0, None)), rate, shared)
+    volatility = functools.partial(volatility_of, model, alpha)
+    return Splitting([], flow, rate, (volatility, np.asarray(model.domain, float)))
 
 
 def _within(x: State, low: State, high: State) -> State:

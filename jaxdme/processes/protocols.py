@@ -5,13 +5,15 @@ functions here ask any process, and say what follows if it does not know.
 """
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
+from .._core.arrays import safe_sqrt
 from .._core.checks import suggest
 from .._core.status import Code
-from .._core.types import Points, Scalar, State, Vector
+from .._core.types import Points, Scalar, State, Values, Vector
 from ..laws import Law
-from .base import Process
+from ..laws.normal import lower_root
+from .base import Process, coefficients_of
 
 
 @runtime_checkable
@@ -57,6 +59,38 @@ class HasNamedAverages(Protocol):
     def named_averages(self) -> dict[str, Callable]:
         """The function of the state that each name stands for."""
         ...
+
+
+@runtime_checkable
+class HasVolatility(Protocol):
+    """A process of several variables that knows the matrix G of dx = a dt + G dW."""
+
+    def volatility_at(self, alpha: Vector, x: State) -> Values | None:
+        """G at one state, or None if only the covariance G Gᵀ is known."""
+        ...
+
+
+@runtime_checkable
+class HasLikeParts(Protocol):
+    """A process of so many like variables that simulation checks only a sample of them."""
+
+    def sample_of(
+        self, count: int, forces: Any, initial: Any, observables: Values
+    ) -> tuple:
+        """The model, the forces and the start with which `count` of them feel what they did.
+
+        `observables` are those of the whole model's solution, with a row for each time.
+        """
+        ...
+
+
+def volatility_of(process: Process, alpha: Vector, x: State) -> Values:
+    """G at one state; or its diagonal, if each variable has a noise of its own."""
+    if process.has_independent_noise:
+        return safe_sqrt(coefficients_of(process, alpha, x)[1])
+    has_own = isinstance(process, HasVolatility)
+    own = process.volatility_at(alpha, x) if has_own else None
+    return lower_root(process.covariance_at(alpha, x)) if own is None else own
 
 
 def stationary_law_of(process: Process, alpha: Vector) -> tuple[Law, Code]:

@@ -58,7 +58,7 @@ class Splitting(NamedTuple):
         couple: Given states and a time, follows any drift that the parts leave out.
         coupling_rate: How fast that drift changes among some states, which limits a step.
         shared_noise: For noise that no parts describe: the function that gives the matrix G
-            of dx = G dW at one state, and the domain.
+            of dx = G dW at one state, or its diagonal; and the domain.
     """
 
     parts: list[Part]

@@ -1,6 +1,8 @@
-"""Checking DME's answer for several variables against a few paths.
+"""Comparing DME's answer for several variables with paths.
 
-A difference counts only beyond what chance and the paths' own steps can explain.
+For every variable, and for what `mean` describes, it looks at the mean, the standard deviation,
+and the mass below a few levels: beside each end, and on each side of the mean. An *excess* is
+a difference over the one that is allowed, so 1 just passes.
 """
 
 import math
@@ -9,140 +11,124 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
 from .._core import cache
-from .._core.status import Code, Status, fault_of
-from .._core.types import Series
-from ..laws import Samples
-from ..methods.ensemble import Ensemble
-from ..methods.problem import make_problem
+from .._core.arrays import as_float
+from .._core.precision import at_full_precision, epsilon
+from .._core.trees import replaced, stop_gradients
+from .._core.types import Scalar, States
+from ..laws import Law, Samples
 from ..methods.solution import Solution
-from ..models import Model
 from ..processes import Process
 
-# DME is off if its mean is this many standard deviations out, or its standard deviation
-# by this share. The warning comes a little sooner, since the check has an error too.
+# An answer is wrong if a mean is off by this many standard deviations, or a standard
+# deviation by this share, or a probability by this.
 _MEAN_OFF = 0.05
 _SPREAD_OFF = 0.1
-_SOONER = 0.8
-_TO_ACCEPT = "Give `method=DME()` to take its answer unchecked."
-# There are as many paths as make this many numbers, within these limits.
-_NUMBERS = 60_000
-_PATHS = 16, 2000
-_MOST_VARIABLES = 20_000
-# With more variables than this, only what `mean` and `variance` describe is compared.
-_MOST_COMPARED = 32
-_MOST_TIMES = 200
-# The paths take no more steps than about this.
-_MOST_STEPS = 20_000
-# A difference must be this many standard errors beyond the limit.
-_STANDARD_ERRORS = 3.5
+_MASS_OFF = 0.04
+# DME is rejected at this share of those, since the paths have an error too. But chance must
+# not reject it, so a difference also has to be over this many standard errors.
+_SOONER = 0.7
+_STANDARD_ERRORS = 4.5
+# The paths' own standard deviation must be right by this many standard errors.
+_SURE = 3.5
 # The paths' steps may bias a mean by this share of how far it moves, and a size by this
 # share of itself.
 _BIAS = 2e-3
 _BIAS_AT_REST = 2e-4
+# A state is beside an end within this share of the mean distance from it.
+_BESIDE = 0.1
+_MOST_TIMES = 32
+# DME's masses are those of at most this many draws.
+_DRAWS = 4096
 
 
-class _Sampled(NamedTuple):
-    """The paths' moments, with a row for each time and a column for each number compared."""
+class _Summary(NamedTuple):
+    """Of the paths at one time. The columns are what `mean` describes, and then each variable."""
 
-    mean: Any
-    variance: Any
-    fourth: Any  # the central moment
-
-
-def fault_with(
-    solution: Solution, model: Process, forces: Any, ts: Series, initial: Any
-) -> str | None:
-    """What the paths show to be wrong with DME's solution, if anything."""
-    count = len(model.domain)
-    if count > _MOST_VARIABLES:
-        return (
-            f"DME's answer was not checked, since paths of {count:,} variables are too slow. "
-            f"Check a smaller model of the same kind, with at most {_MOST_VARIABLES:,}. "
-            + _TO_ACCEPT
-        )
-    times = np.linspace(0, len(ts) - 1, min(len(ts), _MOST_TIMES)).round().astype(int)
-    paths = int(np.clip(_NUMBERS // count, *_PATHS))
-    steps = max(_MOST_STEPS // len(times), 256)
-    method = Ensemble(jax.random.key(0), paths, keep_paths=True, max_steps=steps)
-    found = _simulate(model, forces, np.asarray(ts)[times], initial, method)
-    sampled, status = jax.device_get(found)
-    if status:
-        why = fault_of(Status(int(status))).problem
-        return f"DME's answer could not be checked by paths. {why} {_TO_ACCEPT}"
-    return _describe(solution, times, sampled, paths)
-
-
-def _has_columns(model: Process) -> bool:
-    """Whether each variable is compared, and not only what `mean` describes.
-
-    For a `Model`, DME has only a sample of each variable, which would add noise of its
-    own.
-    """
-    return len(model.domain) <= _MOST_COMPARED and not isinstance(model, Model)
+    mean: Float[Array, " columns"]
+    variance: Float[Array, " columns"]
+    kurtosis: Float[Array, " columns"]
+    levels: Float[Array, "4 k"]
+    masses: Float[Array, "4 k"]  # below each level
 
 
 @cache.jit
-def _simulate(
-    model: Process, forces: Any, ts: Any, initial: Any, method: Ensemble
-) -> tuple[_Sampled, Code]:
-    """Run the paths, and keep only their moments at each time."""
-    solution = method.solve(make_problem(model, forces, ts, initial), False)
+@at_full_precision
+def excess_of_dme(answer: Solution, paths: Solution) -> Scalar:
+    """The largest excess of the `answer` over the `paths`. It is infinite if either failed."""
+    answer, paths = stop_gradients((answer, paths))
+    model, count = paths.model.prepared(), paths.method.paths
+    last = len(paths.ts) - 1
+    times = np.unique(np.linspace(min(last, 1), last, _MOST_TIMES).round()).astype(int)
+    whole = _summaries(paths)
+    seen = jax.tree.map(lambda a: a[times], whole)
+    answer = replaced(answer, model=model)
+    draws = min(count, _DRAWS)
 
-    def summarise(x: Any) -> _Sampled:
-        numbers = model.leading_law(Samples(x)).nodes()[0][:, None]
-        numbers = (
-            jnp.concatenate([numbers, x], axis=1) if _has_columns(model) else numbers
+    def of_dme(at: tuple) -> tuple:
+        index, levels = at
+        law = answer.law_at(index)
+        moments = zip(
+            (answer.mean, answer.variance), law.marginal_moments(), strict=True
         )
-        mean, variance = Samples(numbers).moments()
-        return _Sampled(mean, variance, jnp.mean((numbers - mean[None]) ** 4, axis=0))
+        x = law.sample(jax.random.key(0), draws)
+        return *(jnp.append(a[index], b) for a, b in moments), _masses(x, levels)
 
-    return jax.lax.map(summarise, solution.paths), solution.status
-
-
-def _describe(
-    solution: Solution, times: Any, sampled: _Sampled, paths: int
-) -> str | None:
-    """The warning, if DME's moments are further from the paths' than can be excused.
-
-    The first column of each array is what `mean` describes, and any others are the
-    variables.
-    """
-    own = np.asarray([solution.mean, solution.variance])[:, :, None]
-    if _has_columns(solution.model):
-        own = np.concatenate(
-            [own, np.asarray([solution.means, solution.variances])], axis=2
-        )
-    own_mean, own_variance = own[:, times]
-    mean, variance, fourth = (np.asarray(a, float) for a in sampled)
-    ts = np.asarray(solution.ts)[times]
+    mean, variance, masses = lax.map(of_dme, (times, seen.levels))
     # Without noise, the paths differ only by rounding.
-    rounding = (100 * np.finfo(own.dtype).eps * mean) ** 2
-    compared = (np.maximum(own_variance, variance) > rounding) & (ts > ts[0])[:, None]
-    sd, own_sd = (
-        np.sqrt(np.where(compared, np.abs(a) + rounding, 1))
-        for a in (variance, own_variance)
+    rounding = (100 * epsilon() * seen.mean) ** 2
+    is_compared = jnp.maximum(variance, seen.variance) > rounding
+    is_compared &= (paths.ts[times] > paths.ts[0])[:, None]
+    sd, own_sd = (jnp.sqrt(jnp.abs(a) + rounding) for a in (seen.variance, variance))
+    size = jnp.abs(seen.mean) * float(np.isfinite(model.domain).any())
+    moved = jnp.ptp(whole.mean, axis=0)
+    bias = (_BIAS * moved[None] + _BIAS_AT_REST * size) / sd
+    chance = _STANDARD_ERRORS / math.sqrt(count)
+
+    def excess(difference: Array, limit: float, noise: Any, excused: Any) -> Array:
+        return jnp.abs(difference) / (jnp.maximum(_SOONER * limit, noise) + excused)
+
+    of_means = excess((mean - seen.mean) / sd, _MEAN_OFF, chance, bias)
+    # Chance excuses a heavy tail only so far, since DME may have missed that tail.
+    noise = chance * jnp.sqrt(jnp.clip(seen.kurtosis, 3, 9) - 1) / 2
+    of_spreads = excess(jnp.log(own_sd / sd), _SPREAD_OFF, noise, 0)
+    share = (masses + seen.masses) / 2
+    noise = _STANDARD_ERRORS * jnp.sqrt(share * (1 - share) * (1 / count + 1 / draws))
+    of_masses = excess(masses - seen.masses, _MASS_OFF, noise, bias[:, None, 1:] / 2)
+    of_masses = jnp.pad(of_masses.max(axis=1), ((0, 0), (1, 0)))
+    each = jnp.where(
+        is_compared, jnp.stack([of_means, of_spreads, of_masses]).max(0), 0
     )
-    with np.errstate(all="ignore"):
-        in_mean = np.where(compared, np.abs(own_mean - mean) / sd, 0)
-        in_spread = np.where(compared, np.abs(np.log(own_sd / sd)), 0)
-        chance = _STANDARD_ERRORS / math.sqrt(paths)
-        size = np.abs(mean) * np.isfinite(solution.model.domain).any()
-        bias = _BIAS * np.ptp(mean, axis=0)[None] + _BIAS_AT_REST * size
-        excused = chance * np.maximum(own_sd / sd, 1) + bias / sd
-        kurtosis = np.fmax(fourth / sd**4, 3)
-        of_mean = (in_mean - excused) / _MEAN_OFF
-        of_spread = (in_spread - chance * np.sqrt(kurtosis - 1) / 2) / _SPREAD_OFF
-        worst = np.nan_to_num(np.fmax(of_mean, of_spread), nan=0)
-    if worst.max() < _SOONER:
-        return None
-    row, column = np.unravel_index(np.argmax(worst), worst.shape)
-    which = f" of variable {column - 1}" if column else ""
-    ratios = np.abs(own_sd / sd - 1)[:, column]
-    return (
-        f"{solution.method!r} is a poor approximation here: beside {paths:,} paths, its "
-        f"mean{which} is off by up to about {in_mean[:, column].max():.2g} standard "
-        f"deviations, and its standard deviation by {ratios.max():.0%}, most at "
-        f"t = {ts[row]:g}. Use `method=Ensemble(jax.random.key(0))`. {_TO_ACCEPT}"
-    )
+    is_sound = answer.ok & paths.ok & ~jnp.isnan(jnp.sum(each + mean + variance))
+    return jnp.where(is_sound, jnp.max(each), jnp.inf)
+
+
+@cache.jit
+def excess_of_paths(paths: Solution) -> Scalar:
+    """The error of the paths' own standard deviations, which a rare part of the law raises."""
+    kurtosis = jnp.nanmax(jnp.fmax(_summaries(paths).kurtosis, 1))
+    return _SURE * jnp.sqrt((kurtosis - 1) / (4 * paths.method.paths)) / _SPREAD_OFF
+
+
+def _summaries(paths: Solution) -> _Summary:
+    model = paths.model.prepared()
+    return paths.each(lambda law: _summary(model, law))
+
+
+def _summary(model: Process, law: Law) -> _Summary:
+    x = law.nodes()[0]
+    numbers = jnp.column_stack([model.leading_law(law).nodes()[0], x])
+    mean, variance = Samples(numbers).moments()
+    kurtosis = jnp.mean(((numbers - mean[None]) ** 2 / variance[None]) ** 2, axis=0)
+    centre, sd = mean[1:], jnp.sqrt(variance[1:])
+    ends = as_float(model.domain).T
+    beside = jnp.where(jnp.isfinite(ends), ends + _BESIDE * (centre[None] - ends), ends)
+    levels = jnp.vstack([beside, centre - sd / 2, centre + sd / 2])
+    return _Summary(mean, variance, kurtosis, levels, _masses(x, levels))
+
+
+def _masses(x: States, levels: Array) -> Array:
+    return jnp.mean((x[:, None] <= levels[None]).astype(x.dtype), axis=0)

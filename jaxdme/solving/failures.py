@@ -2,17 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import cache
 from .._core.arrays import as_float
-from .._core.faults import PATHS, Attempt, Fault
-from .._core.precision import by_precision
+from .._core.faults import MOMENTS, PAPER, PATHS, Attempt, Fault
+from .._core.precision import by_precision, float_type
 from .._core.status import Status, fault_of
 from .._core.types import Series
 from ..laws import Law, Normal
 from ..methods.forcing import Forcing
-from ..methods.problem import OwnStationaryLaw
+from ..methods.paths.stepping import Simulation
+from ..methods.problem import OwnStationaryLaw, make_problem
 from ..models import Model
 from ..processes import Process, coefficients_of, has_one_variable
 from ..processes.base import describe_domain
@@ -28,6 +31,7 @@ _MAY_BE_EXPLOSION = (
     Status.PRECISION,
     Status.UNRESOLVED,
 )
+_MAY_BE_THE_SHAPE = Status.MAX_STEPS, Status.STEP_TOO_SMALL, Status.UNRESOLVED
 # A drift counts as faster than linear if it grows this much when the state doubles.
 _FASTER_THAN_LINEAR = 2.02
 _EXPLODES = (
@@ -42,7 +46,22 @@ _FOR_A_NORMAL = (
     "Give Normal the model's `domain`, and its centre as a logarithm or a logit."
 )
 _FOR_A_MATRIX = "A `variance` that is a matrix must be symmetric, and a covariance."
-_FOR_SEVERAL = f"If a variable may die out, or its law has two modes or a long tail, use `{PATHS}`."
+_ON_AN_END = (
+    "DME cannot follow this law: variable {variable} gets to {end:g}, the end of its domain, "
+    "and DME's laws have no mass there."
+)
+_SPLIT = (
+    "DME cannot follow this law, which has split into several peaks or spread into a ring or "
+    "a long tail. DME's laws have one peak."
+)
+_FOR_SEVERAL = f"Use `method={PATHS}`, or leave `method` out."
+# So many paths look for the cause, at so many times. A variable is at an end if this share of
+# them comes within this share of its mean distance.
+_PATHS = 512
+_TIMES = 16
+_SOME = 0.01
+_BESIDE = 0.02
+_MOST_VARIABLES = 1000
 
 
 def describe_failure(
@@ -87,9 +106,8 @@ def describe_failure(
         fault = Fault(_EXPLODES.format(end=way), (_FOR_AN_EXPLOSION,))
     elif status is Status.UNDEFINED and not model.has_independent_noise:
         fault = _with_fix(fault, _FOR_A_MATRIX)
-    elif _may_need_paths(status, model) and attempt.may_use(PATHS):
-        others = tuple(name for name in fault.others if name != PATHS)
-        fault = _with_fix(fault._replace(others=others), _FOR_SEVERAL)
+    elif status in _MAY_BE_THE_SHAPE and _is_dme_of_several(model, attempt):
+        fault = Fault(_why_dme_failed(inputs, reached), (_FOR_SEVERAL,))
     when = f"This is at t = {float(reached):g}."
     return with_values(fault, now, _given(forces, reached, alpha), when, attempt)
 
@@ -98,10 +116,35 @@ def _with_fix(fault: Fault, fix: str) -> Fault:
     return fault._replace(fixes=(*fault.fixes, fix))
 
 
-def _may_need_paths(status: Status, model: Process) -> bool:
-    """Whether the cause may be a law of several variables that DME's normal laws cannot fit."""
+def _is_dme_of_several(model: Process, attempt: Attempt) -> bool:
     is_general = not has_one_variable(model) and not isinstance(model, Model)
-    return is_general and status in _MAY_BE_EXPLOSION and status is not Status.PRECISION
+    return is_general and attempt.failed[-1:] in ((PAPER,), (MOMENTS,))
+
+
+def _why_dme_failed(inputs: tuple[Process, Any, Series, Any], reached: Any) -> str:
+    """Which way the law left DME's family, as a few paths show."""
+    model, forces, ts, initial = inputs
+    if len(model.domain) > _MOST_VARIABLES:
+        return _SPLIT
+    times = np.linspace(float(ts[0]), float(reached), _TIMES, dtype=float_type())
+    x = np.asarray(_few_paths((model, forces, times, initial)))
+    ends = np.asarray(model.domain, float)
+    with np.errstate(all="ignore"):
+        distances = np.abs(x[..., None] - ends)
+        is_beside = distances <= _BESIDE * distances.mean(axis=1, keepdims=True)
+    shares = np.where(np.isfinite(ends), is_beside.any(axis=0).mean(axis=0), 0)
+    variable, side = np.unravel_index(np.argmax(shares), shares.shape)
+    if shares.max() < _SOME:
+        return _SPLIT
+    return _ON_AN_END.format(variable=variable, end=ends[variable, side])
+
+
+@cache.jit
+def _few_paths(inputs: tuple) -> Any:
+    simulation = Simulation(
+        make_problem(*inputs), jax.random.key(0), _PATHS, is_joint=True
+    )
+    return simulation.run(lambda _, paths: paths.x)[1]
 
 
 def _explosion(model: Process, alpha: Any) -> str | None:

@@ -1,7 +1,7 @@
 """Running the policy for a solve or a passage, raising its failure, and wording its doubts."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,9 +58,16 @@ def by_the_policy(
         return trial.answer, []
     result = trial.answer
     if result.status == 0:
-        blank = {a: jnp.nan * getattr(result, a) for a in result.value_names}
-        result = replaced(result, status=jnp.int32(trial.status), **blank)
+        result = failed_with(result, trial.status)
     return result, [a.method for a in trials[:-1]]
+
+
+def failed_with(result: Result, status: Any) -> Result:
+    """`result` with this `status` and no values, unless that is zero."""
+    names = result.value_names
+    blank = {a: jnp.where(status == 0, getattr(result, a), jnp.nan) for a in names}
+    status = jnp.where(status == 0, result.status, jnp.int32(status))
+    return replaced(result, status=status, **blank)
 
 
 def reported(

@@ -1,12 +1,13 @@
 """The one entry point for every method."""
 
+import functools
 import warnings
 from typing import Any
 
 import equinox as eqx
 
 from .._core import cache
-from .._core.arrays import is_tracing, primal_values
+from .._core.arrays import primal_values
 from .._core.status import Code, contain_failure
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Series
@@ -16,9 +17,9 @@ from ..methods.forcing import Forces
 from ..methods.matrices import PathIntegral
 from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
 from ..methods.solution import Solution
-from ..policy.solves import for_dme, for_solve, is_undecided, needs_paths_to_check
+from ..policy.solves import for_dme, for_solve, is_undecided
 from ..processes import Process, has_one_variable
-from . import checking_by_paths
+from . import several
 from .padding import padded, trimmed
 from .reporting import by_the_policy, reported
 
@@ -47,7 +48,8 @@ def solve(
             the stationary law of the forces at `ts[0]`.
         method: How to solve. In one variable the default is exact to 0.1%, or fails:
             it is `TransitionMatrices()`, with `FokkerPlanck()` behind it in a plain call.
-            For several variables it is DME, which a plain call checks by a few paths.
+            For two or three it is `TransitionMatrices()` if that is affordable. Otherwise it
+            is DME if paths confirm it, and if not those paths.
         throw: Whether a failure raises. If not, the solution's `ok` is false, its
             values are NaN and its derivatives zero, and the rest of a batch is unharmed.
         progress: Whether methods that take long show a progress bar on stderr.
@@ -64,6 +66,8 @@ def solve(
     inputs = standard_inputs(model, forces, ts, initial)
     if isinstance(method, ByGap | PathIntegral):  # These are a fit's, and need data.
         method = None
+    if method is None and not has_one_variable(inputs[0]):
+        return _solved(inputs, _known_default(inputs), True, throw, progress)
     candidates = for_solve(inputs, method)
     if is_undecided(candidates[0]) and (known := primal_values((inputs, method))):
         # Under `grad` alone the numbers are known, so only one method is differentiated.
@@ -71,6 +75,13 @@ def solve(
         found: Any = _solved(values, for_solve(values, given), False, False, False)
         candidates = [found.method if found.converged else candidates[0]]
     return _solved(inputs, candidates, method is None, throw, progress)
+
+
+def _known_default(inputs: Inputs) -> list[Method]:
+    """For several variables under `grad` alone, the method that passes; and otherwise none."""
+    known = primal_values(inputs)
+    found = known and _solved(known, [], True, False, False)
+    return [found.method] if found and found.ok else []
 
 
 class _Question(eqx.Module):
@@ -92,22 +103,24 @@ def _solved(
     throw: bool,
     progress: bool,
 ) -> Solution:
-    """Run the policy over the `candidates`, and report any failure or doubt."""
+    """Run the policy over the `candidates`, and report any failure or doubt.
+
+    With no candidates it is the default for several variables.
+    """
     model, forces, ts, initial = inputs
     inputs = padded(inputs, candidates)
-
-    def attempt(method: Method) -> Solution:
-        return _solution(*inputs, method, progress)
-
-    must_pass = is_default and has_one_variable(model)
-    solution, earlier = by_the_policy(attempt, inputs, candidates, must_pass)
+    solver = functools.partial(solution_by, progress=progress)
+    if candidates:
+        must_pass = is_default and has_one_variable(model)
+        attempt = functools.partial(solver, inputs)
+        solution, earlier = by_the_policy(attempt, inputs, candidates, must_pass)
+    else:
+        solution, earlier = several.by_default(solver, inputs), []
     if throw:
-        has_refined = candidates[-1].may_refine
+        has_refined = bool(candidates) and candidates[-1].may_refine
         solution, caveat = reported(solution, inputs, has_refined, earlier)
-        is_checked = is_default and needs_paths_to_check(model, solution.method)
-        if is_checked and not is_tracing(inputs):
-            caveat = checking_by_paths.fault_with(solution, *inputs)
-        if caveat:
+        # The default for several variables promises less than the nodes' own tolerance.
+        if caveat and (has_one_variable(model) or not is_default):
             warnings.warn(caveat, RuntimeWarning, stacklevel=3)
     solution = trimmed(solution, len(ts))
     if solution.is_by_dme:
@@ -116,14 +129,7 @@ def _solved(
 
 
 @cache.jit
-def _solution(
-    model: Process,
-    forces: Any,
-    ts: Series,
-    initial: Any,
-    method: Method,
-    progress: bool,
-) -> Solution:
+def solution_by(inputs: Inputs, method: Method, progress: bool = False) -> Solution:
     """The compiled part of `solve`: one method, on one problem."""
 
     def run(inputs: tuple) -> tuple[Solution, Code]:
@@ -132,4 +138,4 @@ def _solution(
         # The solution holds the user's own schedules, not their prepared forms.
         return replaced(solution, model=model), solution.status
 
-    return contain_failure(run, (model, forces, ts, initial, method))
+    return contain_failure(run, (*inputs, method))

@@ -105,6 +105,7 @@ CASES = {
         dme.DME(), dme.Polygenic(np.linspace(0.1, 1, 300), 100)
     ),
     "several variables": lambda: solved(dme.DME(), SPRING),
+    "their default": lambda: solved(None, Pair()),
     "their paths": lambda: solved(dme.Ensemble(KEY), SPRING, dme.Point([1.0, 0.0])),
     "their filter": lambda: of_several(SPRING, dme.StudentNoise(1.0, 4.0)),
     "islands": lambda: solved(dme.DME(), dme.Metapopulation(np.ones((70, 70)))),

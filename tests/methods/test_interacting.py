@@ -192,15 +192,12 @@ def test_the_grid_follows_a_spring_with_shared_noise_and_knows_its_error():
     assert error < 3 * found.relative_error
 
 
-def test_a_plain_solve_warns_of_the_variable_that_is_off_and_of_no_other():
+def test_dme_answers_only_if_every_variable_is_right():
     model = dme.SDE(
-        lambda x, well: [-x[0], x[1] * (well - x[1] ** 2)], lambda x: 0.6, [LINE, LINE]
+        lambda x, well: [*-x[:3], x[3] * (well - x[3] ** 2)], lambda x: 0.6, [LINE] * 4
     )
-    problem = np.linspace(0, 20, 5), dme.Point([0.0, 0.5])
-    with pytest.warns(
-        RuntimeWarning, match="poor approximation.*of variable 1.*Ensemble"
-    ):
-        dme.solve(model, {"well": 1.0}, *problem)
+    problem = np.linspace(0, 20, 5), dme.Point([0.0, 0.0, 0.0, 0.5])
+    assert isinstance(dme.solve(model, {"well": 1.0}, *problem).method, dme.Ensemble)
     assert isinstance(dme.solve(model, {"well": -1.0}, *problem).method, dme.DME)
 
 

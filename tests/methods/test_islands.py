@@ -218,11 +218,11 @@ def test_empty_islands_are_colonised():
     np.testing.assert_allclose(found.variance, paths.variance, 0.1)
 
 
-def test_a_plain_solve_warns_when_islands_often_die_out():
+def test_paths_answer_when_islands_often_die_out():
     forces = {"r": 0.5, "lam": 0.005, "m": 0.0}
     problem = dme.Metapopulation(LINKS / 1000), forces, TS
-    with pytest.warns(RuntimeWarning, match="poor approximation"):
-        dme.solve(*problem, dme.Point([1.0, 1.0, 1.0]))
+    found = dme.solve(*problem, dme.Point([1.0, 1.0, 1.0]))
+    assert isinstance(found.method, dme.Ensemble)
     assert dme.solve(THREE, AFTER, TS, BEFORE).method.closure == "moments"
 
 

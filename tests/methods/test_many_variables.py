@@ -129,12 +129,12 @@ def test_a_bottleneck_keeps_the_law_continuous(method):
     )
 
 
-def test_a_plain_solve_warns_of_eco_evolution_with_two_modes_and_not_with_one():
+def test_paths_answer_for_eco_evolution_with_two_modes_and_not_with_one():
     model = dme.EcoEvolution(np.linspace(0.5, 1.5, 10), mainland=0.3)
     two = [0.3, 0.003, 1, 0.08], np.linspace(0, 200, 11), [0.3, 0.003, 1, 0]
-    with pytest.warns(
-        RuntimeWarning, match="poor approximation.*2,000 paths.*Ensemble"
-    ):
-        dme.solve(model, *two)
+    found = dme.solve(model, *two)
+    paths = dme.solve(model, *two, dme.Ensemble(jax.random.key(1)))
+    assert isinstance(found.method, dme.Ensemble)
+    assert np.max(np.abs(found.mean - paths.mean) / np.sqrt(paths.variance)) < 0.05
     one = [0.3, 0.003, 4, 0.03], np.linspace(0, 60, 11), [0.3, 0.003, 4, 0]
     assert isinstance(dme.solve(model, *one).method, dme.DME)

@@ -302,6 +302,11 @@ class EcoLaw(JointLaw):
         height = sizes.log_density[len(sizes.y) - len(y) :] - y
         return jnp.where(x > 0, jnp.exp(height).reshape(x.shape), 0)
 
+    def marginal_moments(self) -> tuple[Values, Values]:
+        """The means are by quadrature, and the variances by a sample."""
+        means = jnp.append(self.moments()[0], self.average("frequencies"))
+        return means, super().marginal_moments()[1]
+
     @compiled
     def average(self, name: str) -> Values:
         f = named_average(self.model, name)

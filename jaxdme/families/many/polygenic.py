@@ -208,6 +208,10 @@ class PolygenicLaw(JointLaw):
 
         return self._each_locus(frequency)[:, 0]
 
+    def marginal_moments(self) -> tuple[Values, Values]:
+        """The means are by quadrature, and the variances by a sample."""
+        return self.average("frequencies"), super().marginal_moments()[1]
+
     def higher_moments(self) -> tuple[Scalar, Scalar]:
         """The third and fourth central moments of z, from the covariance of ζ and ζ²."""
         found = self.family.statistics(self.eta, "moments", None)

@@ -14,8 +14,11 @@ from ...likelihoods.setup import Setup
 from ...methods import Method
 from ...methods.matrices import NodeMethod
 from ...methods.matrices.accuracy import errors_of
+from ...methods.matrices.product.law import ProductLaw
+from ...methods.matrices.product.solution import ROUGHER
 from ...policy.fits import for_laws
 from ...policy.trials import Trial, run_trials, settled
+from ...processes import has_one_variable
 from ..failures import unless_failed
 
 # A standard deviation counts as at least this share of its mean, in float64 and in float32.
@@ -38,8 +41,13 @@ class Laws(NamedTuple):
     counted: Any = None
 
 
-def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws, Setup]:
-    """What `compute` gives by the first method that passes, and the setup that has it."""
+def accurate_laws(
+    setup: Setup, compute: Callable[[Setup], Laws], until: float = -np.inf
+) -> tuple[Laws, Setup]:
+    """What `compute` gives by the first method that passes, and the setup that has it.
+
+    `until` is the last time of any forecast.
+    """
 
     def attempt(method: Method) -> Trial:
         own = setup._replace(method=method)
@@ -49,9 +57,10 @@ def accurate_laws(setup: Setup, compute: Callable[[Setup], Laws]) -> tuple[Laws,
             return Trial(found, method, status)
         coarser = compute(own._replace(method=method.coarser(setup.model)))
         error = np.inf if coarser.status else _difference(found, coarser)
+        error /= 1 if has_one_variable(setup.model) else ROUGHER
         return Trial(found, method, 0, error / float(method.allowed_error()))
 
-    trials = run_trials(for_laws(setup), attempt, setup.model)
+    trials = run_trials(for_laws(setup, until), attempt, setup.model)
     trial = settled(trials, is_default=True)
     setup = setup._replace(method=trial.method)
     return unless_failed(setup, trial.answer, jnp.int32(trial.status)), setup
@@ -66,7 +75,10 @@ def _difference(found: Laws, coarser: Laws) -> float:
         np.abs(other_mean - mean) / np.sqrt(unit),
         np.abs(other_variance - variance) / unit,
     ]
-    if found.laws is not None:
+    if isinstance(found.laws, ProductLaw):
+        for pair in zip(found.laws.parts, coarser.laws.parts, strict=True):
+            errors.append(cache.small_jit(errors_of)(*pair, found.counted).in_the_bulk)
+    elif found.laws is not None:
         laws = found.laws, coarser.laws, found.counted
         errors.append(cache.small_jit(errors_of)(*laws).relative)
     return float(np.nan_to_num(max(np.max(a, initial=0) for a in errors), nan=np.inf))

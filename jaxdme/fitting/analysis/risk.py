@@ -9,6 +9,7 @@ The slopes ∇ are central differences, and include the change of the last filte
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -24,6 +25,7 @@ from ...laws import Point
 from ...likelihoods.setup import Setup, differs_by_group, of_group
 from ...methods import FirstPassage, Method
 from ...methods.problem import standard_times
+from ...processes import has_one_variable
 from ...schedules import Schedule
 from ...solving.first_passage import first_passage
 from ..search.estimate import Estimate
@@ -143,14 +145,15 @@ class Risk:
 def after_the_data(
     fit: Estimate,
     ts: ArrayLike,
-    levels: tuple[Any, Any],
+    levels: tuple[Any, Any, int | None],
     group: Any,
     method: Method | None,
     changes: Any,
 ) -> Risk:
     """The risk from the law at the last observation, under the fitted forces and `changes`.
 
-    The result keeps the function that computed it, for its interval to call at other
+    `levels` has the lower level, the upper one and the variable. The result keeps the
+    function that computed it, for its interval to call at other
     values of the unknowns.
     """
     setup = fit.cost.setup
@@ -162,8 +165,9 @@ def after_the_data(
             f"{last:g}. Give times from then on."
         )
     whole = np.append(last, times)
+    below, above, variable = levels
 
-    def at(setup: Setup, throw: bool = False) -> FirstPassage:
+    def at(setup: Setup, method: Method | None, throw: bool = False) -> FirstPassage:
         if is_exact_series(setup.data) and state is not None:
             start = Point(state)
         else:
@@ -171,11 +175,16 @@ def after_the_data(
         if differs_by_group(setup):
             setup = of_group(setup, states.row_of(setup.data, group))
         problem = setup.model, _changed(setup.forces, changes), whole, start
-        passage = first_passage(*problem, *levels, method, throw=throw)
+        passage = first_passage(
+            *problem, below, above, method, variable=variable, throw=throw
+        )
         names = "ts", "below", "above", "density", "probability_error"
         return replaced(passage, **{k: getattr(passage, k)[1:] for k in names})
 
-    return Risk(at(setup, True), fit, at)
+    passage = at(setup, method, True)
+    # With several variables, the differences for an interval need the same nodes or paths.
+    own = method if has_one_variable(setup.model) else passage.method
+    return Risk(passage, fit, functools.partial(at, method=own))
 
 
 def _changed(fitted: Any, changes: Any) -> Any:

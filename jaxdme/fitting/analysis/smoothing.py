@@ -1,6 +1,8 @@
-"""The state of several variables given a whole series, by Rauch, Tung and Striebel's pass.
+"""The state of several variables given a whole series.
 
-With C the covariance of the state with the next one, and P⁻ that of the next prediction,
+Any filter that holds the whole law gives it by one gradient. DME's normal laws take Rauch,
+Tung and Striebel's pass instead. With C the covariance of the state with the next one, and
+P⁻ that of the next prediction,
 
     G = C (P⁻)⁻¹,   μˢ = μ + G (μˢ₊ − μ⁻),   Pˢ = (P − G Cᵀ) + G Pˢ₊ Gᵀ.
 
@@ -46,7 +48,25 @@ class _Moments(NamedTuple):
 
 @cache.jit
 @at_full_precision
-def smooth_several(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
+def smooth_by_tilts(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
+    """The smoothed moments, as the log-likelihood's slopes in a tilt of each row's law."""
+
+    def tilted(tilts: Array) -> tuple[Scalar, tuple]:
+        outcome, filter, _, posteriors = run_filter(setup, rows, tilts, recompute=True)
+        centres = jax.vmap(lambda state: filter.law(state).mean)(posteriors)
+        return outcome.value, (centres, outcome.status)
+
+    length, count = rows.x.shape
+    no_tilt = jnp.zeros((length, count + 1, count))
+    moments, (centres, status) = jax.grad(tilted, has_aux=True)(no_tilt)
+    shifts = moments[:, 0]
+    covariances = moments[:, 1:] - shifts[:, :, None] * shifts[:, None]
+    return _with_leading(setup, rows, centres + shifts, covariances), status
+
+
+@cache.jit
+@at_full_precision
+def smooth_normal_laws(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
     """Filter one group's rows forwards, and then correct each law by the pass backwards."""
     outcome, filter, priors, posteriors = run_filter(setup, rows)
     laws = jax.vmap(lambda state: filter.law(state))(posteriors)
@@ -75,12 +95,18 @@ def smooth_several(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
         laws = replaced(laws, centre=means, covariance=covariances)
         means = jax.vmap(lambda law: law.marginal_moments()[0])(laws)
         covariances = jax.vmap(lambda law: law.covariances())(laws)
+    return _with_leading(setup, rows, means, covariances), outcome.status
+
+
+def _with_leading(
+    setup: Setup, rows: Rows, means: Array, covariances: Array
+) -> SmoothedStates:
     low, high = as_float(setup.model.domain).T[:, None]
     means = jnp.clip(means, low, high)
     # What a solution's `mean` describes is linear in the state.
     weights = jax.grad(lambda x: setup.model.leading_law(Point(x)).mean)(means[0])
     leading = means @ weights, covariances @ weights @ weights
-    return SmoothedStates(rows.t, *leading, means, covariances), outcome.status
+    return SmoothedStates(rows.t, *leading, means, covariances)
 
 
 def _moments(law: Law) -> _Moments:

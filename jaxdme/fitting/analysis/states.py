@@ -21,7 +21,7 @@ from ...laws import Law, Point, Samples
 from ...likelihoods.exact import state_after
 from ...likelihoods.filtered import for_each_group, run_filter
 from ...likelihoods.setup import Data, Setup, differs_by_group, of_group
-from ...methods import Solution
+from ...methods import DME, Solution
 from ...methods.forcing import Forcing
 from ...methods.problem import Problem, standard_times
 from ...methods.solution import solution_of_laws
@@ -29,7 +29,7 @@ from ...policy.fits import for_a_new_population
 from ...solving.solve import solve
 from ..failures import unless_failed
 from .laws import Laws, accurate_laws
-from .smoothing import SmoothedStates, smooth_several
+from .smoothing import SmoothedStates, smooth_by_tilts, smooth_normal_laws
 
 _MOST_SMOOTHED = 20_000_000
 # A series is padded to at least this many rows, so that a forecast compiles nothing new.
@@ -101,7 +101,7 @@ def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
             counted[places] = ~is_known
             return found._replace(laws=laws, counted=counted)
 
-        found, setup = accurate_laws(setup, compute)
+        found, setup = accurate_laws(setup, compute, float(times[-1]))
         found = found._replace(laws=jax.tree.map(lambda a: a[places], found.laws))
     return _prediction(setup, as_float(times), found.laws)
 
@@ -120,14 +120,22 @@ def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
                 f"Smoothing {rows.x.shape[1]:,} variables at {len(times):,} times needs too "
                 "many covariances. Use `filtered`."
             )
-        found, status = smooth_several(setup, rows)
+        if isinstance(setup.method, DME):
+            found, status = smooth_normal_laws(setup, rows)
+        else:
+            found, status = smooth_by_tilts(_for_laws(setup, rows), rows)
         return unless_failed(setup, SmoothedStates(*(a[places] for a in found)), status)
-    one = jax.tree.map(lambda a: a[None], rows)
-    _, setup = accurate_laws(setup, lambda own: filtered(own, one)._replace(laws=None))
-    one = _padded(one)
+    setup = _for_laws(setup, rows)
+    one = _padded(jax.tree.map(lambda a: a[None], rows))
     (mean, variance), status = _smooth(setup, jax.tree.map(lambda a: a[0], one))
     mean, variance = (jnp.asarray(np.asarray(a)[places]) for a in (mean, variance))
     return unless_failed(setup, Smoothed(as_float(times), mean, variance), status)
+
+
+def _for_laws(setup: Setup, rows: Rows) -> Setup:
+    """`setup` with a method whose filtered laws of one group's `rows` are right."""
+    one = jax.tree.map(lambda a: a[None], rows)
+    return accurate_laws(setup, lambda own: filtered(own, one)._replace(laws=None))[1]
 
 
 def filtered(setup: Setup, rows: Rows) -> Laws:

@@ -24,10 +24,12 @@ from ...methods import Method, TransitionMatrices
 from ...methods.matrices import NodeMethod, is_shared
 from ...policy.budgets import is_worth_trying
 from ...policy.fits import fallbacks_after_a_fit, shortcut_for, with_shortcut
-from ...policy.likelihoods import candidates, is_default
+from ...policy.likelihoods import candidates, is_default, trial_of
+from ...policy.several import nodes_for_series
 from ...policy.trials import Trial, run_trials, settled
+from ...processes import has_one_variable
 from ..failures import attempt_of, too_coarse
-from ..likelihood import accurately, trial_of
+from ..likelihood import accurately
 from ..uncertainty.diagnosis import refusal_at
 from .curvature import Minimum
 from .objective import Cost
@@ -113,6 +115,10 @@ def after_a_fit(
     if not isinstance(setup.method, TransitionMatrices):
         return minimise(cost)
     lead: Any = setup.method
+    if not has_one_variable(setup.model):
+        if is_new_data:
+            cost = cost.by(nodes_for_series(setup, replaced(lead, domain=None))[0])
+        return minimise(cost)
     if is_new_data and is_shared(lead):
         lead = sized(setup, replaced(lead, domain=None))  # None if no nodes suit
     shortcut = shortcut_for(setup, setup.method)

@@ -58,6 +58,8 @@ class Minimum:
         iterations: How many line searches have lowered the cost.
         refused: A point at which the method failed, if that cut the latest step short.
         limits: The unknowns that were found to have no optimum inside their range.
+        value_error: The Monte Carlo standard error of the log-likelihood there.
+        jitter: That of `raw`, in standard errors, along the direction in which it is largest.
     """
 
     raw: np.ndarray
@@ -70,6 +72,8 @@ class Minimum:
     iterations: int = 0
     refused: np.ndarray | None = None
     limits: Sequence[Limit] = ()
+    value_error: float = 0.0
+    jitter: float = 0.0
 
     def restarted(self, cost: Cost, raw: np.ndarray, **changes: Any) -> "Minimum":
         """A new start at `raw`, with this point's units, Hessian and held places."""
@@ -140,7 +144,7 @@ def measure_hessian(cost: Cost, point: Minimum) -> None:
     if moves_for_hessian(cost, point) < len(point.moving):
         point.hessian = _by_batches(cost, point)
         return
-    for _ in range(3 if point.has_few_unknowns else 1):
+    for _ in range(3 if point.has_few_unknowns and not cost.is_noisy else 1):
         basis = point.basis()
         point.hessian = _along(cost, point, basis)
         # If a standard error is five times what the basis assumed, the move that way may
@@ -152,7 +156,9 @@ def measure_hessian(cost: Cost, point: Minimum) -> None:
 
 def _along(cost: Cost, point: Minimum, basis: np.ndarray) -> np.ndarray:
     """The Hessian from a move along each column, by central differences for few unknowns."""
-    moves = (basis * _short_share(np.max(np.abs(basis.T) / point.units, axis=1))).T
+    moves = (
+        basis * _short_share(cost, np.max(np.abs(basis.T) / point.units, axis=1))
+    ).T
     changes = _gradient_changes(cost, point, moves, 1, point.has_few_unknowns)
     inverse = np.zeros(basis.shape)
     inverse[point.moving] = np.linalg.inv(moves[:, point.moving])
@@ -171,7 +177,7 @@ def _by_batches(cost: Cost, point: Minimum) -> np.ndarray:
     batch = np.unique(batch, return_inverse=True)[1]
     errors = point.conditional_errors()
     moves = np.zeros((batch.max() + 1, len(errors)))
-    moves[batch, moving] = (errors * _short_share(errors / point.units))[moving]
+    moves[batch, moving] = (errors * _short_share(cost, errors / point.units))[moving]
     changes = _gradient_changes(cost, point, moves, np.bincount(batch), True)
     is_known = (owner[:, None] < 0) | (owner[:, None] == owner[None, :])
     rows = is_known * changes[np.ix_(batch, moving)] / moves[batch, moving][:, None]
@@ -181,12 +187,14 @@ def _by_batches(cost: Cost, point: Minimum) -> np.ndarray:
     return hessian
 
 
-def _short_share(in_units: np.ndarray) -> np.ndarray:
+def _short_share(cost: Cost, in_units: np.ndarray) -> np.ndarray:
     """The share of a standard error to difference over, if that error is so many units.
 
     The move is at most 0.02 standard errors and 0.01 units. It is ten times as long in
-    float32, whose gradients have fewer digits.
+    float32, whose gradients have fewer digits. A noisy cost needs it longer still.
     """
+    if cost.is_noisy:
+        return np.minimum(1, 0.3 / in_units)
     return np.minimum(0.02, 0.01 / in_units) * by_precision(1, 10)
 
 
@@ -209,7 +217,8 @@ def _gradient_changes(
         return gradient * slopes - point.gradient, np.isfinite(value)
 
     changes = np.zeros(moves.shape)
-    for i, largest in enumerate(np.full(len(moves), _LARGEST_CHANGE) * counts):
+    limit = _LARGEST_CHANGE * (20 if cost.is_noisy else 1)
+    for i, largest in enumerate(np.full(len(moves), limit) * counts):
         for retreats in range(_MOST_RETREATS):
             moves[i] /= -5 if retreats else 1
             changes[i], is_finite = change_over(moves[i])

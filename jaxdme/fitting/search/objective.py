@@ -22,9 +22,10 @@ from ..._core.arrays import as_argument
 from ..._core.devices import Devices, map_blocks, standard_devices
 from ..._core.precision import float_type
 from ..._core.types import Scalar
+from ...data import TimeSeries
 from ...likelihoods.base import Likelihood
 from ...likelihoods.setup import Outcome, Setup
-from ...methods import Method
+from ...methods import Ensemble, Method
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
 from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
 from ..parameters.owners import owners_of
@@ -81,6 +82,13 @@ class Cost:
             if len(self._recent) > _REMEMBERED:
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether a particle filter estimates it, so that it is rough."""
+        return isinstance(self.setup.method, Ensemble) and isinstance(
+            self.setup.data, TimeSeries
+        )
 
     def by(self, method: Method) -> "Cost":
         """The same cost, computed by another method."""

@@ -20,6 +20,8 @@ from .objective import Cost
 
 # A gain is clearly above a tolerance, or clearly below it, if it differs by this factor.
 MARGIN = 10
+# With a noisy cost, a smaller gain than this cannot be told from chance.
+NOISY_GAIN = 0.05
 # Once steps stop gaining, a fit has converged if a Newton step would gain under this.
 _CONVERGED_GAIN = 1e-3
 # With many unknowns, a descent that settles with less gain is not worth a new Hessian.
@@ -110,6 +112,10 @@ def descend(
     point.converged = not len(point.moving)
     if point.converged or not np.isfinite(point.value):
         return point
+    if cost.is_noisy:
+        tolerance = max(
+            tolerance, NOISY_GAIN * (MARGIN if point.hessian is None else 1)
+        )
     if point.hessian is None:
         # The basis is then the units, scaled so that the first step is at most one unit
         # long. It is sparse, since there may be thousands. Expected gains are only rough.

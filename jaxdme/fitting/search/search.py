@@ -1,7 +1,8 @@
 """The search for the highest likelihood by one method: which starts to follow, and how far.
 
 1. Starts come from the user and from a regression on the data (`regression`).
-2. Each is minimised with any jump times held (`optimiser`, or `first_order`).
+2. Each is minimised with any jump times held (`optimiser`, `first_order`, or for
+   particles `stochastic`).
 3. Weakly determined unknowns are moved toward the ends of their range (`limits`). The
    minimisation starts again from any better point.
 4. Jump times are scanned (`jump_times`).
@@ -14,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from ..._core.status import Status
-from ...methods.matrices import is_shared
+from ...methods.matrices import TransitionMatrices, is_shared
+from ...processes import has_one_variable
 from .curvature import Minimum
 from .first_order import run_optax
 from .jump_intervals import add_jump_uncertainty
@@ -23,6 +25,7 @@ from .limits import find_limits
 from .objective import Cost
 from .optimiser import MARGIN, gain_tolerance, minimise
 from .regression import Regression
+from .stochastic import minimise_noisy
 
 # After this many iterations, a descent is suspected of heading for a limit.
 _SLOW_DESCENT = 60
@@ -56,9 +59,11 @@ class Search:
         found = [self._from_guess(raw), *map(self.from_start, self.other_starts)]
         return [point for point in found if point is not None]
 
-    def from_start(self, raw: np.ndarray) -> Minimum | None:
+    def from_start(
+        self, raw: np.ndarray, hessian: np.ndarray | None = None
+    ) -> Minimum | None:
         """The optimum from `raw` alone, or None if the likelihood fails there."""
-        point = self._start_at(raw)
+        point = self._start_at(raw, hessian)
         if not np.isfinite(point.value):
             return None
         return self._with_jumps_scanned(self._minimised(point))
@@ -135,6 +140,11 @@ class Search:
         further, since another start has done better.
         """
         cost = self.cost
+        if cost.is_noisy and len(point.moving):
+            if self.optimiser is not None:
+                run_optax(cost, point, self.optimiser, self.max_iterations)
+                point.iterations = 0
+            return minimise_noisy(cost, point, self.max_iterations)
         for _ in range(_MOST_RESTARTS):
             limit = self.max_iterations
             if self.optimiser is not None and len(point.moving):
@@ -146,7 +156,9 @@ class Search:
             is_spent = point.iterations >= self.max_iterations and not point.converged
             if is_spent or point.value >= to_beat or self._needs_more_nodes(point):
                 return point
-            if (raw := find_limits(cost, point)) is not None:
+            # A product of nodes is slow, and holds no law far from the optimum's.
+            raw = None if _is_on_a_product(cost) else find_limits(cost, point)
+            if raw is not None:
                 # The units grow to cover the way there, since more may lie beyond.
                 grown = np.maximum(point.units, abs(raw - point.raw))
                 units = np.where(cost.scales.linear, grown, 1)
@@ -189,3 +201,10 @@ class Search:
         if places and point.hessian is not None and np.isfinite(point.value):
             add_jump_uncertainty(point, list(profiles.values()))
         return point
+
+
+def _is_on_a_product(cost: Cost) -> bool:
+    setup = cost.setup
+    return isinstance(setup.method, TransitionMatrices) and not has_one_variable(
+        setup.model
+    )

@@ -21,6 +21,7 @@ from ...methods.dme.corrected import CorrectedLaw
 from ...methods.dme.integrator import from_name
 from ...methods.matrices.law import NodeLaw
 from ...methods.matrices.method import MOST_NODES
+from ...methods.matrices.product.law import ProductLaw
 from ...methods.matrices.spacing import SPACINGS, Spacing
 from ...processes import Interval
 from ...processes.migration import MOST_ISLANDS
@@ -174,6 +175,14 @@ def node_law(kind: str, domain: Any, knee: Any, absorbs: Any, **arrays: Any) -> 
         raise ValueError(f"there is no spacing {kind!r:.40}")
     spacing = Spacing(kind, Interval(*domain), None if knee is None else as_float(knee))
     return NodeLaw(spacing, absorbs=absorbs.astype(bool), **as_floats(arrays))
+
+
+def product_law(masses: Any, parts: dict) -> Any:
+    """A law on a product of nodes, with the law of each variable among its `parts`."""
+    laws = tuple(parts.values())
+    require_sound(all(isinstance(law, NodeLaw) for law in laws))
+    require_sound(masses.shape == tuple(law.masses.size for law in laws))
+    return ProductLaw(as_float(masses), laws)
 
 
 def is_sound_grid(law: Any) -> bool:

@@ -23,7 +23,7 @@ from ..search.objective import Cost
 from . import slots
 from .document import damaged, read_document, write_document
 from .nodes import CodeNeededError, decode, encode, read
-from .optimum import encode_unknown, read_optimum, read_unknowns
+from .optimum import MONTE_CARLO, encode_unknown, read_optimum, read_unknowns
 from .sizes import require_consistent, unusual_work
 
 # The fields of a `Minimum` that are stored.
@@ -68,6 +68,8 @@ def store(
     # A `ByGap` is always a default, which loading chooses again. See `_CHOSEN`.
     if isinstance(setup.method, ByGap):
         values["method"] = DME("moments", rtol=1e-4)
+    if fit.point.value_error:
+        values["optimum"] |= {name: getattr(fit.point, name) for name in MONTE_CARLO}
     content = {name: encode(value) for name, value in values.items()}
     if is_exact_series(setup.data) and isinstance(setup.method, DME):
         content["method"] = {"type": _CHOSEN, "method": content["method"]}

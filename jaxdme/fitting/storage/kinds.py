@@ -25,6 +25,7 @@ from ...families.scalar_law import ScalarLaw
 from ...methods.dme.integrator import name_of
 from ...methods.grid.birth_death import CountLaw
 from ...methods.grid.law import GridLaw, MeshLaw
+from ...methods.matrices.product.law import ProductLaw
 from ...methods.problem import OwnStationaryLaw
 from ...models.standard_families import Beta, GammaLogNormal
 from ...schedules.base import Arithmetic
@@ -247,9 +248,9 @@ KINDS = {
     "TransitionMatrices": Kind(
         methods.TransitionMatrices,
         adapters.matrices,
-        nodes=_COUNT,
+        nodes=_COUNT | list_of(INTEGER),
         domain=ARRAY | NULL,
-        spacing=TEXT | NULL,
+        spacing=TEXT | NULL | list_of(TEXT | NULL),
         follow=optional(FLAG),
         substeps=INTEGER,
         max_steps=optional(INTEGER),
@@ -311,6 +312,9 @@ KINDS = {
         held=ARRAY,
         powers=ARRAY,
         absorbs=ARRAY.via(lambda law: np.asarray(law.absorbs, np.int32)),
+    ),
+    "ProductLaw": Kind(
+        ProductLaw, adapters.product_law, masses=ARRAY, parts=_parts(LAW)
     ),
     # A stationary law of the fit's own model, which follows that model's fitted fields.
     "OwnStationaryLaw": _of_arrays(

@@ -18,6 +18,8 @@ from .slots import ARRAY, INTEGER, NUMBER, TEXT, list_of
 
 # A summary repeats a label for each number in its array, so a long one could fill memory.
 _LONGEST_LABEL = 10_000
+# The fields of a `Minimum` that only a fit by particles stores.
+MONTE_CARLO = ("value_error", "jitter")
 
 
 def read_optimum(content: dict, converged: bool) -> tuple[Minimum, np.ndarray]:
@@ -50,6 +52,8 @@ def read_optimum(content: dict, converged: bool) -> tuple[Minimum, np.ndarray]:
         converged=converged,
         iterations=read(items, "iterations", INTEGER, "the optimum"),
     )
+    for name in items.keys() & MONTE_CARLO:
+        setattr(point, name, float(read(items, name, NUMBER, "the optimum")))
     return point, covariance
 
 

@@ -66,10 +66,10 @@ def unusual_work(setup: Setup) -> str | None:
     """
     limits = dict(_USUAL_SETTINGS)
     if not has_one_variable(setup.model):
-        limits["cells"] = _USUAL_CELLS_ON_A_PLANE
+        limits["cells"] = limits["nodes"] = _USUAL_CELLS_ON_A_PLANE
     for name, value in _arguments(setup.method).items():
-        if name in limits and (value or 0) > limits[name]:
-            return f"{name} = {value:,}"
+        if name in limits and (largest := np.max(value or 0)) > limits[name]:
+            return f"{name} = {largest:,}"
     if (loci := np.size(getattr(setup.model, "effects", ()))) > _USUAL_VARIABLES:
         return f"{loci:,} loci"
     if (islands := math.prod(setup.model.force_shape)) > _USUAL_VARIABLES:

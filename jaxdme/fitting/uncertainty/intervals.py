@@ -141,7 +141,8 @@ def _follow_profile(
         root = np.sqrt(2 * np.clip(point.value - best.value, 0, 2 * z**2))
         if root < z and distance > inside[-1]:
             inside.append(distance)
-        return 0.0 if abs(root - z) < _NEAR_ENOUGH else root - z
+        near = _NEAR_ENOUGH + fit.point.value_error / z
+        return 0.0 if abs(root - z) < near else root - z
 
     # On a parabola the root is proportional to the distance, which gives the next guess.
     while excess(distance) < 0 and distance < furthest:

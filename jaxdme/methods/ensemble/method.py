@@ -7,26 +7,31 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core.arrays import as_float, safe_divide
+from ..._core.arrays import as_float
 from ..._core.checks import require_count, suggest
 from ..._core.devices import Devices, standard_devices
 from ..._core.faults import PATHS
-from ..._core.types import ArrayLike, Flag, Scalar, Series, States
-from ...laws import Law, Samples
-from ...processes.stopped import Stopped
+from ..._core.trees import replaced
+from ..._core.types import ArrayLike, Flag, Pair, Scalar, Series, State, States
+from ...laws import Law, Point, Samples
+from ...processes import has_one_variable
+from ...processes.stopped import Levels, Stopped
 from ..base import Method, positive_setting, step_limit
 from ..filter import Filter, FilterState
 from ..passage import Exits
-from ..paths.stepping import Simulation, share_at
+from ..paths.stepping import STEPS_TO_A_SAVE, Paths, Simulation, Stride
 from ..problem import Problem
-from ..solution import Solution, common_fields
+from ..solution import BesideDME, common_fields
+from .particles import ParticleFilter
+from .passage import exits_of_one, slopes_between
 
 MAX_STATES = 100_000_000
 MAX_KEPT_STATES = 500_000_000
 _SCHEMES = ("second-order", "euler")
+# A filter of several variables takes at least this many steps between two observations.
+_JOINT_STEPS = 4
 
 
 class Ensemble(Method):
@@ -34,11 +39,12 @@ class Ensemble(Method):
 
         ⟨f⟩ ≈ (1/n) Σ f(xᵢ),   with each xᵢ stepped by dx = a dt + g dW
 
-    Choose it to check a model of many variables, or for whole trajectories.
+    Choose it for a model of many variables, or for whole trajectories. In a likelihood the
+    paths are the particles of a filter, which are steered towards each observation.
 
     Args:
         key: A JAX random key.
-        paths: How many.
+        paths: How many paths, or particles.
         scheme: `"second-order"` has a bias of order dt² and stays inside the domain.
             `"euler"` is Euler-Maruyama, reflected at an end that does not absorb.
         dt: The longest step. By default it follows the model's fastest rate. Either way
@@ -100,13 +106,25 @@ class Ensemble(Method):
         return PATHS
 
     def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
-        raise TypeError(
-            "Ensemble gives no likelihood of a series. Leave `method` out, or use "
-            "`FokkerPlanck` or `DME`."
-        )
+        simulation = self._simulation(problem)
+        is_joint = not has_one_variable(problem.forcing.model)
+        key = simulation.key
+        if problem.stream is not None:
+            key = jax.random.fold_in(key, problem.stream)
+        in_a_gap = _JOINT_STEPS if is_joint else STEPS_TO_A_SAVE
+        own = replaced(simulation, key=key, in_a_gap=in_a_gap, is_joint=is_joint)
+        filter = ParticleFilter(own)
+        return filter, filter.start()
+
+    def reseeded(self, number: int) -> "Ensemble":
+        """The same settings, with other random numbers."""
+        key = jax.random.wrap_key_data(self.key_data, impl=self.generator)
+        key = jax.random.fold_in(key, number)
+        return replaced(self, key_data=jax.random.key_data(key))
 
     def solve(self, problem: Problem, progress: bool) -> "EnsembleSolution":
-        def record(t: Scalar, x: States) -> tuple:
+        def record(t: Scalar, paths: Paths) -> tuple:
+            x = paths.x
             summary = problem.forcing.at(t)[0].summarise(Samples(x))
             return summary, x if self.keep_paths else None
 
@@ -127,18 +145,34 @@ class Ensemble(Method):
         problem = eqxi.nondifferentiable(problem, msg=message)
         domain = as_float(problem.forcing.model.domain)
         simulation = self._simulation(problem)
-        end, reached = simulation.run(lambda _, x: share_at(domain, x), tallies=True)
-        # The density is the slope between the neighbouring times, and the error is binomial.
-        count = len(problem.ts)
-        before = np.maximum(np.arange(count) - 1, 0)
-        after = np.minimum(np.arange(count) + 1, count - 1)
-        lengths = (problem.ts[after] - problem.ts[before])[:, None]
-        density = safe_divide(reached[after] - reached[before], lengths)
+
+        def on_the_ends(x: States) -> Pair:
+            return jnp.mean((x[:, None] == domain[None]).astype(x.dtype), axis=0)
+
+        def mover(stride: Stride, x: States, spent: Pair) -> tuple[States, Pair]:
+            """A step that adds up the time that the paths have spent on each end."""
+            moved = simulation.moved(stride, x)
+            return moved, spent + stride.h * (on_the_ends(x) + on_the_ends(moved)) / 2
+
+        start = simulation.start()._replace(tally=jnp.zeros(2))
+        end, reached = simulation.run(
+            lambda _, a: on_the_ends(a.x), False, mover, start
+        )
+        density = slopes_between(problem.ts, reached)
         is_level = cast(Stopped, problem.forcing.model).levels.are_given
         variance = jnp.where(is_level[None], reached * (1 - reached), 0) / self.paths
         error = jnp.sqrt(jnp.max(variance, axis=1))
         last = Samples(end.x).nodes()
-        return Exits(reached, density, error, None, end.spent, last, end.status, end.t)
+        return Exits(reached, density, error, None, end.tally, last, end.status, end.t)
+
+    def exits_of(self, problem: Problem, variable: int | None, levels: Levels) -> Exits:
+        """The same for one of several variables, or with None for what `mean` describes."""
+        model, _ = problem.forcing.at(0.0)
+
+        def number(x: State) -> Scalar:
+            return model.leading_law(Point(x)).mean if variable is None else x[variable]
+
+        return exits_of_one(self._simulation(problem), number, levels)
 
     def _simulation(self, problem: Problem) -> Simulation:
         """The paths to simulate for a problem, if they fit in memory."""
@@ -150,7 +184,8 @@ class Ensemble(Method):
                 f"{max(size, kept):,} states are over the limit of {MAX_STATES:,} at once, or "
                 f"{MAX_KEPT_STATES:,} kept. Use fewer paths, or `keep_paths=False`."
             )
-        steps = self.scheme, self.dt, self.max_steps, self.devices, self.divides_gaps
+        in_a_gap = STEPS_TO_A_SAVE if self.divides_gaps else None
+        steps = self.scheme, self.dt, self.max_steps, self.devices, in_a_gap
         return Simulation(problem, key, self.paths, *steps)
 
 
@@ -163,7 +198,7 @@ class DataEnsemble(Ensemble):
     divides_gaps = True
 
 
-class EnsembleSolution(Solution):
+class EnsembleSolution(BesideDME):
     """A `Solution` by `Ensemble`.
 
     Attributes:
@@ -197,7 +232,7 @@ class EnsembleSolution(Solution):
             return super().each(question)
         # The same key gives the same paths, so they are simulated again.
         simulation = self._method._simulation(self._problem)
-        return simulation.run(lambda _, x: question(Samples(x)))[1]
+        return simulation.run(lambda _, paths: question(Samples(paths.x)))[1]
 
     def may_absorb(self) -> Flag:
         problem = self._problem

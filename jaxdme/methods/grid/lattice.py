@@ -70,7 +70,7 @@ def lattice_axes(
     if domain is None:
         ts = problem.ts[0] + problem.elapsed[-1] * as_float(np.linspace(0, 1, _TIMES))
         simulation = Simulation(replaced(problem, ts=ts), jax.random.key(0), _PATHS)
-        _, paths = simulation.run(lambda _, x: x)
+        _, paths = simulation.run(lambda _, paths: paths.x)
 
     def along(k: int) -> Points:
         interval = interval_of(model, k)

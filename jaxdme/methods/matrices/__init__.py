@@ -3,6 +3,7 @@
 `spacing`, `basis` and `nodes` make the nodes, and `placement` says where they go. `generator`
 is the Fokker-Planck equation on them. `fixed` and `stepped` are the two filters that solve
 it, and `law` turns masses back into a density. `method` chooses among all these.
+`product` builds the method for several variables from the same nodes.
 """
 
 from .method import NodeMethod, TransitionMatrices, is_shared

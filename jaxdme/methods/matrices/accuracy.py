@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import safe_divide
 from ..._core.precision import by_precision, epsilon, float_type
-from ..._core.types import Flag, Scalar, Series
+from ..._core.types import Flag, Pair, Scalar, Series
 from .basis import basis_of
 from .exponential import product
 from .law import NodeLaw
@@ -34,6 +34,7 @@ class Errors(NamedTuple):
     variance: Series
     atoms: Float[Array, "T 2"]
     relative: Scalar  # the largest of all, to compare with the tolerance
+    in_the_bulk: Scalar  # the same, if small probabilities need no relative accuracy
 
 
 def probability_error(value: Array, other: Array) -> Array:
@@ -71,9 +72,11 @@ def errors_of(laws: NodeLaw, coarser: NodeLaw, counted: Flag) -> Errors:
     if len(mean) > _ALL_TIMES:
         chosen = _in_doubt(laws, counted, in_moments)
     in_cdf = jax.vmap(_cdf_error)(*jax.tree.map(lambda a: a[chosen], (laws, coarser)))
-    parts = in_moments, in_atoms, jnp.where(counted[chosen], in_cdf, 0)
-    relative = jnp.max(jnp.concatenate(parts))
-    return Errors._make((*errors, jnp.where(jnp.isnan(relative), jnp.inf, relative)))
+    in_tails, in_cdf = jnp.where(counted[chosen, None], in_cdf, 0).T
+    bulk = jnp.max(jnp.concatenate([in_moments, in_cdf, jnp.abs(errors[2]).ravel()]))
+    relative = jnp.max(jnp.concatenate([in_moments, in_atoms, in_tails]))
+    largest = (jnp.where(jnp.isnan(a), jnp.inf, a) for a in (relative, bulk))
+    return Errors._make((*errors, *largest))
 
 
 def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
@@ -96,8 +99,9 @@ def _in_doubt(laws: NodeLaw, counted: Flag, in_moments: Series) -> Array:
     return jnp.argmax(jnp.where(counted[None], jnp.stack(signs), -jnp.inf), axis=1)
 
 
-def _cdf_error(law: NodeLaw, coarser: NodeLaw) -> Scalar:
-    """The largest `probability_error` of the cdf, over every second sample."""
+def _cdf_error(law: NodeLaw, coarser: NodeLaw) -> Pair:
+    """The cdf's largest `probability_error`, and absolute one, over every second sample."""
     samples = basis_of(len(law.masses), float_type()).samples
     x = law.spacing.states(law.span, samples[::2])[0]
-    return jnp.max(probability_error(law.cdf(x), coarser.cdf(x)))
+    own, other = law.cdf(x), coarser.cdf(x)
+    return jnp.stack([probability_error(own, other), jnp.abs(own - other)]).max(axis=1)

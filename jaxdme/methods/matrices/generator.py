@@ -64,7 +64,7 @@ def bounded_generator(
     if model.regular_ends or not nodes.spacing.reaches_ends.any():
         return generator_of(nodes, drift, variance), status
     _, absorbs = ends_of(*stop_gradients((nodes.spacing, model, alpha)))
-    suits = _ends_status(*stop_gradients((nodes, model, alpha)))
+    suits = ends_status(*stop_gradients((nodes, model, alpha)))
     gaps = jnp.stack([nodes.x[1] - nodes.x[0], nodes.x[-2] - nodes.x[-1]])
     drift += variance * product(_PENALTY / gaps, nodes.on_ends)
     is_held = product(jnp.where(absorbs, 1.0, 0.0), nodes.on_ends) > 0
@@ -72,7 +72,7 @@ def bounded_generator(
     return generator_of(nodes, *free), first_failure(status, suits)
 
 
-def _ends_status(nodes: Nodes, model: Process, alpha: Vector) -> Code:
+def ends_status(nodes: Nodes, model: Process, alpha: Vector) -> Code:
     """A failure unless expectations are smooth in the start beside each end with a node.
 
     One that goes as a low power of the distance from the end would converge so slowly

@@ -1,6 +1,6 @@
 """The `TransitionMatrices` method: its settings, and how they are refined."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, TypeGuard, cast
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from ..._core.trees import replaced, stop_gradients
 from ..._core.types import ArrayLike, Scalar
 from ...laws import Point
 from ...processes import Process, has_one_variable, interval_of
+from ...processes.stopped import Levels
 from ...schedules.base import schedules_in
 from ..base import (
     DEFAULT_TOLERANCE,
@@ -27,7 +28,7 @@ from ..base import (
     require_support,
     step_limit,
 )
-from ..filter import FilterState
+from ..filter import Filter, FilterState
 from ..integrate import step_budget
 from ..passage import Exits
 from ..problem import Problem
@@ -37,6 +38,7 @@ from .filter import NodeFilter
 from .fixed import Exponentials, usual_step
 from .generator import ends_of
 from .placement import first_span, fixed_span, spacing_for
+from .product import settings as product
 from .solution import NodeSolution, check_exits, check_laws, node_solution, run
 from .spacing import SPACINGS, Spacing
 from .stepped import Stepped
@@ -87,7 +89,7 @@ class NodeMethod(Method):
         is_coarse: Whether these are the settings of a coarse run.
     """
 
-    nodes: int | None = eqx.field(static=True)
+    nodes: Any = eqx.field(static=True)
     is_free: bool = eqx.field(static=True)
     is_coarse: bool = eqx.field(static=True)
     # The error falls very fast once it is small, but only as a power beside some ends.
@@ -110,7 +112,7 @@ class NodeMethod(Method):
 
 
 class TransitionMatrices(NodeMethod):
-    """The whole law of one variable, as masses p on nodes. It is the default there.
+    """The whole law of up to three variables, as masses p on nodes. It is the first default.
 
         dp/dt = p L,   L = a d/dx + ½ g² d²/dx²
 
@@ -118,9 +120,12 @@ class TransitionMatrices(NodeMethod):
     power of the gap between nodes. Coarser nodes estimate it, and a solve fails if it is
     above `tolerance`. In a likelihood, groups with the same dynamics share their matrices.
 
+    Several variables get a product of fixed nodes, and explicit steps. `nodes`, `domain` and
+    `spacing` may then be lists, with an entry for each variable.
+
     Args:
-        nodes: How many. By default there are 96, or as many as suit the data, and a plain
-            call or a fit takes more until it meets `tolerance`.
+        nodes: How many. By default there are 96 in one variable, or as many as suit the data
+            or a few simulated paths. A plain call or a fit takes more until it meets `tolerance`.
         domain: `(low, high)` for fixed nodes. By default it covers wherever the state
             gets, or the data with a margin.
         spacing: "even", "root" or "log": the nodes are even in x, in its square root or
@@ -132,7 +137,8 @@ class TransitionMatrices(NodeMethod):
             schedule.
         max_steps: Between two times, if the nodes move or the forces change smoothly. The
             default is 512, or 8,192 over the number of times if that is more. A plain
-            `solve` that runs out of them on its way tries again with more.
+            `solve` that runs out of them on its way tries again with more. In
+            several variables it is for the whole span.
         tolerance: The error allowed, by default 1e-3: in standard deviations for the mean,
             relative for the variance, and absolute for a probability. One between 1e-5 and
             0.02 may be off by 50 times that share of itself. A log-likelihood may have ten
@@ -147,7 +153,7 @@ class TransitionMatrices(NodeMethod):
     """
 
     domain: Any
-    spacing: str | None = eqx.field(static=True)
+    spacing: Any = eqx.field(static=True)
     follow: bool | None = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
@@ -156,30 +162,30 @@ class TransitionMatrices(NodeMethod):
 
     def __init__(
         self,
-        nodes: int | None = None,
+        nodes: int | Sequence[int] | None = None,
         *,
         domain: Any = None,
-        spacing: str | None = None,
+        spacing: str | Sequence[str | None] | None = None,
         follow: bool | None = None,
         substeps: int = 1,
         max_steps: int | None = None,
         tolerance: ArrayLike | None = None,
     ) -> None:
-        if nodes is not None:
-            require_count(nodes, "nodes", 24, MOST_NODES)
+        for count in _each(nodes) if nodes is not None else ():
+            require_count(count, "nodes", 24, MOST_NODES)
         require_count(substeps, "substeps", 1, 10_000)
-        if spacing not in (None, *SPACINGS):
-            hint = suggest(spacing, SPACINGS)
-            raise ValueError(f"Unknown spacing {spacing!r}. {hint}")
+        for kind in _each(spacing):
+            if kind not in (None, *SPACINGS):
+                raise ValueError(f"Unknown spacing {kind!r}. {suggest(kind, SPACINGS)}")
         if follow not in (None, True, False):
             raise TypeError(f"follow must be True or False, not {follow!r:.40}.")
         if follow and domain is not None:
             raise ValueError(
                 "Nodes that follow the law have no `domain`. Leave it out."
             )
-        self.nodes = nodes
+        self.nodes = tuple(nodes) if isinstance(nodes, list) else nodes
         self.domain = None if domain is None else _as_domain(domain)
-        self.spacing = spacing
+        self.spacing = tuple(spacing) if isinstance(spacing, list) else spacing
         self.follow = follow
         self.substeps = substeps
         self.max_steps = step_limit(max_steps)
@@ -194,8 +200,14 @@ class TransitionMatrices(NodeMethod):
     def name_in_remedies(self) -> str:
         return MATRICES
 
-    def filter(self, problem: Problem) -> tuple[NodeFilter, FilterState]:
+    def why_unsupported(self, model: Process) -> str | None:
+        return product.why_unsupported(self, model)
+
+    def filter(self, problem: Problem) -> tuple[Filter, FilterState]:
         """The filter at this method's own resolution, with no check. A likelihood uses it."""
+        if not has_one_variable(problem.forcing.model):
+            require_support(self, problem.forcing.model)
+            return product.filter_for(product.placed(self, problem), problem)
         count = self._counts[self.is_coarse]
         return self._filter(problem, self._resolution(self.is_coarse, count))
 
@@ -246,6 +258,9 @@ class TransitionMatrices(NodeMethod):
         return filter, filter.start(problem, span)
 
     def solve(self, problem: Problem, progress: bool) -> NodeSolution:
+        if not has_one_variable(problem.forcing.model):
+            require_support(self, problem.forcing.model)
+            return product.solve(product.placed(self, problem), problem, progress)
         checked = self._attempt(problem, check_laws, progress=progress)
         return node_solution(problem, checked)
 
@@ -259,6 +274,15 @@ class TransitionMatrices(NodeMethod):
         is_changing = bool(schedules_in(problem.forcing.tree.parts))
         own = replaced(self, follow=True) if is_changing else self
         return own._attempt(problem, check_exits, with_rates=True)
+
+    def exits_of(self, problem: Problem, variable: int | None, levels: Levels) -> Exits:
+        """The same for one of several variables."""
+        if variable is None:
+            raise TypeError(
+                "TransitionMatrices gives the first passage of one variable, and not of a "
+                "total. Give `variable`, or leave `method` out."
+            )
+        return product.exits(product.placed(self, problem), problem, variable, levels)
 
     def _attempt(self, problem: Problem, check: Callable, **options: Any) -> Any:
         """`_checked`, on the kind of nodes that the user asked for, or else on each in turn.
@@ -298,7 +322,8 @@ class TransitionMatrices(NodeMethod):
         """
         forcing = cast(NodeSolution, failed)._forcing
         most = more_steps(failed, self.max_steps, _STEPS_IN_A_GAP // 2)
-        if most is None or not schedules_in(forcing.tree.parts):
+        may_arrive = schedules_in(forcing.tree.parts) and has_one_variable(failed.model)
+        if most is None or not may_arrive:
             return None
         return replaced(self, max_steps=most, is_free=False)
 
@@ -315,6 +340,8 @@ class TransitionMatrices(NodeMethod):
         Fixed or following nodes are doubled. Shared ones grow to the next usual number,
         and also get a wider domain and shorter steps, since any of these may be at fault.
         """
+        if not has_one_variable(model):
+            return product.finer(self, model, excess)
         if self.follow is not None:
             nodes = min(2 * self._counts[0], _MOST_UNSHARED[self.follow])
             if nodes <= self._counts[0] or (excess > _HOPELESS and not self.follow):
@@ -339,12 +366,19 @@ def is_shared(method: Method | None) -> TypeGuard[TransitionMatrices]:
     return isinstance(method, TransitionMatrices) and method.follow is None
 
 
+def _each(setting: Any) -> Sequence:
+    """A setting's entry for each variable, or the one for all."""
+    return setting if isinstance(setting, tuple | list) else [setting]
+
+
 def _as_domain(given: Any) -> np.ndarray:
     """The user's `domain`, checked."""
     as_argument(given, "domain")
     domain = np.asarray(given, float)
-    is_pair = domain.shape == (2,) and np.isfinite(domain).all()
-    if not (is_pair and domain[0] < domain[1]):
+    is_pair = (
+        domain.shape[-1:] == (2,) and domain.ndim < 3 and np.isfinite(domain).all()
+    )
+    if not (is_pair and (np.diff(domain) > 0).all()):
         raise ValueError(
             f"domain = {given} must be (low, high), finite and increasing."
         )

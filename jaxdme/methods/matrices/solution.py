@@ -9,8 +9,10 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from ..._core.arrays import is_traced
 from ..._core.progress import scan_with_progress
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.trees import replaced, stop_gradients
@@ -31,12 +33,21 @@ from .law import NodeLaw
 class NodeSolution(EstimatedSolution):
     """A `Solution` by `TransitionMatrices`. Its errors are within the method's `tolerance`."""
 
-    _laws: NodeLaw
+    _laws: Law
     _forcing: Forcing
     _by_time: ClassVar[tuple[str, ...]] = ("_laws",)
 
     def law_at(self, index: Any) -> Law:
         return jax.tree.map(lambda a: a[index], self._laws)
+
+    def caveat(self) -> str | None:
+        """Only several variables may miss the tolerance and still have an answer."""
+        if is_traced(self.converged) or not np.any(self.ok & ~self.converged):
+            return None
+        return (
+            "The nodes miss their tolerance by their own estimate, though at most tenfold "
+            "but for small probabilities. See the solution's `relative_error`."
+        )
 
     def may_absorb(self) -> Flag:
         """For each end, whether it absorbs at any of the save times."""

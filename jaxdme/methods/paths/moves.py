@@ -5,30 +5,20 @@ is A(h/2) B(h) A(h/2). Each part moves with the others held. Variables that shar
 noises cannot be split, and take one step together.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from ..._core.arrays import as_float, safe_sqrt
-from ..._core.precision import by_precision, epsilon, float_type
 from ..._core.types import Scalar, States
 from ...processes import Splitting
 from . import near_ends, reflection, schemes
 from .schemes import Ends, Reflects, Step
-
-Volatilities = Float[Array, "paths k w"]  # the matrix G of dx = G dW, for each path
+from .together import move_together, normals_for
 
 # A part's key has the part's number folded in. The draws at its ends fold in numbers
 # from this one downwards, which no part has.
 _END_KEYS = 2**31 - 1
-# A variance below this, in float64 and in float32, is that of a noise that vanishes at an end.
-_NO_NOISE = 1e-100, 1e-25
-# So is one below this share of the path's variance before the step.
-_VANISHED = 1e-4
 
 
 def move(
@@ -37,7 +27,10 @@ def move(
     """The states `x` after a time `h`, by the named scheme."""
     parts, couple, _, shared = splitting
     if shared is not None:
-        return couple(_move_together(scheme, shared, couple(x, h / 2), h, key), h / 2)
+        normal_key, other_key = jax.random.split(key)
+        xi = normals_for(shared[0], x, normal_key)
+        moved = move_together(scheme, shared, couple(x, h / 2), h, xi, other_key)
+        return couple(moved, h / 2)
     # `couple` follows any drift that the parts leave out.
     if scheme == "euler":
         # Euler's scheme needs no splitting: every part steps from the same states.
@@ -102,66 +95,3 @@ def _move_part(scheme: str, step: Step, key: PRNGKeyArray) -> States:
             moved = near_ends.step_near(step, moved, end, does, end_key)
             stays |= near_ends.keeps_paths(step, end, does) & (own == end.at)
     return jnp.where(stays, own, moved)
-
-
-def _move_together(
-    scheme: str, shared: tuple, x: States, h: Scalar, key: PRNGKeyArray
-) -> States:
-    """One step of dx = G(x) dW. `shared` holds the function G and the domain.
-
-    A path that crosses an end stops there if its noise vanishes, and is mirrored if not.
-    """
-    volatility, domain = shared
-    low, high = bounds = as_float(domain).T[:, None, :]
-    margins = jnp.abs(bounds) * epsilon() + by_precision(1e-300, 1e-36)
-    margins = jnp.where(jnp.isfinite(margins), margins, 0)
-
-    def at(x: States) -> Volatilities:
-        """G is taken just inside the domain, where its gradient is finite."""
-        return jax.vmap(volatility)(jnp.clip(x, low + margins[0], high - margins[1]))
-
-    first = at(x)
-    root = safe_sqrt(h)
-    normal_key, sign_key = jax.random.split(key)
-    xi = jax.random.normal(normal_key, (len(x), first.shape[2]))
-    change = _apply(first, xi)
-    if scheme != "euler":
-        change += _platen_terms(lambda way: at(x + root * way), first, xi, sign_key)
-    moved = x + root * change
-    if not np.isfinite(domain).any():
-        return moved
-    stopped = jnp.clip(moved, low, high)
-    before, after = jnp.sum(first**2, axis=2), jnp.sum(at(stopped) ** 2, axis=2)
-    tiny = by_precision(*_NO_NOISE)
-    mirrored = jnp.clip(2 * stopped - moved, low, high)
-    moved = jnp.where(after <= _VANISHED * before + tiny, stopped, mirrored)
-    return jnp.where(((x == low) | (x == high)) & (before <= tiny), x, moved)
-
-
-def _platen_terms(
-    displaced: Callable, first: Volatilities, xi: Array, key: PRNGKeyArray
-) -> States:
-    """What the change of G along each noise adds to a step, over √h.
-
-    This is Platen's explicit scheme of weak order two, with no drift (Kloeden and Platen 1992,
-    "Numerical Solution of Stochastic Differential Equations", section 15.1). `first` is G(x),
-    `displaced(v)` is G(x + √h v), and `xi` holds the normal noises. Random signs stand in for
-    the Lévy areas.
-    """
-    paths, count = xi.shape
-    signs = jnp.triu(jax.random.rademacher(key, (paths, count, count), float_type()), 1)
-    areas = signs - signs.swapaxes(1, 2) - jnp.eye(count)[None]
-    doubles = xi[:, :, None] * xi[:, None, :] + areas
-
-    def add(total: States, along: tuple[States, Array]) -> tuple[States, None]:
-        column, double = along
-        ahead, behind = displaced(column), displaced(-column)
-        total += _apply(ahead + behind - 2 * first, xi) + _apply(ahead - behind, double)
-        return total, None
-
-    each = jnp.moveaxis(first, 2, 0), jnp.moveaxis(doubles, 1, 0)
-    return lax.scan(add, jnp.zeros_like(first[..., 0]), each)[0] / 4
-
-
-def _apply(matrices: Volatilities, vectors: Float[Array, "paths w"]) -> States:
-    return jnp.sum(matrices * vectors[:, None, :], axis=2)

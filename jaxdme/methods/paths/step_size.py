@@ -42,14 +42,15 @@ _SURVEY = (np.arange(64) + 0.5) / 64
 
 
 def step_length(
-    dt: Scalar | None, splitting: Splitting, x: States, longest: Scalar
+    dt: Scalar | None, splitting: Splitting, x: States, longest: Scalar, pace: float
 ) -> Scalar:
     """The user's step `dt` or the default, shortened to one that reflection can bear.
 
-    `x` is a few of the paths. The default is no longer than `longest`.
+    `x` is a few of the paths. The default is `pace` times the usual one, and no longer than
+    `longest`.
     """
     steps = [Step(part, x, longest) for part in splitting.parts]
-    default = _STEP_IN_RATES / sum(map(_rate, steps), splitting.coupling_rate(x))
+    default = pace * _STEP_IN_RATES / sum(map(_rate, steps), splitting.coupling_rate(x))
     wanted = jnp.fmin(default, longest) if dt is None else dt
     for step in steps:
         if (reflects := reflecting_ends(step)) is not None:

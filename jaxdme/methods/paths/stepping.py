@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,9 +18,10 @@ from ..._core.progress import scan_with_progress
 from ..._core.status import Code, Status, fail_unless, first_failure
 from ..._core.tape import Iteration, Notes
 from ..._core.trees import select, stop_gradients
-from ..._core.types import Flag, Pair, Scalar, States, Vector
-from ...processes import Process, coefficients_of, parameter_status
+from ..._core.types import Flag, Scalar, States, Vector
+from ...processes import Process, Splitting, coefficients_of, parameter_status
 from ...processes.base import undefined_among
+from ...processes.flow import drift_then_noise
 from ...processes.splitting import splitting_of
 from ...schedules.base import Cursor
 from ..integrate import step_budget
@@ -32,12 +34,14 @@ from .step_size import memory, step_length
 # The fewest default steps, so that the law's shape fills in and a smooth schedule is
 # followed: in a span, up to any save time, and within a schedule's own longest step.
 _STEPS_IN_A_SPAN = 64
-_STEPS_TO_A_SAVE = 16
+STEPS_TO_A_SAVE = 16
 _STEPS_IN_A_FEATURE = 8
 # Whatever `dt` is, there are this many between two breaks that a function does not list.
 _STEPS_IN_A_PULSE = 3
 # A step may be longer than wanted by this share, so that rounding does not add one.
 _SLACK = 1e-3
+# Joint steps are this many times as long as the usual ones.
+_JOINT_PACE = 2
 # The default of `max_steps`.
 _STEPS = 10_000
 # Noise of this many spacings of the floats makes rounding unbiased, and rounding then
@@ -103,70 +107,101 @@ class Paths(NamedTuple):
     # The time to the next save time or jump, which has digits that `t` lacks; or zero.
     left: Scalar
     rounding: Rounding | None  # None in float64
-    spent: Any  # ∫ dt of the share of paths on each end, or None if that is not wanted
+    tally: Any = None  # whatever a `Mover` adds up
 
 
-def share_at(ends: Pair, x: States) -> Pair:
-    """The share of the paths `x` that are on each of the two `ends`."""
-    return jnp.mean((x[:, None] == ends[None]).astype(float_type()), axis=0)
+class Stride(NamedTuple):
+    """One step that is about to be taken, with the process as it is in the middle of it."""
+
+    model: Process
+    alpha: Vector
+    splitting: Splitting
+    middle: Scalar
+    h: Scalar
+    key: PRNGKeyArray
 
 
-class Simulation(NamedTuple):
-    """Paths of a problem, which all take the same steps. `Ensemble` describes the settings."""
+# Takes a step in place of `move`, from the states and a tally to the next of each.
+Mover = Callable[[Stride, States, Any], tuple[States, Any]]
+
+
+class Simulation(eqx.Module):
+    """Paths of a problem, which all take the same steps. `Ensemble` describes the settings.
+
+    Attributes:
+        in_a_gap: The fewest default steps between two times, if even a short gap needs some.
+        is_joint: Whether the noise of several variables takes one step, as a filter needs.
+            The steps are then longer, since a likelihood is wanted less precisely.
+    """
 
     problem: Problem
     key: PRNGKeyArray
-    paths: int
-    scheme: str = "second-order"
+    paths: int = eqx.field(static=True)
+    scheme: str = eqx.field(static=True, default="second-order")
     dt: Scalar | None = None
-    max_steps: int | None = None
-    devices: Devices | None = None
-    divides_gaps: bool = False  # whether even a short gap between saves gets many steps
+    max_steps: int | None = eqx.field(static=True, default=None)
+    devices: Devices | None = eqx.field(static=True, default=None)
+    in_a_gap: int | None = eqx.field(static=True, default=None)
+    is_joint: bool = eqx.field(static=True, default=False)
 
-    def run(
-        self, record: Callable, progress: bool = False, tallies: bool = False
-    ) -> tuple[Paths, Any]:
-        """The paths at the last time, and `record(t, states)` at each save time.
-
-        With `tallies`, the paths have the time `spent` on each end.
-        """
+    def start(self) -> Paths:
+        """The paths at the first time."""
         problem = self.problem
-        start_key, path_key = jax.random.split(self.key)
-        x = split_rows(problem.initial.starts(start_key, self.paths), self.devices)
+        key, _ = jax.random.split(self.key)
+        x = split_rows(problem.initial.starts(key, self.paths), self.devices)
         rounding = None
         if float_type() == jnp.float32:
             variance = lax.stop_gradient(jnp.var(x[:PROBES] - x[:1], axis=0))
             rounding = Rounding(jnp.zeros_like(variance), variance)
+        zero, cursor, steps = as_float(0.0), problem.forcing.start(), jnp.int32(0)
+        return Paths(zero, x, cursor, steps, problem.status, zero, rounding)
+
+    def run(
+        self,
+        record: Callable[[Scalar, Paths], Any],
+        progress: bool = False,
+        mover: Mover | None = None,
+        start: Paths | None = None,
+    ) -> tuple[Paths, Any]:
+        """The paths at the last time, and `record(t, paths)` at each save time."""
 
         # Derivatives keep the states at each save time, and redo the steps between them.
         @jax.checkpoint
         def next_save(paths: Paths, t: Scalar) -> tuple[Paths, Any]:
-            paths = self._advance(path_key, paths, t)
-            return paths, record(t, paths.x)
+            paths = self.advance(paths, t, mover)
+            return paths, record(t, paths)
 
-        zero, cursor, steps = as_float(0.0), problem.forcing.start(), jnp.int32(0)
-        spent = jnp.zeros(2) if tallies else None
-        start = Paths(zero, x, cursor, steps, problem.status, zero, rounding, spent)
-        results = scan_with_progress(next_save, start, problem.elapsed, progress)
+        start = start or self.start()
+        results = scan_with_progress(next_save, start, self.problem.elapsed, progress)
         return replicated(results, self.devices)
 
-    def _advance(self, key: PRNGKeyArray, paths: Paths, until: Scalar) -> Paths:
+    def moved(self, stride: Stride, x: States) -> States:
+        """The states after one plain step."""
+        return move(self.scheme, stride.splitting, x, stride.h, stride.key)
+
+    def advance(self, paths: Paths, until: Scalar, mover: Mover | None = None) -> Paths:
         """Step the paths to the time `until`, landing on every break of the forces."""
         forcing = self.problem.forcing
+        _, key = jax.random.split(self.key)
         span = self.problem.elapsed[-1]
         smooth = forcing.tree.longest_step(span)
         longest = jnp.minimum(span / _STEPS_IN_A_SPAN, smooth / _STEPS_IN_A_FEATURE)
-        gap = until - paths.t if self.divides_gaps else until
-        longest = jnp.minimum(longest, gap / _STEPS_TO_A_SAVE)
+        gap = until if self.in_a_gap is None else until - paths.t
+        longest = jnp.minimum(longest, gap / (self.in_a_gap or STEPS_TO_A_SAVE))
+        split, pace = (
+            (drift_then_noise, _JOINT_PACE) if self.is_joint else (splitting_of, 1)
+        )
+        # A filter's neighbouring particles are relatives, so its probes are spread out.
+        spacing = max(self.paths // PROBES, 1) if self.problem.stream is not None else 1
 
         def step(paths: Paths, _: Notes) -> Iteration:
             """One step towards the goal, which is `until` or a break that comes before it."""
-            t, x, cursor, steps, status, left, rounding, spent = paths
-            probes = lax.stop_gradient(x[:PROBES])
+            t, x, cursor, steps, status, left, rounding, tally = paths
+            probes = lax.stop_gradient(x[::spacing][:PROBES])
             breaks = forcing.end(cursor) < until
             goal = jnp.where(breaks, forcing.end(cursor), until)
             now, then = (stop_gradients(forcing.at(a, cursor)) for a in (t, goal))
-            wanted = step_length(self.dt, splitting_of(*now), probes, longest)
+            wanted = step_length(self.dt, split(*now), probes, longest, pace)
             pulse = forcing.unlisted_length(cursor)
             wanted = jnp.minimum(wanted, pulse / _STEPS_IN_A_PULSE)
 
@@ -186,7 +221,12 @@ class Simulation(NamedTuple):
             when = goal - left + (0 if self.scheme == "euler" else h / 2)
             model, alpha = forcing.at(jnp.maximum(when, t), cursor)
             step_key = jax.random.fold_in(key, steps)
-            moved = move(self.scheme, splitting_of(model, alpha), x, h, step_key)
+            middle = goal - left + h / 2
+            stride = Stride(model, alpha, split(model, alpha), middle, h, step_key)
+            if mover is None:
+                moved = self.moved(stride, x)
+            else:
+                moved, tally = mover(stride, x, tally)
             moved = split_rows(moved, self.devices)
 
             undefined = undefined_among(*stop_gradients((model, alpha, x)))
@@ -196,10 +236,7 @@ class Simulation(NamedTuple):
             t = jnp.where(status != 0, when, goal - remaining)
             if rounding is not None:
                 rounding = rounding.after(*stop_gradients((model, alpha, probes, h)))
-            if spent is not None:
-                ends = as_float(model.domain)
-                spent += h * (share_at(ends, x) + share_at(ends, moved)) / 2
-            after = t, moved, cursor, steps + 1, status, remaining, rounding, spent
+            after = t, moved, cursor, steps + 1, status, remaining, rounding, tally
             return Iteration(Paths(*after))
 
         def unfinished(paths: Paths) -> Flag:
