@@ -24,6 +24,7 @@ from .timing import seconds, side_by_side
 
 SPREAD = 0.05
 PILOT = 2000
+jax.config.update("jax_enable_x64", True)
 START = dme.Point(several.FEW_AT_FIRST)
 
 
@@ -182,5 +183,4 @@ def fits():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     fits() if sys.argv[1:] == ["fits"] else race()

@@ -148,7 +148,8 @@ class Simulation(eqx.Module):
         """The paths at the first time."""
         problem = self.problem
         key, _ = jax.random.split(self.key)
-        x = split_rows(problem.initial.starts(key, self.paths), self.devices)
+        x = as_float(problem.initial.starts(key, self.paths))
+        x = split_rows(x, self.devices)
         rounding = None
         if float_type() == jnp.float32:
             variance = lax.stop_gradient(jnp.var(x[:PROBES] - x[:1], axis=0))
