@@ -13,7 +13,7 @@ from tests.helpers import central_difference, linear_step
 # With no optimisation, XLA's older emitters get some of these programs wrong.
 pytestmark = pytest.mark.optimise
 
-NODES = dme.TransitionMatrices(tolerance=0.05)
+NODES = dme.TransitionMatrices()
 BOXED = dme.TransitionMatrices(40, domain=[(0, 45)] * 2, tolerance=0.05)
 LINE = (-np.inf, np.inf)
 ISLANDS = several.islands()

@@ -27,10 +27,9 @@ TIMES = 24
 # The nodes reach this many standard deviations to each side of every cloud.
 _REACH = 5.8
 # The tails of a cloud need not be normal. So they reach beyond the furthest state of all by at
-# least and at most so many times the spread of the outer states, which are this share.
+# least and at most so many times the spread of the furthest states of so many paths.
 _BEYOND = 5.0, 10.0
-_OUTER = 2e-3
-_FEWEST_OUTER = 25
+_OUTER = 25
 # An edge within this share of the span from an end of the domain moves onto it.
 _NEAR_AN_END = 0.12
 # A cloud has no shape to resolve if under this share of it is off the ends.
@@ -134,7 +133,8 @@ def _span(spacing: Spacing, z: Array, cover: Array | None, variable: int) -> Arr
         mean = jnp.mean(z, axis=1)
         above = jnp.maximum(z - mean[:, None], 0)
         sd = jnp.sqrt(2 * jnp.mean(above**2, axis=1))
-        outer = jax.lax.top_k(z.ravel(), max(int(_OUTER * z.size), _FEWEST_OUTER))[0]
+        # Each path counts once, or one that stays far out would be all the outer states.
+        outer = jax.lax.top_k(jnp.max(z, axis=0), _OUTER)[0]
         least, most = (outer[0] + a * jnp.std(outer) for a in _BEYOND)
         return jnp.clip(jnp.max(mean + _REACH * sd), least, most)
 
