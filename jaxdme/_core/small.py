@@ -37,23 +37,12 @@ def combine(weights: Float[Array, " d"], rows: Float[Array, "d ..."]) -> Array:
     return result
 
 
-def apart(values: Float[Array, "... k"]) -> list[Array]:
-    """A few columns as separate arrays, or else all as one. `joined` undoes it.
-
-    A CPU works on several numbers at once only along the last axis, so a short one is slow.
-    """
+def row_sums(values: Float[Array, "... k"]) -> Float[Array, "..."]:
+    """The sum of each of many rows. A CPU is slow along a short one, so it adds the columns."""
     count = values.shape[-1]
-    return [values] if count > _FEW else [values[..., i : i + 1] for i in range(count)]
-
-
-def joined(columns: list[Array]) -> Float[Array, "... k"]:
-    return jnp.concatenate(columns, axis=-1)
-
-
-def row_sums(values: Float[Array, "n k"]) -> Float[Array, " n"]:
-    """The sum of each of many short rows."""
-    first, *others = apart(values)
-    return sum(others, first).sum(axis=-1)
+    if count > _FEW:
+        return values.sum(axis=-1)
+    return sum((values[..., i] for i in range(1, count)), values[..., 0])
 
 
 def inner(a: Float[Array, "m n"], b: Float[Array, "k n"]) -> Float[Array, "m k"]:

@@ -51,6 +51,16 @@ def rows_of(data: TimeSeries) -> Rows:
     return jax.vmap(one)(ordered, jnp.sum(seen, axis=1, dtype=jnp.int32))
 
 
+def with_unseen(rows: Rows, times: Any, xp: Any = jnp) -> tuple[Rows, Any]:
+    """One group's `rows` with an unseen one at each of `times`, and where those are."""
+    count = len(rows.t)
+    all_times = xp.concatenate([rows.t, times])
+    order = xp.argsort(all_times, stable=True)
+    merged = jax.tree.map(lambda a: a[xp.minimum(order, count - 1)], rows)
+    merged = merged._replace(t=all_times[order], seen=merged.seen & (order < count))
+    return merged, xp.argsort(order)[count:]
+
+
 def noise_at(data: TimeSeries | Snapshots, rows: Any) -> Any:
     """The noise, with an entry for each of `rows` in every field."""
     xp = jnp if is_traced((data, rows)) or isinstance(data.x, jax.Array) else np

@@ -11,7 +11,7 @@ from .._core import cache
 from .._core.arrays import as_argument
 from .._core.precision import at_full_precision
 from .._core.trees import replaced, stop_gradients
-from ..data.rows import Rows, rows_of
+from ..data.rows import Rows, rows_of, with_unseen
 from ..methods import Ensemble
 from ..methods.matrices.product.survey import PATHS, TIMES, Survey, survey_of
 from .filtered import run_filter
@@ -58,10 +58,6 @@ def _survey(setup: Setup, kinds: tuple, until: Any) -> Survey:
 
 def _with_even_times(rows: Rows, start: Any, until: Any) -> Rows:
     """`rows` with unseen ones at even times, since the law may go far within a long gap."""
-    count = len(rows.t)
     first = rows.t[0] if start is None else start
     even = jnp.linspace(first, jnp.maximum(rows.t[-1], until), TIMES + 1)[1:]
-    times = jnp.concatenate([rows.t, even])
-    order = jnp.argsort(times, stable=True)
-    merged = jax.tree.map(lambda a: a[jnp.minimum(order, count - 1)], rows)
-    return merged._replace(t=times[order], seen=merged.seen & (order < count))
+    return with_unseen(rows, even)[0]

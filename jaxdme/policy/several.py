@@ -43,7 +43,7 @@ from ..processes.stopped import Levels
 from ..schedules.grouped import for_any_group
 from .trials import supported
 
-# The operations that one run on nodes may take by default. A core does about 4e10 a second.
+# The operations that one run on nodes may take by default.
 WORK_FOR_LAWS = 1e11
 WORK_FOR_A_LIKELIHOOD = 6e10
 WORK_IN_A_SEARCH = 1.5e10

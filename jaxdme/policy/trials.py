@@ -76,14 +76,13 @@ def _refinement(trials: list[Trial], model: Process) -> Method | None:
         has_estimate = np.isfinite(trial.excess) and trial.excess > 1
         return method.finer(model, trial.excess if has_estimate else 1)
     # Nodes that are too few for a law leave ripples, which look like mass at an edge.
-    is_at_an_edge = trial.status == Status.GRID_TOO_SMALL
-    if (
-        is_at_an_edge
-        and isinstance(method, TransitionMatrices)
-        and not has_one_variable(model)
+    if trial.status != Status.GRID_TOO_SMALL or not isinstance(
+        method, TransitionMatrices
     ):
+        return None
+    if not has_one_variable(model):
         return method.finer(model, 1)
-    if is_at_an_edge and isinstance(method, TransitionMatrices) and method.follow:
+    if method.follow:
         finer = method.finer(model, 1)
         steps = method.max_steps or _STEPS_ON_A_CHANCE
         return finer and replaced(finer, max_steps=steps)

@@ -153,8 +153,7 @@ def after_the_data(
     """The risk from the law at the last observation, under the fitted forces and `changes`.
 
     `levels` has the lower level, the upper one and the variable. The result keeps the
-    function that computed it, for its interval to call at other
-    values of the unknowns.
+    function that computed it, for its interval to call at other values of the unknowns.
     """
     setup = fit.cost.setup
     times = np.asarray(standard_times(ts))

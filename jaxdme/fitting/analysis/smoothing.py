@@ -46,19 +46,31 @@ class _Moments(NamedTuple):
     covariance: Covariance
 
 
-@cache.jit
-@at_full_precision
-def smooth_by_tilts(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
-    """The smoothed moments, as the log-likelihood's slopes in a tilt of each row's law."""
+def smoothed_about_centres(
+    setup: Setup, rows: Rows, shape: tuple
+) -> tuple[Array, Array, Code]:
+    """Each row's filtered mean, and the smoothed moments of the distance dx from it.
+
+    Multiplying the law at one time by exp(a dx + b dx²) changes the log-likelihood, to
+    first order, by a and b times those moments. `shape` is that of one row's (a, b).
+    """
 
     def tilted(tilts: Array) -> tuple[Scalar, tuple]:
         outcome, filter, _, posteriors = run_filter(setup, rows, tilts, recompute=True)
         centres = jax.vmap(lambda state: filter.law(state).mean)(posteriors)
         return outcome.value, (centres, outcome.status)
 
-    length, count = rows.x.shape
-    no_tilt = jnp.zeros((length, count + 1, count))
+    no_tilt = jnp.zeros((len(rows.t), *shape))
     moments, (centres, status) = jax.grad(tilted, has_aux=True)(no_tilt)
+    return centres, moments, status
+
+
+@cache.jit
+@at_full_precision
+def smooth_by_tilts(setup: Setup, rows: Rows) -> tuple[SmoothedStates, Code]:
+    """The smoothed means and covariances, for a filter that holds the whole law."""
+    count = rows.x.shape[1]
+    centres, moments, status = smoothed_about_centres(setup, rows, (count + 1, count))
     shifts = moments[:, 0]
     covariances = moments[:, 1:] - shifts[:, :, None] * shifts[:, None]
     return _with_leading(setup, rows, centres + shifts, covariances), status

@@ -13,9 +13,9 @@ from ..._core.checks import require_sorted, suggest
 from ..._core.precision import at_full_precision
 from ..._core.status import earliest_failure
 from ..._core.trees import replaced
-from ..._core.types import ArrayLike, Scalar
+from ..._core.types import ArrayLike
 from ...data import TimeSeries
-from ...data.rows import Rows, is_exact_series, members_of, rows_of
+from ...data.rows import Rows, is_exact_series, members_of, rows_of, with_unseen
 from ...data.series import Column
 from ...laws import Law, Point, Samples
 from ...likelihoods.exact import state_after
@@ -29,7 +29,12 @@ from ...policy.fits import for_a_new_population
 from ...solving.solve import solve
 from ..failures import unless_failed
 from .laws import Laws, accurate_laws
-from .smoothing import SmoothedStates, smooth_by_tilts, smooth_normal_laws
+from .smoothing import (
+    SmoothedStates,
+    smooth_by_tilts,
+    smooth_normal_laws,
+    smoothed_about_centres,
+)
 
 _MOST_SMOOTHED = 20_000_000
 # A series is padded to at least this many rows, so that a forecast compiles nothing new.
@@ -91,7 +96,7 @@ def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
         gaps = rows.t[last], rows.x[last], times, rows.place[last]
         found, setup = accurate_laws(setup, lambda own: spread_from(own, *gaps))
     else:
-        merged, places = _merged(rows, times)
+        merged, places = with_unseen(rows, times, np)
         is_known = isinstance(setup.initial, Point | Samples) & (times == first)
 
         def compute(own: Setup) -> Laws:
@@ -113,7 +118,7 @@ def smoothed(setup: Setup, group: Any) -> Smoothed | SmoothedStates:
             "Only a TimeSeries with noise has a hidden state to smooth. Use `predict`."
         )
     times = times_of(setup.data, group)
-    rows, places = _merged(_seen_rows(setup.data, group), times)
+    rows, places = with_unseen(_seen_rows(setup.data, group), times, np)
     if rows.x.ndim > 1:
         if rows.x.size * rows.x.shape[1] > _MOST_SMOOTHED:
             raise ValueError(
@@ -186,16 +191,6 @@ def _first_time(data: TimeSeries, rows: Rows) -> float:
     return float(rows.t[0] if data.start is None or data.noise is None else data.start)
 
 
-def _merged(rows: Rows, times: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """`rows` with an unseen one at each of `times`, and where those are."""
-    count = len(rows.t)
-    all_times = np.concatenate([rows.t, times])
-    order = np.argsort(all_times, kind="stable")
-    merged = jax.tree.map(lambda a: a[np.minimum(order, count - 1)], rows)
-    merged = merged._replace(t=all_times[order], seen=order < count)
-    return merged, np.argsort(order)[count:]
-
-
 def _padded(rows: Rows) -> Rows:
     """One series of one variable gets unseen copies of its last row, up to a round number."""
     groups, count = rows.t.shape
@@ -264,17 +259,6 @@ def _prediction(setup: Setup, ts: Column, laws: Law) -> Solution:
 @cache.jit
 @at_full_precision
 def _smooth(setup: Setup, rows: Rows) -> tuple[tuple[Column, Column], Any]:
-    """The smoothed mean and variance at each row, from one gradient.
-
-    Multiplying the law at one time by exp(a dx + b dx²) changes the log-likelihood, to
-    first order, by a and b times the smoothed moments of dx.
-    """
-
-    def tilted(tilts: jax.Array) -> tuple[Scalar, tuple]:
-        outcome, filter, _, posteriors = run_filter(setup, rows, tilts, recompute=True)
-        centres = jax.vmap(lambda state: filter.law(state).mean)(posteriors)
-        return outcome.value, (centres, outcome.status)
-
-    no_tilt = jnp.zeros((len(rows.t), 2))
-    moments, (centres, status) = jax.grad(tilted, has_aux=True)(no_tilt)
+    """The smoothed mean and variance of one variable at each row."""
+    centres, moments, status = smoothed_about_centres(setup, rows, (2,))
     return (centres + moments[:, 0], moments[:, 1] - moments[:, 0] ** 2), status

@@ -6,7 +6,7 @@ estimate is the mean of the places that they aim at. The spread of those is its 
 error. The Hessian comes from moves of about one standard error.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def minimise_noisy(cost: Cost, point: Minimum, max_iterations: int) -> Minimum:
     for attempt in range(_MOST_ROUNDS):
         # A run ends on a lucky value, which no honest one would beat. New numbers free it.
         own = _reseeded(cost, attempt) if attempt else cost
-        _move(own, point, point.raw)
+        _evaluate(own, point)
         limit = min(point.iterations + _STEPS_IN_A_ROUND, max_iterations)
         before = point.value
         descend(own, point, _NEAR, limit)
@@ -67,7 +67,7 @@ def minimise_noisy(cost: Cost, point: Minimum, max_iterations: int) -> Minimum:
         _average_hessians(cost, point, noise)
         if is_settled := _growth(point, basis) < _SETTLED:
             break
-    _move(cost, point, point.raw)
+    _evaluate(cost, point)
     is_precise = point.jitter < _TOO_NOISY
     point.converged = bool(
         is_settled and is_precise and point.iterations < max_iterations
@@ -108,7 +108,7 @@ def _average_hessians(cost: Cost, point: Minimum, noise: float) -> None:
         int(np.clip(np.ceil((noise / _HESSIAN_ERROR) ** 2 / 2), 1, most))
     ):
         own = _reseeded(cost, -1 - repeat) if repeat else cost
-        _move(own, point, point.raw)
+        _evaluate(own, point)
         measure_hessian(own, point)
         hessians.append(point.hessian)
         point.hessian = np.mean(hessians, axis=0)
@@ -151,5 +151,5 @@ def _reseeded(cost: Cost, number: int) -> Cost:
     return cost.by(cast(Ensemble, cost.setup.method).reseeded(number % 2**31))
 
 
-def _move(cost: Cost, point: Any, raw: np.ndarray) -> None:
-    point.raw, point.value, point.gradient = raw, *cost(raw)
+def _evaluate(cost: Cost, point: Minimum) -> None:
+    point.value, point.gradient = cost(point.raw)

@@ -118,8 +118,7 @@ class Ensemble(Method):
 
     def reseeded(self, number: int) -> "Ensemble":
         """The same settings, with other random numbers."""
-        key = jax.random.wrap_key_data(self.key_data, impl=self.generator)
-        key = jax.random.fold_in(key, number)
+        key = jax.random.fold_in(self._key(), number)
         return replaced(self, key_data=jax.random.key_data(key))
 
     def solve(self, problem: Problem, progress: bool) -> "EnsembleSolution":
@@ -174,9 +173,12 @@ class Ensemble(Method):
 
         return exits_of_one(self._simulation(problem), number, levels)
 
+    def _key(self) -> PRNGKeyArray:
+        return jax.random.wrap_key_data(self.key_data, impl=self.generator)
+
     def _simulation(self, problem: Problem) -> Simulation:
         """The paths to simulate for a problem, if they fit in memory."""
-        key = jax.random.wrap_key_data(self.key_data, impl=self.generator)
+        key = self._key()
         size = self.paths * jax.eval_shape(lambda: problem.initial.sample(key, ())).size
         kept = size * len(problem.ts) * self.keep_paths
         if size > MAX_STATES or kept > MAX_KEPT_STATES:

@@ -35,9 +35,9 @@ from .step_size import memory, step_length
 # followed: in a span, up to any save time, and within a schedule's own longest step.
 _STEPS_IN_A_SPAN = 64
 STEPS_TO_A_SAVE = 16
-_STEPS_IN_A_FEATURE = 8
+STEPS_IN_A_FEATURE = 8
 # Whatever `dt` is, there are this many between two breaks that a function does not list.
-_STEPS_IN_A_PULSE = 3
+STEPS_IN_A_PULSE = 3
 # A step may be longer than wanted by this share, so that rounding does not add one.
 _SLACK = 1e-3
 # Joint steps are this many times as long as the usual ones.
@@ -186,7 +186,7 @@ class Simulation(eqx.Module):
         _, key = jax.random.split(self.key)
         span = self.problem.elapsed[-1]
         smooth = forcing.tree.longest_step(span)
-        longest = jnp.minimum(span / _STEPS_IN_A_SPAN, smooth / _STEPS_IN_A_FEATURE)
+        longest = jnp.minimum(span / _STEPS_IN_A_SPAN, smooth / STEPS_IN_A_FEATURE)
         gap = until if self.in_a_gap is None else until - paths.t
         longest = jnp.minimum(longest, gap / (self.in_a_gap or STEPS_TO_A_SAVE))
         split, pace = (
@@ -204,7 +204,7 @@ class Simulation(eqx.Module):
             now, then = (stop_gradients(forcing.at(a, cursor)) for a in (t, goal))
             wanted = step_length(self.dt, split(*now), probes, longest, pace)
             pulse = forcing.unlisted_length(cursor)
-            wanted = jnp.minimum(wanted, pulse / _STEPS_IN_A_PULSE)
+            wanted = jnp.minimum(wanted, pulse / STEPS_IN_A_PULSE)
 
             # Paths in a narrow interval forget their start. If they would long before the
             # goal, they skip ahead, and are followed only for as long as they remember.

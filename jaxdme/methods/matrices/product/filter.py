@@ -31,6 +31,7 @@ from ....processes.base import off_the_ends
 from ....schedules.base import Cursor, schedules_in
 from ...filter import Filter, FilterState, JointObservation
 from ...forcing import Forcing
+from ...paths.stepping import STEPS_IN_A_FEATURE, STEPS_IN_A_PULSE
 from ...problem import Problem
 from ..basis import basis_of, interpolation
 from ..exponential import expm1, product
@@ -47,9 +48,6 @@ from .tables import STABLE, Tables, operations_in_a_step, states_on, tables_of
 # this power of a second difference picks out, so a resolved law loses next to nothing.
 _DAMPING = 0.3
 _DAMPING_POWER = 8
-# A smooth schedule gets this many steps in its own longest one, and an unlisted pulse so many.
-_STEPS_IN_A_FEATURE = 8
-_STEPS_IN_A_PULSE = 3
 # The most steps between two times.
 _MOST_IN_A_GAP = 128**2
 # The most mass that may start beyond the nodes, or reach states with no coefficients.
@@ -146,7 +144,7 @@ class ProductFilter(Filter):
             state = lax.cond(is_taken, by_the_matrix, lambda: state)
         forcing = self.forcing
         smooth = np.inf if self.constant else forcing.tree.longest_step(self.span)
-        smooth /= _STEPS_IN_A_FEATURE
+        smooth /= STEPS_IN_A_FEATURE
 
         def step(state: FilterState, _: Notes) -> Iteration:
             """One step towards `until`, or towards a break that comes before it."""
@@ -155,7 +153,7 @@ class ProductFilter(Filter):
             goal = jnp.where(breaks, forcing.end(cursor), until)
             first = self.constant or self._tables(t, cursor)
             longest = jnp.minimum(
-                smooth, forcing.unlisted_length(cursor) / _STEPS_IN_A_PULSE
+                smooth, forcing.unlisted_length(cursor) / STEPS_IN_A_PULSE
             )
             pace = jnp.maximum(first.rate / STABLE, 1 / longest)
             count = jnp.maximum(jnp.ceil(lax.stop_gradient((goal - t) * pace)), 1)
