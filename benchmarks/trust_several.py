@@ -22,10 +22,12 @@ import jaxdme as dme
 
 from .problems import communities
 
-PARTICLES = 8000
+# The particles and the fewest runs of a reference. Six runs often understate their own error,
+# so the second reference judges whatever the first rejects.
+REFERENCES = (8000, 6), (40_000, 25)
 PATHS = 40_000
 # The reference takes more runs, up to so many, until its standard error is under this.
-RUNS = 6, 60
+MOST_RUNS = 60
 DOUBT = 0.06
 
 
@@ -55,15 +57,24 @@ def mark_likelihood(seed, problem):
     logger.removeHandler(handler)
     if not np.isfinite(value):
         return Mark(seed, "likelihood", "refused", 0, 0, seconds)
-    rng, runs, doubt = np.random.default_rng([2, seed]), [], np.inf
-    while len(runs) < RUNS[0] or (doubt > DOUBT and len(runs) < RUNS[1]):
-        runs.append(communities.particle_filter(problem, data, PARTICLES, rng))
+    limit = 0.01 if handler.method == "TransitionMatrices" else 0.5
+    rng = np.random.default_rng([2, seed])
+    for particles, fewest_runs in REFERENCES:
+        truth, doubt = reference(problem, data, particles, fewest_runs, rng)
+        error = abs(value - truth)
+        if (excess := (error - 3 * doubt) / limit) <= 1:
+            break
+    return Mark(seed, "likelihood", handler.method, error / limit, excess, seconds)
+
+
+def reference(problem, data, particles, fewest_runs, rng):
+    """The log-likelihood from several runs of a filter, and its standard error."""
+    runs, doubt = [], np.inf
+    while len(runs) < fewest_runs or (doubt > DOUBT and len(runs) < MOST_RUNS):
+        runs.append(communities.particle_filter(problem, data, particles, rng))
         truth = special.logsumexp(runs) - np.log(len(runs))
         doubt = np.std(np.exp(runs - truth)) / np.sqrt(max(len(runs) - 1, 1))
-    limit = 0.01 if handler.method == "TransitionMatrices" else 0.5
-    error = abs(value - truth)
-    excess = (error - 3 * doubt) / limit
-    return Mark(seed, "likelihood", handler.method, error / limit, excess, seconds)
+    return truth, doubt
 
 
 def mark_solve(seed, problem):

@@ -21,6 +21,7 @@ import numpy as np
 from .._core import cache
 from .._core.arrays import as_float, is_traced, is_tracing
 from .._core.precision import at_full_precision
+from .._core.status import SolveError, Status
 from .._core.trees import replaced, stop_gradients
 from ..data import GaussianNoise, LogNormalNoise, TimeSeries
 from ..data.rows import device_members
@@ -257,7 +258,10 @@ def simulation_for_a_search(setup: Setup) -> Ensemble:
     """A search averages many runs of a filter, so each has few particles. `Moments` take paths."""
     if isinstance(setup.data, TimeSeries):
         return _ensemble(_IN_A_SEARCH)
-    return paths_to_answer(setup.model, len(setup.data.t))[0]
+    listed = paths_to_answer(setup.model, len(setup.data.t))
+    if not listed:
+        raise SolveError(Status.TOO_FEW_PATHS.message, Status.TOO_FEW_PATHS)
+    return listed[0]
 
 
 def particles_for_laws(setup: Setup) -> Ensemble:

@@ -35,3 +35,21 @@ def test_two_columns_and_a_hidden_variable_are_fitted(tmp_path, monkeypatch):
     assert float(first["residual"]) == pytest.approx(
         (x[0, 1] - estimate) / 0.75**0.5, 1e-4
     )
+
+
+def test_the_risk_of_one_variable(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(app, "_use_compilation_cache", lambda: None)
+    source = "dme.SDE(lambda x: 0 * x, lambda x: [1, 1, 1, 2], [(-np.inf, np.inf)] * 4)"
+    (tmp_path / "own.py").write_text(
+        f"import numpy as np, jaxdme as dme\nm = {source}\n"
+    )
+    words = (
+        "risk own.py:m --initial [0,0,0,0] --variable 3 --below -2 --until 1 --saves 2"
+    )
+    with pytest.raises(SystemExit) as stop:
+        main([*words.split(), "--output", "risk.json"])
+    assert stop.value.code == 0
+    # By reflection, it is twice the chance of ending one standard deviation down.
+    below = json.loads((tmp_path / "risk.json").read_text())["below"]
+    assert below[-1] == pytest.approx(0.3173, abs=0.006)
