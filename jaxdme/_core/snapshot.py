@@ -4,6 +4,7 @@ Compiled code is looked up by its arguments. A snapshot among them makes a chang
 or closure a different argument, and leaves an unchanged one the same.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -52,24 +53,20 @@ class Snapshot(eqx.Module):
     traced: list  # captured values that a JAX transformation is following
     record: _Record | None = eqx.field(static=True, repr=False)
 
-    def __init__(
-        self, function: Callable, convert: Callable, count: int | None = None
-    ) -> None:
+    def __init__(self, function: Callable, convert: Callable, x: Any = None) -> None:
         """`convert` makes one array of what `function` returns.
 
-        With a `count`, the function takes a list of that many numbers.
+        `x` is an example of its argument, which is by default one number.
         """
-        number: Any = jax.numpy.zeros((), float_type())
-        if count is not None:
-            number = [number] * count
+        x = jax.numpy.zeros((), float_type()) if x is None else x
 
         def call(pair: tuple) -> Any:
             function, x = pair
             return convert(function(x))
 
-        program, _, _ = trace(call, (function, number))
+        program, _, _ = trace(call, (function, x))
         self.traced = [a for a in program.constants if is_traced(a)]
-        self.record = _Record(program, signature((function, number)))
+        self.record = _Record(program, signature((function, x)))
 
     def fits(self, function: Callable, x: Any) -> bool:
         """Whether the snapshot still stands for `function(x)`.
@@ -92,24 +89,74 @@ class Snapshot(eqx.Module):
         return Program(constants, self.record.operations)(arrays)[0]
 
 
-class FixedFunction(eqx.Module):
-    """A user's function of a number, or of a list of `count`, as it behaves when wrapped.
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Source:
+    """A function's pytree, with None for each number in it.
 
-    A global or a closure that it reads keeps the value that it had then.
+    A snapshot beside it says what it computes. So all that are recorded are equal, and a
+    second lambda that does the same as the first compiles nothing.
     """
 
-    function: Callable
-    snapshot: Snapshot
+    structure: Any
+    others: tuple
+    is_recorded: bool
 
-    def __init__(self, function: Callable, count: int | None = None) -> None:
-        self.function = as_pytree(function)
-        self.snapshot = Snapshot(self.function, _as_array, count)
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Source) or self.is_recorded != other.is_recorded:
+            return False
+        return self.is_recorded or vars(self) == vars(other)
+
+    def __deepcopy__(self, memo: dict) -> "_Source":
+        return self
+
+    def __reduce__(self) -> tuple:
+        return _Source, (
+            self.structure,
+            self.others,
+            False,
+        )  # Pickling drops the record.
+
+
+class FixedFunction(eqx.Module):
+    """A user's function, as it behaves when wrapped.
+
+    A global or a closure that it reads keeps the value that it had then.
+
+    Args:
+        function: Of one argument.
+        x: An example of that, if it is not one number.
+        is_recorded: If false there is no snapshot, and a call runs the function itself.
+    """
+
+    numbers: list
+    snapshot: Snapshot | None
+    _source: _Source = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable, x: Any = None, is_recorded: bool = True
+    ) -> None:
+        function = as_pytree(function)
+        leaves, structure = jax.tree.flatten(function)
+        self.numbers = list(filter(eqx.is_array_like, leaves))
+        others = tuple(None if eqx.is_array_like(a) else a for a in leaves)
+        self._source = _Source(structure, others, is_recorded)
+        self.snapshot = Snapshot(function, _as_array, x) if is_recorded else None
+
+    @property
+    def function(self) -> Any:
+        numbers, source = iter(self.numbers), self._source
+        leaves = (next(numbers) if a is None else a for a in source.others)
+        return source.structure.unflatten(leaves)
 
     def __call__(self, x: Any) -> Values:
-        x = jax.tree.map(_as_array, x)
-        if self.snapshot.fits(self.function, x):
-            return self.snapshot(self.function, x)
-        return _as_array(self.function(x))
+        function, snapshot = self.function, self.snapshot
+        x = x if isinstance(x, list) else _as_array(x)
+        if snapshot is not None and snapshot.fits(function, x):
+            return snapshot(function, x)
+        return _as_array(function(x))
 
 
 def _as_array(value: ArrayLike) -> Values:

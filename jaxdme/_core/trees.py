@@ -90,26 +90,6 @@ def replaced(module: Any, **fields: Any) -> Any:
     return other
 
 
-class ArraysOnly(eqx.Module):
-    """Wraps a function that is a pytree, so that all its leaves are numbers.
-
-    A network's own leaves include its activation functions, which `jax.jit` cannot
-    return.
-    """
-
-    numbers: Any
-    others: tuple = eqx.field(static=True)
-
-    def __init__(self, function: Any) -> None:
-        self.numbers, others = eqx.partition(function, eqx.is_array_like)
-        leaves, structure = jax.tree.flatten(others)
-        self.others = structure, *leaves
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        structure, *leaves = self.others
-        return eqx.combine(self.numbers, structure.unflatten(leaves))(*args, **kwargs)
-
-
 def as_pytree(function: Any) -> Any:
     """A plain function as a pytree with no leaves, so that `jax.jit` can return it."""
     plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))

@@ -27,7 +27,7 @@ from .._core.status import Status
 from .._core.types import ArrayLike
 from .._core.user_functions import written_for_jax
 from ..methods import Method, Solution
-from ..methods.forcing import Forces, standard_forces, standard_model
+from ..methods.forcing import Forces, standard_dynamics
 from ..methods.problem import Initial, standard_initial, standard_times
 from ..policy.solves import for_design
 from ..policy.trials import Trial, run_trials
@@ -134,11 +134,11 @@ def optimise_schedule(
         >>> round(float(design.forces["mu"]), 2)
         1.16
     """
-    model = standard_model(model)
+    model, forces = standard_dynamics(model, forces)
     if free is not None:
         free = [free] if isinstance(free, str) else list(free)
         model = model.for_fitting(free)
-    forces, initial = standard_forces(model, forces), standard_initial(model, initial)
+    initial = standard_initial(model, initial)
     scenario = _Scenario(model, forces, standard_times(ts), initial, method)
     if free is None and isinstance(forces, Mapping):
         free = [name for name, value in forces.items() if callable(value)]

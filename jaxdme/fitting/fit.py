@@ -48,6 +48,7 @@ def fit(
     bounds: Bounds | None = None,
     roughness: float = 0.0,
     optimiser: Any = None,
+    batch_size: int | None = None,
     starts: int | Sequence[Mapping[str, ArrayLike]] = 1,
     max_iterations: int = 500,
     progress: bool = True,
@@ -66,7 +67,8 @@ def fit(
         free: What to estimate: parameters (`"r"`), fields of the model or the noise
             (`"gamma"`, `"sd"`), a field of a schedule (`"r.time"`), or the start
             (`"initial"`, `"initial.r"`). Naming a schedule frees its values, and keeps
-            its times and period. The default is every entry of `forces`.
+            its times and period. Naming an array or a module frees all its numbers.
+            The default is every entry of `forces`.
         initial: As for `log_likelihood`.
         method: As for `log_likelihood`. It checks itself at the optimum, and the search
             goes on with finer settings or the next default if need be.
@@ -75,6 +77,8 @@ def fit(
             its squared jumps if it is piecewise constant.
         optimiser: An optax optimiser, which runs for `max_iterations` steps. The
             default is L-BFGS, which scales itself and stops when it has converged.
+        batch_size: The number of groups in each of that optimiser's steps. The default is
+            all, or about 4,000 rows if there are over 20,000 and over ten unknowns.
         starts: How many starting points to try (the given one, then others scattered
             around it by a fixed seed), or a list of further ones as dicts by name.
         max_iterations: For each start.
@@ -93,6 +97,12 @@ def fit(
     """
     require_positive(roughness, "roughness", or_zero=True)
     require_count(max_iterations, "max_iterations", 1, 10_000_000)
+    if batch_size is not None:
+        require_count(batch_size, "batch_size", 1, 10**9)
+        if optimiser is None:
+            raise ValueError(
+                "batch_size needs an `optimiser`, such as optax.adam(0.01)."
+            )
     setup = with_named_forces(standard_setup(model, forces, data, initial, method))
     if free is not None:
         free = [free] if isinstance(free, str) else list(free)
@@ -113,7 +123,8 @@ def fit(
         bar.update()
 
     cost = Cost(unknowns, setup, roughness, chosen, report)
-    search = Search(cost, max_iterations, optimiser, _other_starts(cost, first, starts))
+    others = _other_starts(cost, first, starts)
+    search = Search(cost, max_iterations, optimiser, others, batch_size)
     with progress_bar("Fitting", None, progress, delay=3) as bar:
         if needs_simulation(setup, method):
             (cost, best, ends), failed, cautions = (

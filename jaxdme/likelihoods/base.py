@@ -43,6 +43,10 @@ class Likelihood(eqx.Module):
         """
         return None
 
+    def divided(self, count: int) -> list | None:
+        """As `shares`, but in `count` parts if there can be so many."""
+        return None
+
     def with_share(self, setup: Setup, share: Any) -> tuple["Likelihood", Setup]:
         """The likelihood and the setup of one share. Their totals add up to the whole."""
         return self, setup._replace(data=with_members(setup.data, share))

@@ -86,6 +86,7 @@ def setup_without_method(
         require_inside(model, data)
     forces, initial = (_by_name(model, a) for a in (forces, initial))
     forces = standard_forces(model, forces)
+    model = model.for_forces(forces)
     initial = _standard_start(model, initial)
     model, forces, initial = for_groups_of(data, (model, forces, initial))
     return Setup(model, forces, data, initial, cast(Method, None))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,13 @@ def require_model(model: Any) -> None:
     notice_new_code(model)
 
 
+def standard_dynamics(model: Process, forces: Forces) -> tuple[Process, Any]:
+    """A user's model and forces, checked, and suited to each other."""
+    model = standard_model(model)
+    forces = standard_forces(model, forces)
+    return model.for_forces(forces), forces
+
+
 def standard_model(model: Process) -> Process:
     """`model`, checked, and with any schedule among its fields brought up to date.
 
@@ -65,6 +73,8 @@ def standard_forces(model: Process, forces: Forces, name: str = "forces") -> Any
     def leaf(value: Any, name: str) -> Any:
         if isinstance(value, Schedule):
             return captured(value)
+        if model.takes_modules and isinstance(value, eqx.Module):
+            return value
         is_list = model.force_shape and isinstance(value, list | tuple)
         if is_list and any(map(callable, value)):
             return Stacked(tuple(leaf(a, f"{name}[{i}]") for i, a in enumerate(value)))
@@ -121,7 +131,7 @@ class Forcing(Timeline):
         if not isinstance(forces, Mapping):
             return model, as_alpha(model, forces)
         for name, value in forces.items():
-            if jnp.ndim(value) and not model.force_shape:
+            if not (model.packing or model.force_shape) and jnp.ndim(value):
                 raise ValueError(
                     f"{name} must be one number at each time, but it has shape "
                     f"{jnp.shape(value)}. Use PiecewiseLinear(times, values) for a "

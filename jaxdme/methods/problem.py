@@ -22,7 +22,7 @@ from ..laws import Law, Point, Samples
 from ..models import Model
 from ..processes import Process, has_one_variable
 from ..processes.protocols import stationary_law_of
-from .forcing import Forces, Forcing, standard_forces, standard_model
+from .forcing import Forces, Forcing, standard_dynamics, standard_forces
 
 Initial = Law | Forces | None
 # The model, the forces, the save times and the start, in standard form.
@@ -135,8 +135,7 @@ def standard_inputs(
     model: Process, forces: Forces, ts: ArrayLike, initial: Initial
 ) -> Inputs:
     """The arguments of `make_problem`, from those of a call."""
-    model = standard_model(model)
-    forces = standard_forces(model, forces)
+    model, forces = standard_dynamics(model, forces)
     return model, forces, standard_times(ts), standard_initial(model, initial)
 
 

@@ -28,12 +28,14 @@ from ..families.matching import match_expectations
 from ..laws import Law
 from ..processes import Process, parameter_status
 from ..processes.base import is_said_to_absorb, notice_new_code
+from ..processes.packing import is_module
 from ..processes.parameters import (
     ForcesLike,
     as_alpha,
     require_constant,
     require_names,
     require_shape,
+    to_forces,
     with_values,
 )
 from ..quadrature.coordinate import POSITIVE, Coordinate
@@ -150,7 +152,12 @@ def at_forces(function: Callable, model: Process, alpha: ForcesLike) -> Any:
     named = by_label(alpha, "alpha")
     if isinstance(named, dict):
         require_names(model, named)
-        forces = model.forces(**named)
+        if model.takes_modules:
+            named = {
+                k: a if is_module(a) else as_argument(a, k) for k, a in named.items()
+            }
+            model = model.for_forces(named)
+        forces = to_forces(model, named) if model.packing else model.forces(**named)
     else:
         forces = as_alpha(model, as_argument(alpha, "alpha"))
     value, code = _compiled(function, model, forces)

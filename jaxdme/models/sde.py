@@ -2,8 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,22 +14,30 @@ from .._core import small
 from .._core.checks import suggest
 from .._core.precision import float_type
 from .._core.snapshot import FixedFunction
-from .._core.trees import ArraysOnly, as_pytree
+from .._core.trees import as_pytree, replaced
 from .._core.types import ArrayLike, Flag, Scalar, State, Values, Vector
-from .._core.user_functions import written_for_jax
+from .._core.user_functions import is_reworded, written_for_jax
 from ..laws.normal import lower_root
 from ..processes import Interval, Splitting, has_one_variable
 from ..processes.domain import as_interval
 from ..processes.flow import drift_then_noise
+from ..processes.packing import Packing, packing_of
 from ..processes.splitting import by_variable
 from ..schedules import Schedule
 from ..schedules.base import Piece
+from ..schedules.grouped import for_any_group
 from .general_process import GeneralProcess
 
 Coefficient = Callable[..., ArrayLike]
 _TIME = "t"
 _SEVERAL = "For several variables, give `domain` a (low, high) for each."
 _ONE_ARRAY = "The state is the first argument alone, so write x[0] and x[1]."
+_AS_NUMBERS = "The SDE's functions were given one number for each parameter."
+_AS_GIVEN = (
+    "The SDE's functions were given each array or module among the forces as it is. For "
+    "a value that changes in time use PiecewiseLinear(times, values) or Function(network), "
+    "and for a batch use jax.vmap."
+)
 # A user's matrix is no covariance if its Cholesky factor misses a correlation by this much.
 _NOT_A_COVARIANCE = 1e-2
 
@@ -40,7 +48,10 @@ class SDE(GeneralProcess):
     Each function takes the state first. Its other arguments name the parameters, which
     may enter in any way, follow a schedule, or be fitted. An argument `t` is the time,
     and one with a default value keeps that. Write the functions with `jax.numpy`.
-    Outside values that they read are fixed when the model is made.
+    A parameter may also be an array, or an Equinox module such as a network.
+
+    Outside values that the functions read are fixed when the model is made. If a parameter
+    is an array or a module, they are read again by each call that is given it.
 
     Args:
         drift: a. For k variables the state is an array of k numbers, and so is a.
@@ -64,6 +75,9 @@ class SDE(GeneralProcess):
         >>> solution = dme.solve(spring, {"s": 1}, [0, np.pi], dme.Point([1, 0]), dme.DME())
         >>> print(f"{solution.means[-1, 0]:.3f} {solution.covariances[-1, 1, 1]:.3f}")
         -1.000 1.571
+        >>> cubic = dme.SDE(lambda x, c: jnp.polyval(c, x), lambda x: 1.0)
+        >>> print(f"{cubic.stationary({'c': [-1, 0, 1, 0]}).variance:.3f}")
+        0.893
     """
 
     force_names: tuple[str, ...] = eqx.field(static=True)
@@ -71,7 +85,7 @@ class SDE(GeneralProcess):
     positive: tuple[str, ...] = eqx.field(static=True)
     nonnegative: tuple[str, ...] = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
-    # The two functions take the state, the time and the parameters, as one list of numbers.
+    # The two functions take the state, the time and the parameters, as one list.
     _drift: FixedFunction = eqx.field(repr=False)
     _noise: FixedFunction = eqx.field(repr=False)
     _noise_role: str = eqx.field(static=True, repr=False)
@@ -79,6 +93,8 @@ class SDE(GeneralProcess):
     # The time is a `Clock`, which a solve replaces by its value as it does any schedule.
     # It is None if neither function takes the time.
     _time: Any = eqx.field(repr=False)
+    packing: Packing | None = eqx.field(static=True, repr=False)
+    takes_modules = True
 
     def __init__(
         self,
@@ -115,20 +131,54 @@ class SDE(GeneralProcess):
 
         def by_name(role: str) -> _ByName:
             places = tuple((name, first + order.index(name)) for name in used[role])
-            return _ByName(ArraysOnly(as_pytree(functions[role])), role, places, shape)
+            return _ByName(as_pytree(functions[role]), role, places, shape)
 
-        self._drift = FixedFunction(by_name("drift"), first + len(order))
-        self._noise = FixedFunction(by_name(noise), first + len(order))
-        if shape:
-            _require_indices_in_range(self._drift, "drift", first)
-            _require_indices_in_range(self._noise, noise, first)
         self._noise_role = noise
-        example = [0.0] * (first + len(order))
-        self._is_matrix = jax.eval_shape(self._noise.__call__, example).ndim == 2
-        if self._is_matrix and self.stratonovich and noise == "variance":
-            raise ValueError(
-                "A covariance matrix does not fix Stratonovich's drift. Give the volatility."
+        self.packing = None
+        both = by_name("drift"), by_name(noise)
+        try:
+            self._drift, self._noise, self._is_matrix = self._recorded(*both, None)
+        except Exception as error:
+            if not self.force_names or _is_surely_a_mistake(error):
+                raise
+            # A parameter may be an array or a module, which only the forces will show.
+            self._drift, self._noise = (FixedFunction(a, None, False) for a in both)
+            self._is_matrix = False
+
+    def for_forces(self, forces: Any) -> Self:
+        packing = None
+        if isinstance(forces, Mapping):
+            packing = packing_of(self.force_names, for_any_group(forces))
+        if packing == self.packing and self._drift.snapshot is not None:
+            return self
+        try:
+            found = self._recorded(self._drift.function, self._noise.function, packing)
+        except Exception as error:
+            error.add_note(_AS_GIVEN if packing else _AS_NUMBERS)
+            raise
+        names = "_drift", "_noise", "_is_matrix"
+        return replaced(self, packing=packing, **dict(zip(names, found, strict=True)))
+
+    def _recorded(
+        self, drift: "_ByName", noise: "_ByName", packing: Packing | None
+    ) -> tuple[FixedFunction, FixedFunction, bool]:
+        """The two functions for parameters of these forms, and whether the noise is a matrix."""
+        zero, count = jnp.zeros(()), math.prod(drift.shape)
+        parameters = [zero] * len(self.force_names)
+        if packing:
+            parameters = packing.unpacked(jnp.zeros(packing.size))
+        example = [zero] * (count + 1) + parameters
+        first, second = FixedFunction(drift, example), FixedFunction(noise, example)
+        if drift.shape:
+            _require_indices_in_range(first, drift.role, count)
+            _require_indices_in_range(second, noise.role, count)
+        is_matrix = jax.eval_shape(lambda: second(example)).ndim == 2
+        if is_matrix and self.stratonovich and noise.role == "variance":
+            raise _mistake(
+                ValueError,
+                "A covariance matrix does not fix Stratonovich's drift. Give the volatility.",
             )
+        return first, second, is_matrix
 
     # A method may evaluate the coefficients at states that the process never reaches. So a
     # NaN or a negative variance counts as zero here, and `is_defined_at` reports it.
@@ -199,7 +249,11 @@ class SDE(GeneralProcess):
         if isinstance(self._time, Schedule):
             raise ValueError("This SDE depends on the time. Fix one with model.at(t).")
         state = [x] if has_one_variable(self) else list(x)
-        return [*state, 0.0 if self._time is None else self._time, *alpha]
+        first = [*state, 0.0 if self._time is None else self._time]
+        if self.packing is None:
+            return [jnp.asarray(a, float_type()) for a in (*first, *alpha)]
+        numbers = [jnp.asarray(a, float_type()) for a in first]
+        return numbers + self.packing.unpacked(alpha)
 
 
 class Clock(Schedule):
@@ -230,24 +284,36 @@ class _ByName(eqx.Module):
     def __call__(self, values: list) -> Values:
         role = self.role
         x = jnp.stack(values[: self.shape[0]]) if self.shape else values[0]
+        named = {name: values[i] for name, i in self.places}
         try:
             with written_for_jax(f"The {role}"):
-                result = self.function(x, **{k: values[i] for k, i in self.places})
+                result = self.function(x, **named)
         except jax.errors.NonConcreteBooleanIndexError:
             raise
         except IndexError as error:
             if self.shape:
                 text = f"In the {role}: {error}. The domain has {len(x)} variables."
-            else:
-                text = f"The {role} indexes the state. {_SEVERAL}"
-            raise IndexError(text) from error
+                raise IndexError(text) from error
+            if not self._takes_a_vector(named):
+                raise
+            text = f"The {role} indexes the state. {_SEVERAL}"
+            raise _mistake(IndexError, text) from error
         if self.shape:
             return self._of_several(result)
         if isinstance(result, list | tuple | None) or jnp.shape(result) != ():
-            raise ValueError(
-                f"The {role} must return one number, not {result!r:.60}. {_SEVERAL}"
+            text = f"The {role} must return one number, not {result!r:.60}. {_SEVERAL}"
+            raise (
+                ValueError(text) if eqx.is_array(result) else _mistake(ValueError, text)
             )
         return jnp.asarray(result, float_type())
+
+    def _takes_a_vector(self, named: dict) -> bool:
+        """Whether it is the state that the function indexes, and not a parameter."""
+        try:
+            self.function(jnp.zeros(2), **named)
+        except (IndexError, TypeError, ValueError):
+            return False
+        return True
 
     def _of_several(self, result: Any) -> Values:
         """A result for several variables, as an array. One number for the noise serves all."""
@@ -276,13 +342,26 @@ class _ByName(eqx.Module):
         raise ValueError(f"{rule} Its result has shape {array.shape}. {_ONE_ARRAY}")
 
 
+def _mistake(kind: type[Exception], text: str) -> Exception:
+    """An error that no other form of the parameters could mend."""
+    error = kind(text)
+    vars(error)["is_a_mistake"] = True
+    return error
+
+
+def _is_surely_a_mistake(error: Exception) -> bool:
+    return "is_a_mistake" in vars(error) or is_reworded(error)
+
+
 def _require_indices_in_range(function: FixedFunction, role: str, count: int) -> None:
     """Refuse an index beyond the state, since JAX would read x[2] of two as x[1]."""
+    assert function.snapshot is not None
     for index, size in function.snapshot.literal_indices():
         if not -size <= index < size:
-            raise IndexError(
+            raise _mistake(
+                IndexError,
                 f"In the {role}: index {index} is out of bounds for an axis of size "
-                f"{size}. The domain has {count} variables."
+                f"{size}. The domain has {count} variables.",
             )
 
 

@@ -133,7 +133,8 @@ class Process(Parameterised):
 
         They are traced at every call, to see if a global that they read has changed.
         """
-        return list(coefficients_of(self, jnp.zeros(len(self.force_names)), x))
+        size = self.packing.size if self.packing else len(self.force_names)
+        return list(coefficients_of(self, jnp.zeros(size), x))
 
 
 def has_one_variable(process: Process) -> bool:

@@ -34,7 +34,8 @@ def is_linear(model: Process) -> bool:
     is_line = np.array([a.is_line for a in ranges_of(model.domain)])
     sizes = np.where(is_line, 10 ** rng.uniform(-3, 6, (_TRIALS, 1, 1)), 2)
     y = sizes * rng.normal(size=(_TRIALS, 2, count))
-    alpha = rng.uniform(0.2, 2, (_TRIALS, len(model.force_names)))
+    size = model.packing.size if model.packing else len(model.force_names)
+    alpha = rng.uniform(0.2, 2, (_TRIALS, size))
     times = 10 ** rng.uniform(-2, 4, _TRIALS)
     with jax.core.eval_context():
         return bool(_is_linear(model, *map(as_float, (times, alpha, y))))

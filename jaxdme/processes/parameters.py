@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..schedules import ByGroup, Schedule
 from ..schedules.base import schedules_in
 from ..schedules.grouped import as_given
 from ..schedules.timeline import Timeline
+from .packing import Packing
 
 ForcesLike = ArrayLike | Mapping[str, Any]
 
@@ -43,6 +45,8 @@ class Parameterised(eqx.Module):
         noise_fields: Names of the fields that may follow a schedule. In a `Model` they
             may only multiply g² by a constant, and change `scale` to match.
         parameter_map: None if α holds the parameters themselves.
+        takes_modules: Whether a parameter may be an array of any shape, or a module.
+        packing: Where those lie in α, or None if each parameter is one entry.
     """
 
     force_names: eqx.AbstractVar[tuple[str, ...]]
@@ -50,6 +54,8 @@ class Parameterised(eqx.Module):
     nonnegative: ClassVar[tuple[str, ...]] = ()
     noise_fields: ClassVar[tuple[str, ...]] = ()
     parameter_map: ClassVar[ParameterMap | None] = None
+    takes_modules: ClassVar[bool] = False
+    packing: ClassVar[Packing | None] = None
 
     def __check_init__(self) -> None:
         require_valid_fields(self)
@@ -64,6 +70,10 @@ class Parameterised(eqx.Module):
 
     def for_fitting(self, free: Iterable[str]) -> Self:
         """An equal model, in the form in which the names in `free` can be estimated."""
+        return self
+
+    def for_forces(self, forces: Any) -> Self:
+        """An equal model, ready for any arrays and modules among these standard forces."""
         return self
 
     def forces(self, **parameters: ArrayLike) -> Vector:
@@ -107,6 +117,8 @@ def to_forces(model: Parameterised, parameters: Mapping[str, Scalar]) -> Vector:
     mapping = model.parameter_map
     if not values:
         return jnp.zeros(0)
+    if model.packing:
+        return model.packing.packed(parameters)
     if shape := model.force_shape:
         for name, value in parameters.items():
             if jnp.shape(value) not in ((), shape):
@@ -120,6 +132,8 @@ def to_forces(model: Parameterised, parameters: Mapping[str, Scalar]) -> Vector:
 
 def to_parameters(model: Parameterised, alpha: Vector) -> dict[str, Scalar]:
     """The named parameters of α. Unlike `model.parameters`, it checks nothing."""
+    if model.packing:
+        return dict(zip(model.force_names, model.packing.unpacked(alpha), strict=True))
     values = [alpha[..., i] for i in range(len(model.force_names))]
     if model.parameter_map:
         values = model.parameter_map.to_parameters(*values)
@@ -179,7 +193,13 @@ def _require_valid_field(model: Parameterised, name: str, value: Any) -> None:
 def require_signs(model: Parameterised, values: Mapping[str, Any]) -> None:
     """Refuse a value that is not finite or has the wrong sign. Traced values pass."""
     for name, value in values.items():
-        if name in model.positive + model.nonnegative:
+        if isinstance(value, eqx.Module):
+            arrays = filter(eqx.is_inexact_array, jax.tree.leaves(value))
+            if not is_traced(value) and not all(np.isfinite(a).all() for a in arrays):
+                raise ValueError(
+                    f"{name} holds a number that is not finite. Correct it."
+                )
+        elif name in model.positive + model.nonnegative:
             or_zero = name in model.nonnegative
             is_array = bool(model.force_shape)
             require_positive(value, name, or_zero=or_zero, names_place=is_array)
@@ -256,7 +276,8 @@ def with_values(
         require_signs(model, values)
     except ValueError as error:
         return FAULTS["BAD_PARAMETERS"]._replace(problem=str(error)).message(place)
-    named = (f"{k} = {float(v):g}" for k, v in values.items() if jnp.ndim(v) == 0)
+    numbers = {k: v for k, v in values.items() if eqx.is_array_like(v)}
+    named = (f"{k} = {float(v):g}" for k, v in numbers.items() if jnp.ndim(v) == 0)
     if listed := ", ".join(named):
         place = f"{place} The values are {listed}.".lstrip()
     return fault.message(place, attempt)

@@ -65,6 +65,10 @@ class Stopped(Process):
         return self.inner.parameter_map
 
     @property
+    def packing(self) -> Any:
+        return self.inner.packing
+
+    @property
     def may_rest(self) -> bool:
         return may_rest_irregularly(self.inner)
 

@@ -21,6 +21,7 @@ from ..processes import Process, coefficients_of, has_one_variable
 from ..processes.base import describe_domain
 from ..processes.parameters import with_values
 from ..processes.protocols import stationary_law_of
+from ..schedules.base import is_schedule
 
 _MAY_BE_EXPLOSION = (
     Status.MAX_STEPS,
@@ -167,7 +168,7 @@ def _given(forces: Any, t: Any, alpha: Any) -> Any:
     """The parameters at the time `t` as the user named them, since α may not give them back."""
     if not isinstance(forces, dict):
         return alpha
-    return {name: a(t) if callable(a) else a for name, a in forces.items()}
+    return {name: a(t) if is_schedule(a) else a for name, a in forces.items()}
 
 
 def _describe(initial: Any) -> str:

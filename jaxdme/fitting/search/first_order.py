@@ -2,8 +2,13 @@
 
 The optimiser sees each unknown divided by its unit, so one learning rate suits them all.
 It is compiled together with the cost, because optax's line searches call the cost.
+
+On large data a step sees one *minibatch* of the groups, whose cost is scaled up to stand for
+them all. The whole cost is then computed only now and then, to keep the best point.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,15 +16,24 @@ import numpy as np
 
 from ..._core import cache
 from ..._core.arrays import as_float
+from ...data import TimeSeries
 from .curvature import Minimum, has_curvature, measure_hessian
 from .objective import Cost, cost_of
+from .shares import minibatches_of
 
 # Such optimisers settle slowly, so a run counts as converged with this much left to gain.
 _GAIN_LEFT = 0.01
+# With many unknowns and over this many rows, a minibatch has about the second number.
+_MANY_ROWS = 20_000
+_ROWS_IN_A_BATCH = 4000
+# With minibatches, the whole cost is computed about this many times.
+_CHECKS = 25
 
 
-def run_optax(cost: Cost, point: Minimum, optimiser: Any, steps: int) -> None:
-    """Move `point` to the best that `optimiser` sees in `steps` steps."""
+def run_optax(
+    cost: Cost, point: Minimum, optimiser: Any, steps: int, batch_size: int | None
+) -> None:
+    """Move `point` to the best that `optimiser` sees in `steps` steps of `batch_size` groups."""
     import optax  # It is slow to import, and nothing else needs it.
 
     optimiser = optax.with_extra_args_support(optimiser)
@@ -32,10 +46,16 @@ def run_optax(cost: Cost, point: Minimum, optimiser: Any, steps: int) -> None:
     position = as_float((point.raw / units)[moving])
     state = optimiser.init(position)
     history = []
+    batches = _minibatches(cost, point, batch_size)
+    turns, count = _in_turn(batches), as_float(len(batches))
     for point.iterations in range(1, steps + 1):
         raw = point.raw.copy()
         raw[moving] = np.asarray(position, float) * units[moving]
-        following, new_state, value = _step(optimiser, position, state, *fixed)
+        batch = next(turns), count
+        following, new_state, value = _step(optimiser, position, state, batch, *fixed)
+        if len(batches) > 1 and np.isfinite(value):
+            is_due = (steps - point.iterations) % max(steps // _CHECKS, 1) == 0
+            value = cost(raw)[0] if is_due else point.value
         if not np.isfinite(value):  # The method failed, so go halfway back to the best.
             point.refused = raw
             position = (position + as_float((point.raw / units)[moving])) / 2
@@ -56,17 +76,44 @@ def run_optax(cost: Cost, point: Minimum, optimiser: Any, steps: int) -> None:
         point.converged = history[-len(history) // 10] - point.value < _GAIN_LEFT
 
 
+def _minibatches(cost: Cost, point: Minimum, size: int | None) -> list:
+    """The shares of the data that the steps take in turn. None stands for all of them."""
+    data = cost.setup.data
+    if not isinstance(data, TimeSeries):
+        return [None]
+    count = 1
+    if size is not None:
+        count = -(-len(data.labels) // size)
+    elif len(data.t) > _MANY_ROWS and not point.has_few_unknowns:
+        count = min(len(data.t) // _ROWS_IN_A_BATCH, len(data.labels))
+    return minibatches_of(*cost.arguments[1:3], count) if count > 1 else [None]
+
+
+def _in_turn(batches: list) -> Iterator:
+    """Each batch once in every round, in an order that a fixed seed shuffles."""
+    rng = np.random.default_rng(0)
+    for _ in itertools.count():
+        yield from (batches[i] for i in rng.permutation(len(batches)))
+
+
 @cache.jit
-def _step(optimiser: Any, position: jax.Array, state: Any, *fixed: Any) -> tuple:
+def _step(
+    optimiser: Any, position: jax.Array, state: Any, batch: tuple, *fixed: Any
+) -> tuple:
     """The next position and state, and the cost at this position.
 
-    `fixed` has a whole `raw` for the held entries, the places and the units of the moving
-    ones, and the other arguments of `cost_of`.
+    `batch` has a share of the data, and the number of shares. `fixed` has a whole `raw` for
+    the held entries, the places and the units of the moving ones, and the other arguments of
+    `cost_of`.
     """
-    raw, moving, units, arguments = fixed
+    share, count = batch
+    raw, moving, units, (unknowns, likelihood, setup, roughness) = fixed
+    if share is not None:
+        likelihood, setup = likelihood.with_share(setup, share)
+    own = unknowns, likelihood, setup, None if roughness is None else roughness / count
 
     def value_of(position: jax.Array) -> jax.Array:
-        return cost_of(raw.at[moving].set(position * units), *arguments)[0]
+        return count * cost_of(raw.at[moving].set(position * units), *own)[0]
 
     value, gradient = jax.value_and_grad(value_of)(position)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -22,6 +22,7 @@ from ..._core.arrays import rounded_up
 from ..._core.precision import by_precision, float_type
 from ...methods.forcing import forcing_for_row
 from ...processes import coefficients_of, has_one_variable, interval_of
+from ...processes.packing import is_module
 from ...schedules import Function, Sinusoid
 from ..parameters.unknowns import Unknown, Unknowns, follow
 from .curvature import MOST_FOR_CURVATURE
@@ -117,7 +118,8 @@ class Regression:
 
         def is_simple(item: Unknown) -> bool:
             owners = [follow(self.setup, item.path[:k]) for k in range(len(item.path))]
-            in_function = any(isinstance(owner, Function) for owner in owners)
+            in_function = any(isinstance(a, Function) for a in owners)
+            in_function |= item.path[0] == "forces" and any(map(is_module, owners))
             return not (item.is_time or item.path[-1] == "period" or in_function)
 
         return [item for item in self._dynamic if is_simple(item)]

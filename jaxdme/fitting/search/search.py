@@ -44,12 +44,14 @@ class Search:
         max_iterations: The most steps from each start.
         optimiser: The user's optax optimiser, or None for L-BFGS-B.
         other_starts: The unconstrained vectors that the user's `starts` asked for.
+        batch_size: The groups in each step of that optimiser, if the user chose.
     """
 
     cost: Cost
     max_iterations: int
     optimiser: Any = None
     other_starts: Sequence[np.ndarray] = ()
+    batch_size: int | None = None
 
     def from_every_start(self, raw: np.ndarray) -> list[Minimum]:
         """The optimum from `raw` and the data's starts, then one from each other start.
@@ -142,13 +144,15 @@ class Search:
         cost = self.cost
         if cost.is_noisy and len(point.moving):
             if self.optimiser is not None:
-                run_optax(cost, point, self.optimiser, self.max_iterations)
+                run_optax(
+                    cost, point, self.optimiser, self.max_iterations, self.batch_size
+                )
                 point.iterations = 0
             return minimise_noisy(cost, point, self.max_iterations)
         for _ in range(_MOST_RESTARTS):
             limit = self.max_iterations
             if self.optimiser is not None and len(point.moving):
-                run_optax(cost, point, self.optimiser, limit)
+                run_optax(cost, point, self.optimiser, limit, self.batch_size)
             else:
                 if point.has_few_unknowns:
                     limit = min(limit, point.iterations + _SLOW_DESCENT)

@@ -54,16 +54,31 @@ def shares_of(likelihood: Likelihood, setup: Setup, devices: Devices) -> list:
         return []
     if (shares := likelihood.shares(devices)) is not None:
         return shares
-    members = members_of(data)
-    if is_exact_series(data):
-        # An exact series is vectorised already, and every part needs a transition.
-        seen = (members >= 0) & ~np.isnan(np.asarray(data.x)[members])
-        members = members[(seen.sum(axis=1) > 1) & (len(devices) > 1)]
-    if len(members) < 2:
+    members = _scored_members(data)
+    # An exact series is vectorised already.
+    if len(members) < 2 or (is_exact_series(data) and len(devices) == 1):
         return []
     at_once = groups_at_once(members.shape[1], devices[0])
     workers = worker_count(devices)
-    count = min(workers * -(-len(members) // (workers * at_once)), len(members))
+    return _dealt(members, workers * -(-len(members) // (workers * at_once)))
+
+
+def minibatches_of(likelihood: Likelihood, setup: Setup, count: int) -> list:
+    """About `count` shares, for an optimiser to take in turn."""
+    return likelihood.divided(count) or _dealt(_scored_members(setup.data), count)
+
+
+def _scored_members(data: TimeSeries) -> np.ndarray:
+    """The rows of each group. An exact series is left out if it has no gap."""
+    members = members_of(data)
+    if not is_exact_series(data):
+        return members
+    seen = (members >= 0) & ~np.isnan(np.asarray(data.x)[members])
+    return members[seen.sum(axis=1) > 1]
+
+
+def _dealt(members: np.ndarray, count: int) -> list[np.ndarray]:
+    count = min(count, len(members))
     members = np.pad(members, ((0, -len(members) % count), (0, 0)), constant_values=-1)
     return [members[i::count] for i in range(count)]
 

@@ -33,7 +33,7 @@ _NONSENSE = (ValueError, ArithmeticError, AttributeError, LookupError, TypeError
 # For an exact series, a bare DME in a file stands for the default method. One that the
 # user chose is wrapped in a node of this type.
 _CHOSEN = "ChosenDME"
-_FORCES = slots.dict_of(slots.VARYING) | slots.ARRAY | slots.SCHEDULE
+_FORCES = slots.dict_of(slots.VARYING | slots.MODULE) | slots.ARRAY | slots.SCHEDULE
 # The fields of a `Setup`, and what each may be.
 _ARGUMENTS = {
     "model": slots.MODEL,

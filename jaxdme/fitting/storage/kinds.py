@@ -39,6 +39,7 @@ from .slots import (
     LABELS,
     LAW,
     MODEL,
+    MODULE,
     NOISE,
     NULL,
     NUMBER,
@@ -179,7 +180,7 @@ KINDS = {
         (schedules.ByGroup, Grouped),
         adapters.by_group,
         levels=LABELS.via(lambda grouped: as_given(grouped).names),
-        values=dict_of(VARYING | LAW).via(adapters.values_by_level),
+        values=dict_of(VARYING | LAW | MODULE).via(adapters.values_by_level),
         by=LABELS | NULL,
     ),
     # Data, and their noise

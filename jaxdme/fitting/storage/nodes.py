@@ -22,11 +22,22 @@ from ..._core.arrays import as_float
 from ...data import Noise
 from ...methods import Method
 from ...processes import Process
+from ...processes.packing import is_module
 from ...processes.parameters import require_valid_fields
 from ...schedules.base import is_schedule
 from .adapters import require_sound
 from .kinds import KINDS, NAMES
-from .slots import ANYTHING, INTEGER, NUMBERS, TEXT, VARYING, Own, Slot, list_of
+from .slots import (
+    ANYTHING,
+    INTEGER,
+    NUMBERS,
+    TEXT,
+    VARYING,
+    Own,
+    OwnModule,
+    Slot,
+    list_of,
+)
 
 # JSON has no such numbers, so they are stored as text.
 _NOT_FINITE = ("nan", "inf", "-inf")
@@ -120,7 +131,9 @@ def decode(
                 for key, item in node["items"].items()
             }
         case "own":
-            if not isinstance(own := _refilled(node, given), slot.types):
+            own = _refilled(node, given)
+            is_free = OwnModule in slot.types and is_module(own)
+            if not (is_free or isinstance(own, slot.types)):
                 raise CodeNeededError(f"It needs {slot.wanted} as {place}")
             return own
     arguments = {}

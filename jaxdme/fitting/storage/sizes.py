@@ -15,6 +15,7 @@ from ...data.rows import members_of
 from ...likelihoods.setup import Setup
 from ...methods.problem import OwnStationaryLaw
 from ...processes import Process, has_one_variable
+from ...processes.packing import is_module
 from ...schedules import ByGroup, Schedule
 from ...schedules.base import schedules_in
 from .adapters import Shape, require_sound
@@ -108,6 +109,9 @@ def _check_forces(model: Process, forces: Any, place: str) -> None:
     "forces", or "initial" for the forces of a stationary start.
     """
     named = isinstance(forces, dict)
+    if named and model.takes_modules:  # Its own functions judge their shapes.
+        list(map(_value_shape, forces.values()))
+        return
     wanted = () if named else (len(model.force_names),)
     for shape in map(_value_shape, forces.values() if named else [forces]):
         if shape not in (None, wanted, (*model.force_shape, *wanted)):
@@ -116,7 +120,7 @@ def _check_forces(model: Process, forces: Any, place: str) -> None:
 
 def _value_shape(value: Any) -> Shape:
     """The shape of an array, or of a schedule's value. None if a user's code decides it."""
-    if not callable(value):
+    if not callable(value) and not is_module(value):
         return np.shape(value)
     if type(value) not in NAMES:
         return None

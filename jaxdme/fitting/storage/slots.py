@@ -22,6 +22,10 @@ class Own:
     """Among a slot's types, this allows an object of the user's own code."""
 
 
+class OwnModule:
+    """Among a slot's types, this allows that object to be any module, such as a network."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Slot:
     """A place in a file, such as one argument of a class. `a | b` admits either.
@@ -86,6 +90,7 @@ LABELS = list_of(Slot("a label", (bool, int, float, str, datetime.date, list)))
 SCHEDULE = Slot("a schedule", (Schedule, Own))
 # A value that may change in time.
 VARYING = NUMBERS | SCHEDULE
+MODULE = Slot("your own module", (OwnModule, Own))
 MODEL = Slot("a model", (Process, Own))
 LAW = Slot("a law", (Law, OwnStationaryLaw, Own))
 NOISE = Slot("a noise", (Noise, Own))

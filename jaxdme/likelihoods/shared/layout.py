@@ -20,7 +20,7 @@ from ...data import Snapshots
 from ...data.rows import distinct_times, is_exact_series, members_of, runs_of
 from ...methods.forcing import forcing_for_row
 from ...schedules import Periodic
-from ...schedules.base import ScheduleTree, schedules_in
+from ...schedules.base import ScheduleTree, is_schedule, schedules_in
 from ...schedules.grouped import classes_of, for_any_group
 from ...schedules.timeline import Timeline
 from ...schedules.unlisted import may_hide_features
@@ -299,10 +299,19 @@ def _count_unlisted(model: Any, forces: Any, rows: np.ndarray, span: np.ndarray)
     if is_traced(model) or (is_traced(forces) and not isinstance(forces, dict)):
         return 0
     if is_traced(forces):
-        forces = {k: np.ones(()) if is_traced(a) else a for k, a in forces.items()}
+        forces = {k: _stand_in(a) if is_traced(a) else a for k, a in forces.items()}
     rows = rows[np.unique(classes_of((model, forces), rows), return_index=True)[1]]
     with jax.core.eval_context():
         return int(np.max(_unlisted_counts(model, forces, rows, span)))
+
+
+def _stand_in(force: Any) -> Any:
+    """Ones in place of a force's traced numbers. A schedule becomes the constant 1."""
+    if is_schedule(force):
+        return np.ones(())
+    return jax.tree.map(
+        lambda a: np.ones(a.shape, a.dtype) if is_traced(a) else a, force
+    )
 
 
 @cache.small_jit

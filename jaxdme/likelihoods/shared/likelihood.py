@@ -102,8 +102,7 @@ class SharedMatrices(Likelihood):
     def shares(self, devices: Devices) -> list:
         """Whole blocks if there are enough of them, and otherwise some columns of each."""
         layout = self.scheme.layout
-        blocks = layout.blocks
-        count, _, width = blocks.seen.shape
+        count, _, width = layout.blocks.seen.shape
         workers = worker_count(devices)
         is_small = layout.work(len(self.scheme.nodes.x)) < _WORK_FOR_ONE_CORE
         if workers == 1 or (len(devices) == 1 and (is_small or count < workers)):
@@ -111,9 +110,15 @@ class SharedMatrices(Likelihood):
         if count >= workers:
             # Shares that fit in memory need not be computed again for their derivative.
             rounds = -(-count // (self.scheme.blocks_at_once() * workers))
-            return list(map(blocks.chosen, _dealt(count, min(workers * rounds, count))))
-        columns = _dealt(width, workers) if width >= workers else []
-        return list(map(blocks.with_columns, columns))
+            return self.divided(min(workers * rounds, count))
+        return self.divided(workers) if width >= workers else []
+
+    def divided(self, count: int) -> list:
+        blocks = self.scheme.layout.blocks
+        length, _, width = blocks.seen.shape
+        if length >= min(count, width):
+            return list(map(blocks.chosen, _dealt(length, min(count, length))))
+        return list(map(blocks.with_columns, _dealt(width, min(count, width))))
 
     def with_share(self, setup: Setup, share: Any) -> tuple[Likelihood, Setup]:
         layout = self.scheme.layout._replace(blocks=share)

@@ -15,7 +15,7 @@ from ...families import Closure
 from ...models import Diffusion
 from ...processes import Process
 from ...schedules.base import schedules_in
-from ..forcing import Forces, Forcing, standard_forces, standard_model
+from ..forcing import Forces, Forcing, standard_dynamics
 from .equation import ForceEquation
 from .method import DME
 
@@ -67,13 +67,13 @@ def ode_term(
     import diffrax
 
     method = DME(closure, nodes=nodes, family=family)
-    model = standard_model(model)
+    model, forces = standard_dynamics(model, forces)
     if schedules_in(model):
         raise ValueError(
             "ode_term needs a model whose noise is constant, since the effective forces "
             "are measured against it. Use solve(..., DME(solver=...))."
         )
-    forcing = Forcing(model, standard_forces(model, forces), as_float(0.0))
+    forcing = Forcing(model, forces, as_float(0.0))
     equation = method._equation(forcing, 1.0)
     if not isinstance(equation, ForceEquation):
         raise TypeError(
