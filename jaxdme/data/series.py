@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -155,7 +156,7 @@ class TimeSeries(eqx.Module):
         self.start = None if start is None else as_scalar(start, "start")
         labels, members = _group_rows(group, len(self.t))
         self.noise = matched(
-            noise_for(noise, self.x.shape), labels, _groups_of(members)
+            noise_for(noise, self.x.shape), labels, _groups_of(members, len(self.t))
         )
         self._labels = _Labels(labels)
         self._members = as_constant(members)
@@ -279,15 +280,20 @@ def _names_of_columns(x: Any, given: Any, shape: tuple[int, ...]) -> tuple[str, 
     return tuple(map(str, given))
 
 
-def group_numbers(data: TimeSeries) -> np.ndarray:
-    """For each row, the place of its group among the labels."""
-    return _groups_of(np.asarray(data._members))
+def group_numbers(data: TimeSeries) -> Any:
+    """For each row, the place of its group among the labels. Padding is in the first."""
+    members, rows = data._members, len(data.t)
+    if not is_traced(members):
+        return _groups_of(np.asarray(members), rows)
+    numbers = jnp.arange(len(members), dtype=jnp.int32)[:, None]
+    places = jnp.where(members >= 0, members, rows)
+    return jnp.zeros(rows, jnp.int32).at[places].set(numbers, mode="drop")
 
 
-def _groups_of(members: np.ndarray) -> np.ndarray:
+def _groups_of(members: np.ndarray, rows: int) -> np.ndarray:
     """For each row, the group among whose `members` it is."""
     is_row = members >= 0
-    groups = np.empty(is_row.sum(), int)
+    groups = np.zeros(rows, int)
     groups[members[is_row]] = np.nonzero(is_row)[0]
     return groups
 

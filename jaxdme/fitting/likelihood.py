@@ -34,6 +34,7 @@ from ..likelihoods.setup import (
     Data,
     Outcome,
     Setup,
+    failed_unless,
     setup_without_method,
 )
 from ..methods import DME, Method
@@ -65,6 +66,7 @@ def log_likelihood(
     *,
     throw: bool | None = None,
     with_error: bool = False,
+    per_group: bool = False,
 ) -> Any:
     """The log probability of `data`, as a differentiable JAX scalar.
 
@@ -87,6 +89,8 @@ def log_likelihood(
             sampler or an optimiser may propose anything. With False it never warns.
         with_error: Whether to return the Monte Carlo standard error too. It is 0 unless
             particles gave the value.
+        per_group: Whether to give a term for each group, in the order of `data.labels`. They
+            add up to log L, and if one fails they are all −inf.
 
     Returns:
         log L; or with `with_error`, that and its error.
@@ -107,6 +111,10 @@ def log_likelihood(
     is_simulated = needs_simulation(setup, method)
 
     def result(value: Scalar, outcome: Outcome) -> Any:
+        if per_group:
+            # A check that may raise is tied to `value`, so the terms must depend on that.
+            terms = outcome.terms[: len(getattr(data, "labels", [None]))]
+            value = jnp.where(value > -jnp.inf, terms, value)
         variance = 0.0 if outcome.variance is None else outcome.variance
         return (value, jnp.sqrt(variance)) if with_error else value
 
@@ -174,7 +182,7 @@ def _default_under_grad(setup: Setup, known: Setup) -> Outcome:
 
 
 def _failed(trial: Trial) -> Outcome:
-    return Outcome(jnp.array(-jnp.inf), jnp.int32(trial.status), trial.answer.reached)
+    return failed_unless(False, trial.answer, jnp.int32(trial.status))
 
 
 def _default_when_traced(setup: Setup, listed: Iterable[Method]) -> Outcome:
@@ -217,8 +225,7 @@ def _first_that_passes(stages: list[tuple[Prepared, Prepared | None, Any]]) -> O
         status = first_failure(
             outcome.status, fail_unless(is_close, Status.GRID_TOO_COARSE)
         )
-        value = jnp.where(is_close, outcome.value, -jnp.inf)
-        outcome = Outcome(value, status, outcome.reached)
+        outcome = failed_unless(is_close, outcome, status)
     if not others:
         return outcome
     # Inside the branch, so that a derivative that does not take it keeps no room for it.

@@ -11,7 +11,7 @@ from .._core.trees import replaced, stop_gradients
 from ..data import Moments
 from ..data.rows import distinct_times
 from ..likelihoods.evaluate import evaluate
-from ..likelihoods.setup import Outcome, Setup
+from ..likelihoods.setup import Outcome, Setup, failed_unless
 from ..methods import Method
 from ..methods.matrices.product.solution import ROUGHER
 from ..policy import several as policy
@@ -100,7 +100,7 @@ def confirmed_when_traced(setup: Setup) -> Outcome:
     status = first_failure(
         status, jnp.where(is_right, own.status, jnp.int32(Status.UNCONFIRMED))
     )
-    return Outcome(jnp.where(status == 0, own.value, -jnp.inf), status, own.reached)
+    return failed_unless(status == 0, own, status)
 
 
 def _for_moments(setup: Setup, own: Trial) -> Trial:

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from .._core.arrays import rounded_up
 from .._core.devices import Devices
 from .._core.precision import at_full_precision
 from .._core.status import Status, fail_unless, first_failure
-from ..data.rows import with_members
+from ..data.rows import device_members, with_members
+from ..data.series import group_numbers
 from .setup import Outcome, Setup, combined
 
 
@@ -29,11 +31,23 @@ class Likelihood(eqx.Module):
     @at_full_precision
     def total(self, setup: Setup) -> Outcome:
         """The sum over the groups. A failure gives −inf, and its derivatives may be NaN."""
-        value, status, reached, variance = combined(self.of_groups(setup))
-        is_finite = fail_unless(jnp.isfinite(value), Status.BAD_DATA)
-        status = first_failure(status, is_finite)
-        value = jnp.where(status == 0, value, -jnp.inf)
-        return Outcome(value, status, *lax.stop_gradient((reached, variance)))
+        parts = self.of_groups(setup)
+        whole = combined(parts)
+        is_finite = fail_unless(jnp.isfinite(whole.value), Status.BAD_DATA)
+        status = first_failure(whole.status, is_finite)
+        terms = jnp.pad(
+            parts.value, (0, rounded_up(len(parts.value)) - len(parts.value))
+        )
+        value, terms = (
+            jnp.where(status == 0, a, -jnp.inf) for a in (whole.value, terms)
+        )
+        return lax.stop_gradient(whole)._replace(
+            value=value, status=status, terms=terms
+        )
+
+    def groups_of_rows(self, setup: Setup) -> tuple[Any, int]:
+        """The place in `of_groups` of each row's group, and the number of those places."""
+        return group_numbers(setup.data), len(device_members(setup.data))
 
     def shares(self, devices: Devices) -> list | None:
         """Parts of the work, all of one shape, for the cores or devices to take.

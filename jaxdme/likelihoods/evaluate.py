@@ -15,6 +15,7 @@ from .filtered import FilteredSeries
 from .moments import OfMoments
 from .setup import Outcome, Setup
 from .shared.likelihood import shared_matrices
+from .shared.traced import traced_matrices
 from .snapshots import OfSnapshots
 
 # A log-likelihood may have this many times the error that the method allows a mean.
@@ -28,6 +29,8 @@ def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
 
     With `may_pad`, the data may gain unused rows, so that similar data share a program.
     """
+    if is_shared(setup.method) and setup.method.domain is None:
+        return traced_matrices(setup), setup
     if is_shared(setup.method):
         return shared_matrices(setup, may_pad)
     if isinstance(setup.data, Moments):

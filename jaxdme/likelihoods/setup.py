@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
     status: Code
     reached: Scalar  # the time of a failure
     variance: Scalar | None = None  # of the value, if the method draws random numbers
+    terms: Any = None  # of a total: each group's, and then zeros up to a round number
 
 
 def combined(parts: Outcome) -> Outcome:
@@ -61,6 +62,13 @@ def combined(parts: Outcome) -> Outcome:
     worst = jnp.argmax(parts.status != 0)
     value, variance = jax.tree.map(jnp.sum, (parts.value, parts.variance))
     return Outcome(value, parts.status[worst], parts.reached[worst], variance)
+
+
+def failed_unless(is_right: Any, outcome: Outcome, status: Any) -> Outcome:
+    """A total with this `status`, whose values are −inf unless it `is_right`."""
+    values = outcome.value, outcome.terms
+    value, terms = jax.tree.map(lambda a: jnp.where(is_right, a, -jnp.inf), values)
+    return outcome._replace(value=value, status=status, terms=terms)
 
 
 def as_one_group(outcome: Outcome) -> Outcome:

@@ -44,7 +44,7 @@ class OfSnapshots(Likelihood):
         rows, counts = scored_snapshots(setup)
         values, codes = jax.vmap(one)(slots[rows], data.x[rows], noise_at(data, rows))
         values = jnp.where(counts > 0, counts * values, 0)
-        value, status, reached, _ = combined(Outcome(values, codes, data.t[rows]))
+        value, status, reached, *_ = combined(Outcome(values, codes, data.t[rows]))
         # A failure of the filter itself comes before that of any draw.
         reached = jnp.where(end.status == 0, reached, ts[0] + end.t)
         return as_one_group(Outcome(value, first_failure(end.status, status), reached))

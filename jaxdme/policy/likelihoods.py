@@ -19,6 +19,7 @@ from ..data.rows import is_exact_series
 from ..likelihoods.by_gap import ByGap, method_for_gaps
 from ..likelihoods.evaluate import evaluate, excess_error
 from ..likelihoods.setup import Data, Setup, setup_without_method, stays_normal
+from ..likelihoods.shared.traced import for_traced_data
 from ..methods.base import Method, standard_method
 from ..methods.dme import DME
 from ..methods.forcing import Forces
@@ -124,7 +125,9 @@ def for_compiled_code(setup: Setup, listed: Iterable[Method]) -> list[Method]:
     """
     first, *others = filter(_is_cheap_to_compile, listed)
     if not is_shared(first):
-        return [first, *others]
+        is_closed = method_for_gaps(first) is first and isinstance(first, ByGap | DME)
+        is_closed |= isinstance(method_for_gaps(first), DME)
+        return [*([] if is_closed else for_traced_data(setup)), first, *others]
     # Away from the ends of the domain, the likely failure is data far in the tails.
     if not np.isin(first.domain, [*interval_of(setup.model)]).any():
         others.sort(key=lambda a: not isinstance(method_for_gaps(a), PathIntegral))

@@ -182,7 +182,8 @@ def _matched(labels: Sequence, groups: np.ndarray, given: ByGroup) -> Grouped:
             f"group, but those of {names[0][0]!r} and {names[1][0]!r} differ."
         )
     order = {name: i for i, name in enumerate(a for own in names for a in own)}
-    places = np.array([order[level] for level in levels], np.int32)[groups]
+    xp = jnp if is_traced(groups) else np
+    places = xp.array([order[level] for level in levels], np.int32)[groups]
     return Grouped(kinds, places, names, given.by)
 
 

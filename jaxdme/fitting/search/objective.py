@@ -174,7 +174,7 @@ def cost_of(
     setup = unknowns.decode(raw, setup)
     outcome = likelihood.total(setup)
     penalty = 0 if roughness is None else roughness * _roughness_of(unknowns, setup)
-    return penalty - outcome.value, outcome
+    return penalty - outcome.value, outcome._replace(terms=None)
 
 
 def _with_gradient(*args: Any) -> Evaluation:

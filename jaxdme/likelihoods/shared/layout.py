@@ -31,7 +31,7 @@ _LARGEST_BLOCK = 200_000
 # A block of more than two times is padded to at least this many.
 _FEWEST_TIMES = 8
 # A function of time that is traced, or that a fit changes, has room for so many more breaks.
-_SPARE = 128
+SPARE = 128
 
 
 class _Events(NamedTuple):
@@ -93,11 +93,11 @@ def make_layout(setup: Any, nodes: int, substeps: int) -> Layout:
 
     # Compiled code finds the breaks of a schedule, but their number must be bounded now.
     span = as_argument([times.min(), times.max()])
-    breaks = 0 if is_constant else _count_breaks(dynamics, duration)
+    breaks = 0 if is_constant else count_breaks(dynamics, duration)
     spare = 0
     if may_hide_features(dynamics):
         breaks += _count_unlisted(model, forces, rows, span)
-        spare = _SPARE * substeps
+        spare = SPARE * substeps
     blocks = Blocks(times.astype(float_type()), rows, seen, begins, None)
     sources = _sources(first_times[starts], first_rows[starts])
     layout = Layout(blocks, sources, None, 0, breaks, spare, reads, span)
@@ -276,7 +276,7 @@ def _sources(times: np.ndarray, rows: np.ndarray) -> Sources:
     return Sources(times, np.pad(rows, padding, "edge").astype(np.int32))
 
 
-def _count_breaks(dynamics: ScheduleTree, duration: float) -> int:
+def count_breaks(dynamics: ScheduleTree, duration: float) -> int:
     """The jumps and kinks that the schedules list. A `Periodic` has them in every cycle."""
 
     def is_periodic(node: Any) -> bool:

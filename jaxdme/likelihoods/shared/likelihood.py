@@ -38,7 +38,7 @@ from .scheme import Blocks, Layout, Scheme
 from .sizing import starting_states, suggested_states
 
 # A coarse run gives up this share of each margin between the data and an artificial edge.
-_COARSE_MARGIN = 0.15
+COARSE_MARGIN = 0.15
 # Work is counted in multiplications. Nodes that follow the law take this many for each row.
 _WORK_OF_A_ROW = 3e8
 # Less work than this is never worth avoiding, and less than the next is not worth sharing.
@@ -78,6 +78,9 @@ class SharedMatrices(Likelihood):
         status = jnp.where(first < len(rows), series.status[first], 0)
         value = jax.ops.segment_sum(series.value, group, self.groups)
         return Outcome(value, status, series.reached[first])
+
+    def groups_of_rows(self, setup: Setup) -> tuple[Any, int]:
+        return self.group_of_row, self.groups
 
     def _of_columns(self, setup: Setup, blocks: Blocks) -> Outcome:
         """For each block and column. A start or a shared matrix that fails fails them all."""
@@ -171,7 +174,7 @@ def scheme_of(setup: Any, layout: Layout) -> Scheme:
         z = spacing.to_z(np.append(suggested_states(setup), starting_states(setup)))
         margins = np.clip([np.nanmin(z), np.nanmax(z)], *span) - span
         width = np.ptp(span)
-        span = np.where(span == spacing.limits(), span, span + _COARSE_MARGIN * margins)
+        span = np.where(span == spacing.limits(), span, span + COARSE_MARGIN * margins)
         count = 1 + round((count - 1) * np.ptp(span) / width / method.coarse_gap)
     nodes = _nodes(spacing, tuple(span), count, method.nodes, float_type())
     points = _point_tables(nodes, setup.data.x) if setup.data.noise is None else None
@@ -190,15 +193,21 @@ def _point_tables(nodes: Nodes, values: Any) -> tuple[np.ndarray, np.ndarray]:
     x = np.asarray(values, float)
     x = np.pad(x, (0, rounded_up(len(x)) - len(x)), constant_values=np.nan)
     z = nodes.spacing.to_z(np.where(np.isnan(x), np.nanmean(x), x))
-    low, high = nodes.span.astype(float)
-    last = int(nodes.numbers[-1])
-    places = (z - low) / (high - low) * last
-    masses = interpolation(places, nodes.numbers.astype(int), last)
-    # A node's mass over its width in z is the density there, which is then interpolated.
-    widths = np.full(len(nodes.x), (high - low) / last)
-    widths[[0, -1]] /= 2
-    density = masses / widths / nodes.spacing.from_z(z)[1][:, None]
+    masses, density = point_tables(nodes, z, np)
     return masses.astype(float_type()), density.astype(float_type())
+
+
+def point_tables(nodes: Nodes, z: Any, xp: Any) -> tuple[Any, Any]:
+    """The same for the coordinates `z`. `xp` is NumPy or `jax.numpy`."""
+    low, high = nodes.span.astype(z.dtype)
+    numbers = np.asarray(nodes.numbers, z.dtype)
+    last = float(numbers[-1])
+    masses = interpolation((z - low) / (high - low) * last, numbers, last, xp)
+    # A node's mass over its width in z is the density there, which is then interpolated.
+    widths = np.ones(len(numbers), z.dtype)
+    widths[[0, -1]] /= 2
+    stretch = nodes.spacing.from_z(z, xp)[1] * (high - low) / last
+    return masses, masses / widths[None] / stretch[:, None]
 
 
 def can_share(setup: Any) -> bool:

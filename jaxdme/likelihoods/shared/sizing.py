@@ -37,7 +37,7 @@ _LEAST_PROCESS = 0.15
 _PROBED_ROWS = 128
 _DISTANCES = np.geomspace(1e-7, 1e3, 160)
 # Two standard deviations from its top, a log-likelihood has fallen by this much.
-_FALL = 2.0
+FALL = 2.0
 # The steps of an exact series are measured apart in this many ranges of the state.
 _BANDS = 4
 _LEAST_IN_A_BAND = 30
@@ -140,7 +140,7 @@ def _reach(data: Any, states: np.ndarray, interval: Interval) -> np.ndarray:
         arguments = noise_at(data, rows), data.x[rows], x.astype(float_type())
         logs = np.asarray(_log_probs(interval, *arguments), float)
     logs = np.nan_to_num(logs, nan=-np.inf)
-    is_near = logs >= logs.max(axis=1, keepdims=True) - _FALL
+    is_near = logs >= logs.max(axis=1, keepdims=True) - FALL
     low = np.min(x, axis=1, where=is_near, initial=np.inf)
     return np.stack([low, np.max(x, axis=1, where=is_near, initial=-np.inf)])
 
@@ -161,10 +161,8 @@ def _wanted(
     """
     z = spacing.to_z(seen.states)
     step, least_step = _steps(seen.data, z, seen.pairs)
-    if seen.reach is None:
-        gap = _GAP_IF_EXACT * least_step
-        margin = _MARGIN_IN_STEPS * step
-    else:
+    sds = None
+    if seen.reach is not None:
         # The reach spans four standard deviations, or two if an end cuts it off.
         reach = spacing.to_z(seen.reach)
         is_cut = (reach == spacing.limits()[:, None]).any(axis=0)
@@ -172,10 +170,10 @@ def _wanted(
         if not len(noise):
             return None
         usual = np.median(noise)
-        gap = _GAP_IF_NOISY * _posterior_sd(seen.data, noise.min(), usual, step)
-        margin = np.hypot(_MARGIN_IN_NOISE * usual, _MARGIN_IN_STEPS * step)
+        sds = noise.min(), usual
         # The nodes cover each reach too, but for those of unusually vague observations.
         z = np.append(z, reach[:, noise < 3 * usual])
+    gap, margin = gap_and_margin(seen.data, step, least_step, sds)
     z = np.append(z[~np.isnan(z)], spacing.to_z(seen.starts))
     if not (len(z) and np.isfinite(z).all() and gap > 0 and np.isfinite(margin)):
         return None
@@ -194,7 +192,21 @@ def _wanted(
     return 1 + np.ptp(spacing.to_z(domain)) / gap, domain
 
 
-def _posterior_sd(data: Any, sharpest: float, usual: float, step: float) -> float:
+def gap_and_margin(
+    data: Any, step: Any, least_step: Any, noise: tuple | None, xp: Any = np
+) -> tuple[Any, Any]:
+    """The widest gap between nodes that will do, and the least margin beyond the data.
+
+    `noise` has its sharpest and its usual standard deviation, or is None for exact data.
+    """
+    if noise is None:
+        return _GAP_IF_EXACT * least_step, _MARGIN_IN_STEPS * step
+    sharpest, usual = noise
+    gap = _GAP_IF_NOISY * _posterior_sd(data, sharpest, usual, step, xp)
+    return gap, xp.hypot(_MARGIN_IN_NOISE * usual, _MARGIN_IN_STEPS * step)
+
+
+def _posterior_sd(data: Any, sharpest: Any, usual: Any, step: Any, xp: Any) -> Any:
     """The standard deviation of the law just after the sharpest observation.
 
     `sharpest` and `usual` are standard deviations of the noise. For a series, the variance
@@ -202,10 +214,10 @@ def _posterior_sd(data: Any, sharpest: float, usual: float, step: float) -> floa
     it the part of a step's variance that the noise at its two ends does not explain.
     """
     if isinstance(data, Snapshots):
-        prior = max(step**2 - usual**2, usual**2)
+        prior = xp.maximum(step**2 - usual**2, usual**2)
     else:
-        added = max(step**2 - 2 * usual**2, _LEAST_PROCESS * usual**2)
-        prior = (added + np.sqrt(added**2 + 4 * added * usual**2)) / 2
+        added = xp.maximum(step**2 - 2 * usual**2, _LEAST_PROCESS * usual**2)
+        prior = (added + xp.sqrt(added**2 + 4 * added * usual**2)) / 2
     return (1 / prior + 1 / sharpest**2) ** -0.5
 
 
