@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -17,6 +18,27 @@ from .primitives import register_batching
 def select(pick: Any, chosen: Any, other: Any) -> Any:
     """`jnp.where` on pytrees, by a scalar flag."""
     return jax.tree.map(lambda a, b: jnp.where(pick, a, b), chosen, other)
+
+
+def only_if(is_wanted: Any, compute: Any, otherwise: Any) -> Any:
+    """`compute()` if it `is_wanted`, and if not the value `otherwise`.
+
+    It is `lax.cond` for a flag that may differ within a `vmap`. JAX cannot transpose such a
+    branch inside a custom derivative, so here the whole batch takes it if any member must.
+    """
+    converted = eqx.filter_closure_convert(compute)
+
+    def gated(a: Any) -> Any:
+        """A member that does not want the result may get NaN, which must reach no gradient."""
+        is_live = isinstance(a, jax.core.Tracer) and eqx.is_inexact_array(a)
+        return jnp.where(is_wanted, a, jax.lax.stop_gradient(a)) if is_live else a
+
+    found = jax.lax.cond(
+        eqxi.unvmap_any(is_wanted),
+        lambda: jax.tree.map(gated, converted)(),
+        lambda: otherwise,
+    )
+    return select(is_wanted, found, otherwise)
 
 
 def elementwise(function: Any, x: Any) -> Any:

@@ -19,7 +19,7 @@ from jax import lax
 from .._core.arrays import as_float
 from .._core.precision import epsilon, float_type
 from .._core.status import Code, Status, fail_unless, first_failure
-from .._core.trees import select
+from .._core.trees import only_if, select
 from .._core.types import Flag, Points, Scalar, Vector
 from ..data import TimeSeries
 from ..data.rows import device_members, rows_of, with_members
@@ -195,7 +195,7 @@ def _by_cheapest_route(setup: Setup, gaps: Gap) -> tuple[Points, Code]:
     # The gaps take turns, since under `vmap` every one of them would be solved.
     def refine(entry: tuple) -> tuple[Scalar, Code]:
         gap, value, needed = entry
-        return lax.cond(needed, solved, lambda *_: (value, jnp.int32(0)), gap, value)
+        return only_if(needed, lambda: solved(gap, value), (value, jnp.int32(0)))
 
     needed = gaps.used & ~good & (quick.status == 0)
     values, statuses = lax.map(refine, (gaps, quick.value, needed))

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ..._core.arrays import as_float
 from ..._core.status import Code, Status, earliest_failure, fail_unless
+from ..._core.trees import only_if
 from ..._core.types import Scalar, Vector
 from ...families.many.covariances import AllPairs, Covariances, off_diagonal
 from ..filter import JointObservation, Seen
@@ -144,7 +145,7 @@ class NetworkUpdate(FamilyUpdate):
             return _Islands(eta, x, variance), (log_density, status)
 
         unseen = before, (as_float(0.0), jnp.int32(0))
-        return lax.cond(seen.is_seen[i], observed, lambda: unseen)
+        return only_if(seen.is_seen[i], observed, unseen)
 
     def _moved(self, island: _Islands, mean: Scalar, variance: Scalar) -> _Islands:
         """An island with about this mean and variance.

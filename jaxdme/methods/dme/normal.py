@@ -17,6 +17,7 @@ from ..._core.arrays import as_float, safe_divide, safe_sqrt
 from ..._core.kernel import as_one_kernel
 from ..._core.precision import epsilon
 from ..._core.status import Code, Status, fail_unless, first_failure
+from ..._core.trees import only_if
 from ..._core.types import Scalar
 from ...families.many import normal
 from ...families.many.normal import Packed, pack, unpack
@@ -119,7 +120,7 @@ class NormalEquation(Equation):
         def if_seen(seen: Seen, moments: tuple, i: Any) -> tuple:
             given = functools.partial(self._given, seen, i)
             unseen = moments, jnp.zeros(())
-            return lax.cond(seen.is_seen[i], given, lambda _: unseen, moments)
+            return only_if(seen.is_seen[i], lambda: given(moments), unseen)
 
         moments = unpack(y, self.count)
         total = jnp.zeros(())

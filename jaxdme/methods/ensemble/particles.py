@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._core.arrays import safe_divide
 from ..._core.status import Status, fail_unless, first_failure
-from ..._core.trees import select
+from ..._core.trees import only_if, select
 from ..._core.types import Points, Scalar, State, States
 from ...laws import Law, Normal, Samples
 from ..filter import Filter, FilterState, JointObservation
@@ -119,8 +119,8 @@ class ParticleFilter(Filter):
         paths = _paths_of(state)._replace(tally=Steering(jnp.zeros(count), y.blur))
         if isinstance(simulation.problem.initial, Normal):
             is_at_once = (until == 0) & (y.seen == 0)
-            paths = lax.cond(
-                is_at_once, lambda: self._seen_at_once(y, paths, guide), lambda: paths
+            paths = only_if(
+                is_at_once, lambda: self._seen_at_once(y, paths, guide), paths
             )
         paths = simulation.advance(paths, until, guide)
         logs = y.log_weights + log_corrections(paths.tally.log_ratios)

@@ -15,7 +15,7 @@ from ..._core.kernel import as_one_kernel
 from ..._core.precision import epsilon
 from ..._core.progress import scan_with_progress
 from ..._core.status import Code, Status, fail_unless, first_failure
-from ..._core.trees import replaced, select
+from ..._core.trees import only_if, replaced, select
 from ..._core.types import Pair, Points, Scalar, Series, States, Vector
 from ...laws import Law
 from ...processes import Process, parameter_status
@@ -249,7 +249,7 @@ class Chain(Filter):
         def go_on() -> FilterState:
             return self._integrate(step, state, self.span, t)
 
-        end = lax.cond(state.t < t, go_on, lambda: state)
+        end = only_if(state.t < t, go_on, state)
         return end, end.y.before(end.t - t)
 
     def _integrate(

@@ -12,7 +12,7 @@ from ..._core import small
 from ..._core.arrays import as_float, safe_divide
 from ..._core.precision import by_precision, epsilon
 from ..._core.status import Code, Status, fail_unless, first_failure
-from ..._core.trees import replaced, select, stop_gradients
+from ..._core.trees import only_if, replaced, select, stop_gradients
 from ..._core.types import Pair, Points, Scalar, Series
 from ...processes import interval_of
 from ...schedules.base import Cursor
@@ -119,7 +119,7 @@ class Line(Chain):
             return state._replace(y=y, status=status), value
 
         resolved = is_resolved(self.mesh, state.y.p, plain[0].y.p)
-        found = lax.cond(resolved | (state.status != 0), lambda: plain, on_new_knots)
+        found = only_if(~resolved & (state.status == 0), on_new_knots, plain)
         if self.point is None:
             return found
         # An observation of a known start is scored at that state itself, since the two nodes

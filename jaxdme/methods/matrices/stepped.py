@@ -108,7 +108,9 @@ class Stepped(NodeFilter):
         # Before the first step, a start of separate states has no density to move.
         if not self.has_discrete_start:
             return moved()
-        return lax.cond(state.t == 0, in_place, moved)
+        # A batch takes one branch, since JAX cannot transpose this one if it is batched.
+        is_first = eqxi.unvmap_any((state.t == 0) & (state.status == 0))
+        return lax.cond(is_first, in_place, moved)
 
     def _step(
         self, t0: Scalar, t1: Scalar, y: OnNodes, cursor: Cursor, _: Any

@@ -102,3 +102,29 @@ def test_the_gradient_in_exact_values_and_their_times():
         value(EVEN, X + along) - value(EVEN, X - along),
     ]
     np.testing.assert_allclose([in_t[3], in_x[3]], np.divide(differences, 2e-4), 0.01)
+
+
+@LONG
+@pytest.mark.parametrize("kind", ["counts", "exact", "grid", "two variables"])
+def test_the_gradient_of_a_batch_of_series(kind):
+    """A branch that differs within a batch could not be run backwards."""
+    model, start, noise, xs = ISLAND, START, COUNTS, np.stack([X, GAPPY])
+    method = {"grid": dme.FokkerPlanck(128), "two variables": dme.DME()}.get(kind)
+    if kind == "exact":
+        noise = None
+    if kind == "two variables":
+        model, start = dme.Metapopulation([[0, 0.1], [0.1, 0]]), dme.Point([20, 20])
+        xs, method = np.stack([xs, xs[::-1]], axis=-1), dme.DME("moments")
+
+    def of(r, x):
+        data = dme.TimeSeries(EVEN, x, noise=noise)
+        return dme.log_likelihood(
+            model, FORCES | {"r": r}, data, start, method, throw=False
+        )
+
+    rs = jnp.array([0.3, 0.35])
+    found = jax.jit(jax.grad(lambda rs: jax.vmap(of)(rs, xs).sum()))(rs)
+    expected = [
+        (of(r + 1e-3, x) - of(r - 1e-3, x)) / 2e-3 for r, x in zip(rs, xs, strict=True)
+    ]
+    np.testing.assert_allclose(found, expected, rtol=0.01, atol=0.05)

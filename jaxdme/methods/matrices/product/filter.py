@@ -24,7 +24,7 @@ from ...._core.loop import while_loop
 from ...._core.precision import float_type
 from ...._core.status import Code, Status, fail_unless, first_failure
 from ...._core.tape import Iteration, Notes
-from ...._core.trees import replaced, select, stop_gradients
+from ...._core.trees import only_if, replaced, select, stop_gradients
 from ...._core.types import Flag, Points, Scalar, State
 from ....processes import parameter_status
 from ....processes.base import off_the_ends
@@ -141,7 +141,7 @@ class ProductFilter(Filter):
                 after = state._replace(t=until, y=masses, steps=state.steps + 1)
                 return after._replace(y=masses + late * self.rate(after))
 
-            state = lax.cond(is_taken, by_the_matrix, lambda: state)
+            state = only_if(is_taken, by_the_matrix, state)
         forcing = self.forcing
         smooth = np.inf if self.constant else forcing.tree.longest_step(self.span)
         smooth /= STEPS_IN_A_FEATURE
