@@ -311,6 +311,15 @@ FAULTS = {
             "many `paths` as you can afford.",
         ),
     ),
+    "EFFECTS_UNRESOLVED": Fault(
+        "The integral over the Random values is not accurate. In a likelihood, some group's "
+        "data leave its draws far from normal. In a solve, the process has too little noise "
+        "of its own to join the laws of neighbouring draws.",
+        (
+            "Give a rate that must be positive `log=True`, use fewer Random values, or use a "
+            "ByGroup. Under a JAX transformation, a plain call may do better.",
+        ),
+    ),
     "LEVEL_ON_AN_END": Fault(
         "The level is an end of the domain that the variable may touch and leave again, "
         "which paths of several variables cannot show.",

@@ -76,6 +76,7 @@ class Status(enum.IntEnum):
     UNCONFIRMED = 29
     TOO_FEW_PATHS = 30
     LEVEL_ON_AN_END = 31
+    EFFECTS_UNRESOLVED = 32
 
     @property
     def message(self) -> str:

@@ -148,10 +148,10 @@ def initial(text: str | None, levels: Levels = None) -> Any:
     """
     if text is None:
         return None
-    if "=" in text and not text.lstrip().startswith("ByGroup("):
+    if "=" in text and not text.lstrip().startswith(("ByGroup(", "Random(")):
         return settings([text], levels)
     start = value(text, levels)
-    if ".py:" in text:
+    if ".py:" in text or isinstance(start, schedules.Random):
         return start
     if isinstance(start, schedules.ByGroup):
         return replaced(start, entries=tuple(map(Point, start.entries)))

@@ -1,7 +1,7 @@
 """`jaxdme risk`: how likely a model or a saved fit is to reach a level, and when."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,6 +28,7 @@ def risk(
     method: str | None = None,
     level: float = 0.95,
     group: str | None = None,
+    future: str | None = None,
     code: str | None = None,
     tuning: parsing.MethodOptions,
     out: Output,
@@ -50,6 +51,7 @@ def risk(
         method: matrices, grid or paths. The default suits the model.
         level: For a fit: the confidence of the interval.
         group: For a fit: which group.
+        future: For a fit with a covariate whose record ends: last or resample.
         code: For a fit of your own model: its file.py:name.
     """
     is_fit = model.lower().endswith(".json")
@@ -74,12 +76,21 @@ def risk(
         series = labels.get(group, group) if group else None
         ts = parsing.save_times(last_observation(fit.data, series)[0], until, saves)
         hit = fit.first_passage(
-            ts, below, above, chosen, group=series, forces=changes, variable=variable
+            ts,
+            below,
+            above,
+            chosen,
+            group=series,
+            forces=changes,
+            future=cast(Any, future),
+            variable=variable,
         )
         interval = dict(zip(("low", "high"), hit.interval(level), strict=True))
     else:
-        if group or code:
-            raise ValueError("--group and --code are for a saved fit. Leave them out.")
+        if group or code or future:
+            raise ValueError(
+                "--future, --group and --code are for a saved fit. Leave them out."
+            )
         process, forces = parsing.model_and_forces(model, settings)
         ts = parsing.save_times(start or 0.0, until, saves)
         first = parsing.initial(initial)

@@ -18,6 +18,7 @@ from .._core.trees import replaced
 from .._core.types import ArrayLike, Scalar, Values
 from ..methods import Observation
 from ..schedules.grouped import as_given, is_grouped, map_grouped
+from ..schedules.random import at_medians, is_random
 
 # Above this count, two terms of Stirling's series are good to float32's rounding.
 _STIRLING_FROM = 20
@@ -98,7 +99,7 @@ def standard_noise(noise: Any) -> Noise | None:
     fields = {
         name: noise_field(value, name)
         if name in noise.positive
-        else (value if is_grouped(value) else as_float(value, name))
+        else (value if is_grouped(value) or is_random(value) else as_float(value, name))
         for name, value in fields_of(noise).items()
     }
     return replaced(noise, **fields)
@@ -111,11 +112,14 @@ def observation_of(noise: Noise, y: Scalar) -> Observation:
 
 def by_row(noise: Any) -> Any:
     """`noise`, with a field that differs by group spread over the rows."""
-    return map_grouped(lambda field: field.kinds[0][field.places], noise)
+    return map_grouped(lambda field: field.kinds[0][field.places], at_medians(noise))
 
 
 def noise_field(value: Any, name: str, or_zero: bool = False) -> Any:
-    """A field of a noise as an array, checked to be positive. A `ByGroup` stays as it is."""
+    """A field of a noise as an array, checked to be positive. A value by group stays so."""
+    if is_random(value):
+        noise_field(value.mean, name, or_zero)
+        return value
     if is_grouped(value):
         for entry in as_given(value).entries:
             if np.ndim(entry) or callable(entry):

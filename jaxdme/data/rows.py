@@ -86,6 +86,11 @@ def device_members(data: TimeSeries) -> Int[Array, "G L"]:
     return jnp.asarray(data._members)
 
 
+def has_known_times(data: TimeSeries) -> bool:
+    """Whether the times and the groups are plain numbers, whatever the values are."""
+    return not is_traced((data.t, data.start, data._members))
+
+
 def with_members(data: TimeSeries, members: ArrayLike) -> TimeSeries:
     """`data` with these `members` as its groups.
 

@@ -14,6 +14,7 @@ from .._core.labels import columns_of, is_table, warn_if_reordered
 from .._core.types import ArrayLike, Scalar
 from ..methods.problem import MAX_SAVE_TIMES, standard_times
 from ..schedules.grouped import grouped_in, matched
+from ..schedules.random import random_in
 from .noise import Noise, by_row, fields_of
 from .variables import noise_for, parts_of, spread_over
 
@@ -61,7 +62,9 @@ def check_values(data: Any) -> None:
     require_finite(data, "x")
     if data.noise is None:
         return
-    if grouped_in(data.noise) and not isinstance(data, TimeSeries):
+    if (grouped_in(data.noise) or random_in(data.noise)) and not isinstance(
+        data, TimeSeries
+    ):
         raise TypeError(no_groups_in(data))
     noise = by_row(data.noise)
     for name, field in fields_of(noise).items():
@@ -301,8 +304,8 @@ def _groups_of(members: np.ndarray, rows: int) -> np.ndarray:
 def no_groups_in(data: Any) -> str:
     """The message for a `ByGroup` that meets data with no groups."""
     return (
-        f"ByGroup needs a TimeSeries with `group`, and {data!r} has no groups. Use a "
-        "plain value."
+        f"ByGroup needs a TimeSeries with `group`, as does Random, and {data!r} has no "
+        "groups. Use a plain value."
     )
 
 

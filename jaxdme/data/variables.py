@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._core.trees import replaced
+from .._core.trees import only_if, replaced
 from .._core.types import State, Values
 from ..methods.filter import JointObservation, Seen
-from ..schedules.grouped import is_grouped, map_grouped
+from ..schedules.base import is_schedule
+from ..schedules.grouped import map_grouped
+from ..schedules.random import at_medians
 from .noise import MeanAndVariance, Noise, fields_of, observation_of, standard_noise
 
 
@@ -80,7 +82,12 @@ def _shaped(given: Any, rows: int, count: int) -> Noise:
     assert noise is not None
 
     def shaped(name: str, field: Any) -> Any:
-        if is_grouped(field) or field.shape in ((), (count,), (rows, 1), (rows, count)):
+        if is_schedule(field) or field.shape in (
+            (),
+            (count,),
+            (rows, 1),
+            (rows, count),
+        ):
             return field
         if field.shape == (rows,):
             return field[:, None]
@@ -97,7 +104,9 @@ def _shaped(given: Any, rows: int, count: int) -> Noise:
 def spread_over(noise: Any, shape: tuple[int, ...], xp: Any = jnp) -> Any:
     """`noise`, with every field in the shape of the observations."""
     axes = tuple(range(1, len(shape)))
-    noise = map_grouped(lambda a: xp.expand_dims(a.kinds[0][a.places], axes), noise)
+    noise = map_grouped(
+        lambda a: xp.expand_dims(a.kinds[0][a.places], axes), at_medians(noise)
+    )
     return jax.tree.map(lambda a: xp.broadcast_to(a, shape), noise)
 
 
@@ -141,7 +150,7 @@ def joint_observation(noise: Noise | None, y: State, domain: Any) -> JointObserv
                 ) -> Values:
                     return seen.observation(i).log_likelihood(x[:, variable])
 
-                total += jax.lax.cond(seen.is_seen[i], term, lambda: jnp.zeros(len(x)))
+                total += only_if(seen.is_seen[i], term, jnp.zeros(len(x)))
         return total
 
     return JointObservation(log_likelihood, parts=parts)

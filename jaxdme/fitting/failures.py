@@ -26,10 +26,12 @@ from ..methods.solution import attempt_on
 from ..policy.trials import how_to_refine
 from ..processes import has_one_variable
 from ..schedules.grouped import for_any_group
+from ..schedules.random import random_in
 from ..solving.failures import describe_failure
 
 T = TypeVar("T")
 
+_WITH_EFFECTS = "A Random that must be positive may need `log=True`."
 _FAR_FROM_THE_DATA = (
     "No method could give the log-likelihood within its tolerance. The usual cause is that "
     "the data lie far in the tails of what these forces predict, so check both. For a rough "
@@ -46,6 +48,10 @@ def require_success(
         attempt = attempt_of(setup, earlier)
         if status is Status.GRID_TOO_COARSE and earlier:
             return _FAR_FROM_THE_DATA
+        if random_in(setup):
+            return explained(
+                status, _WITH_EFFECTS * (status is Status.BAD_PARAMETERS), attempt
+            )
         if differs_by_group(setup):
             t = float(outcome.reached)
             fault = fault_of(status)

@@ -5,7 +5,7 @@ method that is accurate there (`search`), and gives them standard errors (`uncer
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -20,15 +20,15 @@ from ..likelihoods.setup import Data, Setup
 from ..methods import Method
 from ..methods.forcing import Forces
 from ..methods.problem import Initial
-from ..policy.likelihoods import needs_simulation, standard_setup
+from ..policy.likelihoods import standard_setup
 from ..processes import Process
 from .parameters.naming import find_unknowns
 from .parameters.unknowns import Bounds, with_array_values
 from .result import Fit, make_fit
-from .search.accuracy import fitted
 from .search.objective import Cost
+from .search.roughness import with_chosen_roughness
 from .search.search import Search
-from .search.several import fitted_by_default
+from .search.whole import optimum_of
 from .uncertainty.diagnosis import diagnose
 
 # Optima that differ by less in log-likelihood are taken as the same.
@@ -46,7 +46,7 @@ def fit(
     method: Method | None = None,
     *,
     bounds: Bounds | None = None,
-    roughness: float = 0.0,
+    roughness: float | Literal["auto"] = 0.0,
     optimiser: Any = None,
     batch_size: int | None = None,
     starts: int | Sequence[Mapping[str, ArrayLike]] = 1,
@@ -74,7 +74,8 @@ def fit(
             goes on with finer settings or the next default if need be.
         bounds: `(low, high)` by name; either may be None. Rates stay positive anyway.
         roughness: The weight of a penalty on ∫ slope² dt of each free schedule, or on
-            its squared jumps if it is piecewise constant.
+            its squared jumps if it is piecewise constant. "auto" chooses it by marginal
+            likelihood.
         optimiser: An optax optimiser, which runs for `max_iterations` steps. The
             default is L-BFGS, which scales itself and stops when it has converged.
         batch_size: The number of groups in each of that optimiser's steps. The default is
@@ -95,7 +96,13 @@ def fit(
         >>> print(f"{fit.estimates['mu']:.2f}")  # the mean of the last three
         3.00
     """
-    require_positive(roughness, "roughness", or_zero=True)
+    is_chosen = isinstance(roughness, str)
+    if is_chosen and roughness != "auto":
+        raise ValueError(
+            f'roughness must be a number or "auto", not {roughness!r:.40}.'
+        )
+    weight = 0.0 if isinstance(roughness, str) else roughness
+    require_positive(weight, "roughness", or_zero=True)
     require_count(max_iterations, "max_iterations", 1, 10_000_000)
     if batch_size is not None:
         require_count(batch_size, "batch_size", 1, 10**9)
@@ -122,18 +129,15 @@ def fit(
         bar.set_postfix_str(f"log-likelihood {highest:.3f}", refresh=False)
         bar.update()
 
-    cost = Cost(unknowns, setup, roughness, chosen, report)
+    cost = Cost(unknowns, setup, weight, chosen, report)
     others = _other_starts(cost, first, starts)
     search = Search(cost, max_iterations, optimiser, others, batch_size)
     with progress_bar("Fitting", None, progress, delay=3) as bar:
-        if needs_simulation(setup, method):
-            (cost, best, ends), failed, cautions = (
-                fitted_by_default(search, first),
-                [],
-                [],
-            )
+        if is_chosen:
+            found, added = with_chosen_roughness(search, first, method)
         else:
-            (cost, best, ends), failed, cautions = fitted(search, first, method)
+            found, added = optimum_of(search, first, method), 0.0
+    (cost, best, ends), failed, cautions = found
     # Starts that converged to different optima are a sign that a better one may exist.
     lowest = min(end.value for end in ends)
     losses = [end.value - lowest for end in ends if end.converged]
@@ -144,7 +148,7 @@ def fit(
             f"{len(worse)} of {len(ends)} starts ended at another optimum, lower by "
             f"{min(worse):.3g} or more in log-likelihood."
         )
-    return make_fit(cost, best, covariance, warnings)
+    return make_fit(cost, best, covariance, warnings, added)
 
 
 def with_named_forces(setup: Setup) -> Setup:

@@ -27,7 +27,8 @@ from ..processes import Process
 from ..schedules import ByGroup
 from ..schedules.grouped import as_given, for_any_group
 from . import storage
-from .analysis import residuals, risk, states
+from .analysis import effects, forecast, residuals, risk, states
+from .analysis.futures import Future
 from .analysis.residuals import ResidualCheck
 from .failures import require_success
 from .search.curvature import Minimum
@@ -119,6 +120,11 @@ class Fit:
         return self._estimate.point.jitter
 
     @property
+    def roughness(self) -> float:
+        """The weight of the penalty, as it was given or as `"auto"` chose it."""
+        return float(self._estimate.cost.roughness)
+
+    @property
     def aic(self) -> float:
         """2 · degrees_of_freedom − 2 · log_likelihood."""
         return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
@@ -182,16 +188,26 @@ class Fit:
         return intervals.confidence_interval(self._estimate, name, level, kind)
 
     def schedule_band(
-        self, name: str, ts: ArrayLike, level: float = 0.95, *, group: Any = None
+        self,
+        name: str,
+        ts: ArrayLike,
+        level: float = 0.95,
+        *,
+        group: Any = None,
+        simultaneous: bool = False,
     ) -> intervals.Band:
-        """A fitted parameter at the times `ts`, with a pointwise band by the delta method.
+        """A fitted parameter at the times `ts`, with a band by the delta method.
 
-        If it differs by group, name a level, as in `"r[north]"`, or give one `group`.
+        If it differs by group, name a level, as in `"r[north]"`, or give one `group`. The band
+        holds the true value at each time with the chance `level`; or if it is `simultaneous`,
+        at all of `ts` at once.
 
         Returns:
             The arrays `ts`, `value`, `low` and `high`.
         """
-        return intervals.schedule_band(self._estimate, name, ts, level, group)
+        return intervals.schedule_band(
+            self._estimate, name, ts, level, group, simultaneous
+        )
 
     def bootstrap(
         self, key: PRNGKeyArray, replicates: int = 200, *, progress: bool = True
@@ -204,14 +220,38 @@ class Fit:
         """
         return bootstrap.run(self._estimate, key, replicates, progress)
 
-    def predict(self, ts: ArrayLike, group: Any = None) -> Solution:
+    def predict(
+        self,
+        ts: ArrayLike,
+        group: Any = None,
+        *,
+        uncertainty: bool = True,
+        future: Future = None,
+        forces: Any = None,
+    ) -> Solution:
         """The law of the state at each of `ts`, given the observations up to that time.
 
+            u(x, t) = ∫ u(x, t | θ) p(θ | the data) dθ
+
         Within a series that is the filtered state, and after it a forecast; `quantile`
-        gives bands. It takes the estimates as known. For `Snapshots`, `Moments`, or
-        several series with no `group`, it is the law of a new population.
+        gives bands. For `Snapshots`, `Moments`, or several series with no `group`, it is
+        the law of a new population, which draws its own random effects.
+
+        Args:
+            ts: The times, on the data's clock.
+            group: The label of a series.
+            uncertainty: Whether to average over the values θ of the unknowns that the data
+                allow, which takes some dozens of solves. False takes the estimates as known.
+            future: What a `Response`'s covariate does after its record ends: "last" holds its
+                last value, and "resample" draws its values anew. If that matters, and neither
+                this nor `forces` says, it is an error.
+            forces: Those that differ after the last observation, as for `first_passage`.
         """
-        return states.predict(self._setup, ts, group)
+        return forecast.forecast(self._estimate, ts, group, uncertainty, future, forces)
+
+    def effects(self, name: str) -> effects.Effects:
+        """The `mean` and the `sd` of each group's own value of a `Random`, given its data."""
+        return effects.effects_of(self._setup, name)
 
     def first_passage(
         self,
@@ -223,6 +263,7 @@ class Fit:
         group: Any = None,
         forces: Any = None,
         variable: int | None = None,
+        future: Future = None,
     ) -> risk.Risk:
         """`first_passage` from the law at the last observation, by each of the times `ts`.
 
@@ -231,28 +272,32 @@ class Fit:
 
         To ask "what if", give as `forces` a dict of those that differ after the last
         observation, or a function that makes that dict from the fitted ones. The
-        interval takes a dict's values as known, and follows a function.
+        interval takes a dict's values as known, and follows a function. `future` is as for
+        `predict`.
         """
         levels = below, above, variable
-        return risk.after_the_data(self._estimate, ts, levels, group, method, forces)
+        return risk.after_the_data(
+            self._estimate, ts, levels, group, method, forces, future
+        )
 
     def filtered(self, group: Any = None) -> Solution:
-        """`predict` at the times of one series."""
-        return self.predict(states.times_of(self.data, group), group)
+        """`predict` at the times of one series, with the estimates taken as known."""
+        return self.predict(states.times_of(self.data, group), group, uncertainty=False)
 
     def smoothed(self, group: Any = None) -> states.Smoothed | states.SmoothedStates:
         """The mean and variance of the state at the times of a series, given all of it.
 
         For several variables it also has their `means` and `covariances`.
         """
-        return states.smoothed(self._setup, group)
+        return forecast.smoothed(self._setup, group)
 
     def residuals(self) -> np.ndarray:
         """Each observation less its prediction from earlier ones, in standard deviations.
 
-        They are in the order of the data, with NaN where there is none.
+        They are in the order of the data, with NaN where there is none. Random effects are
+        taken at each group's mean.
         """
-        return residuals.standardised(self._setup)
+        return residuals.standardised(effects.at_mean_draws(self._setup))
 
     def check_residuals(self) -> ResidualCheck:
         """Whether the residuals have mean 0 and variance 1, and no autocorrelation."""
@@ -268,12 +313,20 @@ class Fit:
         return self._estimate.cost.setup
 
 
+def new_population_like(
+    fit: Fit, ts: ArrayLike, group: Any, *, uncertainty: bool, future: Future
+) -> Solution:
+    """`predict` for a population that has the parameters of `group`, but is never seen."""
+    return forecast.forecast(fit._estimate, ts, group, uncertainty, future, is_new=True)
+
+
 def make_fit(
-    cost: Cost, point: Minimum, covariance: np.ndarray, warnings: list[str]
+    cost: Cost, point: Minimum, covariance: np.ndarray, warnings: list[str], added: Any
 ) -> Fit:
     """The `Fit` at an optimum.
 
     A penalty with the Hessian P takes trace(covariance · P) from the degrees of freedom.
+    If its weight was estimated, that has `added` to the covariance.
     """
     # Particles may have become more since the search, and need no gradient now.
     outcome = (
@@ -286,7 +339,11 @@ def make_fit(
     freedom = float(len(point.raw))
     if cost.roughness and point.hessian is not None:
         finite = np.where(np.isfinite(covariance), covariance, 0)
-        freedom -= float(np.sum(finite * cost.penalty_hessian(point.raw)))
+        freedom -= cost.roughness * float(
+            np.sum(finite * cost.roughness_slopes(point.raw)[1])
+        )
+        known = np.isfinite(np.diag(covariance))
+        covariance = covariance + np.outer(known, known) * added
     # Only this host's devices are kept, so that later questions wait for no other host.
     own = tuple(d for d in cost.devices or () if d in jax.local_devices())
     best = Cost(cost.unknowns, cost.setup_at(point.raw), cost.roughness, own or None)

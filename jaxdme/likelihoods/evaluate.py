@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+
 from .._core import cache
-from .._core.status import Code, contain_failure
+from .._core.arrays import is_tracing
+from .._core.status import Code, Status, contain_failure
 from ..data import Moments, Snapshots
 from ..data.rows import is_exact_series
 from ..methods import Method
 from ..methods.matrices import is_shared
+from ..schedules.random import random_in, with_rule
 from .base import Likelihood
+from .effects import is_resolved, over_effects, rules_for
 from .exact import ExactSeries
 from .filtered import FilteredSeries
 from .moments import OfMoments
-from .setup import Outcome, Setup
+from .setup import Outcome, Setup, failed_unless
 from .shared.likelihood import shared_matrices
 from .shared.traced import traced_matrices
 from .snapshots import OfSnapshots
@@ -29,6 +34,13 @@ def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
 
     With `may_pad`, the data may gain unused rows, so that similar data share a program.
     """
+    if random_in(setup):
+        return over_effects(setup, lambda own: _without_effects(own, may_pad))
+    return _without_effects(setup, may_pad)
+
+
+def _without_effects(setup: Setup, may_pad: bool) -> Prepared:
+    """The likelihood if the draws of any random effects were known."""
     if is_shared(setup.method) and setup.method.domain is None:
         return traced_matrices(setup), setup
     if is_shared(setup.method):
@@ -42,7 +54,21 @@ def prepared(setup: Setup, may_pad: bool = True) -> Prepared:
 
 def evaluate(setup: Setup) -> Outcome:
     """The log-likelihood by the setup's own method, unchecked. A failure gives −inf."""
-    return contained(*prepared(setup))
+    if is_tracing(setup) or not rules_for(setup):
+        return contained(*prepared(setup))
+    return by_the_first_rule(setup)[1]
+
+
+def by_the_first_rule(setup: Setup) -> tuple[Setup, Outcome]:
+    """`setup` with the first rule that integrates its effects accurately, and its outcome."""
+    own, outcome = setup, None
+    for rule in rules_for(setup):
+        own = with_rule(setup, rule)
+        outcome = contained(*prepared(own))
+        if is_resolved(outcome) or outcome.status:
+            return own, outcome
+    assert outcome is not None
+    return own, failed_unless(False, outcome, jnp.int32(Status.EFFECTS_UNRESOLVED))
 
 
 @cache.jit

@@ -25,6 +25,7 @@ from ..processes import Interval, Process, has_one_variable
 from ..processes.parameters import require_names
 from ..schedules import ByGroup
 from ..schedules.grouped import as_given, for_any_group, for_row, grouped_in, matched
+from ..schedules.random import count_effects, with_rule
 from .checks import require_columns, require_inside
 
 Data = TimeSeries | Snapshots | Moments
@@ -55,13 +56,18 @@ class Outcome(NamedTuple):
     reached: Scalar  # the time of a failure
     variance: Scalar | None = None  # of the value, if the method draws random numbers
     terms: Any = None  # of a total: each group's, and then zeros up to a round number
+    error: Any = None  # an estimate of that of an integral over random effects
 
 
 def combined(parts: Outcome) -> Outcome:
     """The sum of many outcomes, with the first failure among them."""
     worst = jnp.argmax(parts.status != 0)
-    value, variance = jax.tree.map(jnp.sum, (parts.value, parts.variance))
-    return Outcome(value, parts.status[worst], parts.reached[worst], variance)
+    value, variance, error = jax.tree.map(
+        jnp.sum, (parts.value, parts.variance, parts.error)
+    )
+    return Outcome(
+        value, parts.status[worst], parts.reached[worst], variance, None, error
+    )
 
 
 def failed_unless(is_right: Any, outcome: Outcome, status: Any) -> Outcome:
@@ -97,7 +103,13 @@ def setup_without_method(
     model = model.for_forces(forces)
     initial = _standard_start(model, initial)
     model, forces, initial = for_groups_of(data, (model, forces, initial))
-    return Setup(model, forces, data, initial, cast(Method, None))
+    setup = Setup(model, forces, data, initial, cast(Method, None))
+    if not count_effects(setup):
+        return setup
+    if not isinstance(data, TimeSeries):
+        raise TypeError(no_groups_in(data))
+    # The effects may be an earlier fit's, whose rule need not suit these data.
+    return with_rule(setup, None)
 
 
 def _by_name(model: Process, value: Any) -> Any:

@@ -16,12 +16,14 @@ from .._core.status import (
     fail_unless,
     first_failure,
 )
+from .._core.trees import replaced
 from .._core.types import ArrayLike, Flag, Pair, Scalar, Series, Vector
 from ..families import FamilyLaw
 from ..laws import Law, Point, Samples
 from ..models import Model
 from ..processes import Process, has_one_variable
 from ..processes.protocols import stationary_law_of
+from ..schedules import Random
 from .forcing import Forces, Forcing, standard_dynamics, standard_forces
 
 Initial = Law | Forces | None
@@ -141,6 +143,8 @@ def standard_inputs(
 
 def standard_initial(model: Process, initial: Initial) -> Any:
     """`initial` as None, a law, an `OwnStationaryLaw` or standard forces."""
+    if isinstance(initial, Random):  # Each group starts at the one state that it draws.
+        return replaced(Point(0.0), x=initial)
     if isinstance(initial, Samples):
         xs = concrete_value(initial.xs)
         if xs is not None and (xs == xs[:1]).all():

@@ -19,6 +19,7 @@ from .._core.trees import replaced
 from .._core.types import Scalar, Series, Values
 from ..families import FamilyLaw
 from ..laws import Law, expectation, marginal_of
+from ..laws.mixture import Mixture
 from ..processes import Process, has_one_variable
 from ..processes.protocols import named_average
 
@@ -66,6 +67,8 @@ def of_one_number(
     model: Process, law: Law, name: str, argument: Values, variable: int | None
 ) -> Values:
     """The "density", "cdf" or "quantile" of one variable, or of what `mean` describes."""
+    if variable is None and isinstance(law, Mixture):
+        return getattr(law.map(model.leading_law), name)(argument)
     if variable is None or has_one_variable(model):
         return getattr(model.leading_law(law), name)(argument)
     return getattr(marginal_of(law, variable), name)(argument)

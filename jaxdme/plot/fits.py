@@ -1,5 +1,6 @@
 """Pictures of a fit."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,12 +9,12 @@ from .._core.checks import suggest
 from .._core.types import ArrayLike
 from ..data import Moments, TimeSeries
 from ..data.rows import is_exact_series, states_of
+from ..fitting.analysis.futures import Future
 from ..fitting.analysis.states import times_of
-from ..fitting.result import Fit
+from ..fitting.result import Fit, new_population_like
 from ..fitting.uncertainty.intervals import normal_quantile, parameter_of
 from ..processes.base import place_of_variable
-from ..schedules.grouped import grouped_in, map_grouped
-from ..solving.solve import solve
+from ..schedules.grouped import grouped_in
 from ._axes import draw_curve, finished, get_axes, literal, normal_band
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ def fit(
     until: float | None = None,
     level: float = 0.95,
     variable: int | str | None = None,
+    uncertainty: bool = True,
+    future: Future = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the data, on the scale of the state, with the fitted law's mean and band.
@@ -46,6 +49,8 @@ def fit(
         until: The time at which the forecast, or the law of a new population, ends.
         level: The probability within the band.
         variable: The place or the name of one of several variables. The default is all.
+        uncertainty: With `until`, as for `Fit.predict`.
+        future: Likewise.
         ax: The axes to draw on. The default is those of a new figure.
 
     Returns:
@@ -62,8 +67,12 @@ def fit(
     ax = get_axes(ax)
     data: Any = result.data
     is_series = isinstance(data, TimeSeries)
+    is_uncertain = uncertainty and until is not None
+    settings: Any = {"uncertainty": is_uncertain, "future": future}
+    predict = functools.partial(result.predict, **settings)
     if is_series and data.x.ndim > 1:
-        return _draw_variables(ax, result, group, until, level, variable)
+        ahead = None if until is None else predict(_after(data, group, until), group)
+        return _draw_variables(ax, result, group, ahead, level, variable)
     if variable is not None:
         raise ValueError("These data have one variable. Leave `variable` out.")
     z = normal_quantile(level)
@@ -76,13 +85,13 @@ def fit(
         """Draw one law's mean and band above the data."""
         draw_curve(ax, ts, mean, band, label=f"{name}, {level:.0%} band", zorder=4)
 
-    laws = {} if is_single else _new_populations(result, until)
+    laws = {} if is_single else _new_populations(result, until, settings)
     if is_single and data.noise is not None:
         ts, mean, variance, *_ = result.smoothed(group)
         band = normal_band(mean, variance, z)
         draw(ts, mean, np.clip(band, *result.model.domain), "smoothed")
     if is_single and until is not None:
-        laws["forecast"] = _forecast(result, group, until)
+        laws["forecast"] = predict(_after(data, group, until), group)
     for name, law in laws.items():
         if isinstance(data, Moments):  # Their model may have no quantiles.
             band = normal_band(law.mean, law.variance, z)
@@ -98,9 +107,10 @@ def fitted_schedule(
     ts: ArrayLike | None = None,
     *,
     level: float = 0.95,
+    simultaneous: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot a fitted parameter through time, with its pointwise band.
+    """Plot a fitted parameter through time, with its band.
 
     Args:
         result: A fit.
@@ -108,6 +118,7 @@ def fitted_schedule(
             named as in `"r[north]"`.
         ts: The times to evaluate it at. The default spans the data, from their `start`.
         level: The confidence level of the band.
+        simultaneous: Whether that is for the whole curve, and not for each time.
         ax: The axes to draw on. The default is those of a new figure.
 
     Returns:
@@ -127,7 +138,9 @@ def fitted_schedule(
     if nodes := grouped_in(parameter_of(result, name) if "[" not in name else None):
         names = {f"{name}[{a}]": literal(a) for a in nodes[0].names}
     for own, label in names.items():
-        band = result.schedule_band(own, span if ts is None else ts, level)
+        band = result.schedule_band(
+            own, span if ts is None else ts, level, simultaneous=simultaneous
+        )
         legend = f"{label}, {level:.0%} band"
         draw_curve(ax, band.ts, band.value, (band.low, band.high), label=legend)
     return finished(ax, literal(name))
@@ -154,7 +167,7 @@ def _points(data: Any, group: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(data.t)[shown], np.asarray(x)[shown]
 
 
-def _new_populations(result: Fit, until: float | None) -> dict[str, Any]:
+def _new_populations(result: Fit, until: float | None, settings: Any) -> dict[str, Any]:
     """The solution for a new population of each kind of group, by its name in the legend."""
     data = result.data
     # An exact series is conditional on its first value, and makes no use of `start`.
@@ -162,18 +175,16 @@ def _new_populations(result: Fit, until: float | None) -> dict[str, Any]:
     ts = np.linspace(first, until or np.nanmax(data.t), 200)
     kinds = kinds_of_group(result)
     _require_few(len(kinds), "kinds of group", "group")
-    laws = {}
-    parts = result.model, result.forces, result.initial
-    for name, one in kinds.items():
-        model, forces, initial = map_grouped(lambda a, one=one: a.of(one), parts)
-        laws[name] = solve(model, forces, ts, initial)
-    return laws or {"populations": result.predict(ts)}
+    laws = {
+        name: new_population_like(result, ts, one, **settings)
+        for name, one in kinds.items()
+    }
+    return laws or {"populations": result.predict(ts, **settings)}
 
 
-def _forecast(result: Fit, group: Any, until: float) -> Any:
-    """The solution for one series, from its last row on."""
-    last = times_of(result.data, group)[-1]
-    return result.predict(np.linspace(last, until, 60), group)
+def _after(data: Any, group: Any, until: float) -> np.ndarray:
+    """The times of one series' forecast, from its last row on."""
+    return np.linspace(times_of(data, group)[-1], until, 60)
 
 
 def _tails(level: float) -> np.ndarray:
@@ -213,7 +224,7 @@ def _variables_to_draw(result: Any, variable: int | str | None) -> dict[int, str
 
 
 def _draw_variables(
-    ax: "Axes", result: Any, group: Any, until: Any, level: float, variable: Any
+    ax: "Axes", result: Any, group: Any, ahead: Any, level: float, variable: Any
 ) -> "Axes":
     """`fit` for several variables.
 
@@ -223,15 +234,14 @@ def _draw_variables(
     smoothed = result.smoothed(group)
     t, x = _points(result.data, group)
     means, domain = np.asarray(smoothed.means), result.model.domain
-    forecast = None if until is None else _forecast(result, group, until)
     for i, name in names.items():
         sd = np.sqrt(np.maximum(smoothed.covariances[:, i, i], 0))
         band = _band(means[:, i], sd, normal_quantile(level), *domain[i])
         colour = draw_curve(ax, smoothed.ts, means[:, i], band, label=literal(name))
         ax.plot(t, x[:, i], ".", color=colour, markersize=4, zorder=3)
-        if forecast is not None:
-            band = forecast.quantile(_tails(level), i).T
-            draw_curve(ax, forecast.ts, forecast.means[:, i], band, ls="--", c=colour)
+        if ahead is not None:
+            band = ahead.quantile(_tails(level), i).T
+            draw_curve(ax, ahead.ts, ahead.means[:, i], band, ls="--", c=colour)
     sizes = np.median(means[:, list(names)], axis=0)
     if all(domain[i][0] >= 0 for i in names) and max(sizes) > _UNLIKE * min(sizes):
         ax.set_yscale("log")

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+import jax
+
 from ..data.rows import is_exact_series
 from ..likelihoods.by_gap import ByGap, method_for_gaps
 from ..likelihoods.setup import Setup
@@ -16,8 +18,17 @@ from ..processes.base import is_said_to_absorb
 from ..schedules.grouped import for_any_group
 from .budgets import suited
 from .likelihoods import CELLS_FROM_A_POINT, candidates, on_nodes
-from .several import WORK_FOR_LAWS, nodes_for_series, particles_for_laws
+from .several import (
+    WORK_FOR_LAWS,
+    nodes_for_series,
+    particles_for_laws,
+    paths_to_answer,
+)
 from .solves import is_outside_its_family
+
+# For a risk, and for the differences that give its interval.
+_FUTURES = 128, 8
+_PATHS_IN_A_FUTURE = 1024, 4096
 
 
 def shortcut_for(setup: Setup, first: Method) -> Method | None:
@@ -96,6 +107,33 @@ def for_a_new_population(method: Method) -> Method | None:
         return method
     tolerance = getattr(method, "tolerance", None)
     return None if tolerance is None else TransitionMatrices(tolerance=tolerance)
+
+
+def for_many_forecasts(setup: Setup, times: int) -> Method:
+    """The method for each of dozens of forecasts that will be mixed.
+
+    A product of nodes would be placed and compiled anew for each, so paths stand in for it.
+    """
+    is_product = isinstance(setup.method, NodeMethod) and not has_one_variable(
+        setup.model
+    )
+    if is_product and setup.data.noise is not None:
+        return paths_to_answer(setup.model, times)[0]
+    return setup.method
+
+
+def for_futures(named: Method | None) -> tuple[list, list]:
+    """The method for each drawn future of a risk; and for each in its interval's differences.
+
+    The draws have a Monte Carlo error anyway, so by default a few paths take each of them.
+    """
+    if named is not None:
+        return [named] * _FUTURES[0], [named] * _FUTURES[1]
+    many, few = (
+        [Ensemble(jax.random.key(i), paths) for i in range(count)]
+        for count, paths in zip(_FUTURES, _PATHS_IN_A_FUTURE, strict=True)
+    )
+    return many, few
 
 
 def for_checking() -> Method:

@@ -19,6 +19,7 @@ from ..data.rows import is_exact_series
 from ..likelihoods.by_gap import ByGap, method_for_gaps
 from ..likelihoods.evaluate import evaluate, excess_error
 from ..likelihoods.setup import Data, Setup, setup_without_method, stays_normal
+from ..likelihoods.shared.layout import dynamics_of
 from ..likelihoods.shared.traced import for_traced_data
 from ..methods.base import Method, standard_method
 from ..methods.dme import DME
@@ -39,9 +40,9 @@ from .trials import Trial, supported
 # For the law a short time after a known state: the cells of a grid, and the nodes.
 CELLS_FROM_A_POINT = 256
 _NODES_FROM_A_POINT = 64
-# The small errors of so many rows may add up to a miss. More shared nodes mend that at once,
-# where a filter for each series would take minutes.
-_MANY_ROWS = 5000
+# The small errors of so many rows, or of a smooth schedule's steps, may add up to a miss. More
+# shared nodes mend that at once, where a filter for each series is hundreds of times slower.
+_MANY_ROWS = 200
 
 
 def standard_setup(
@@ -131,7 +132,8 @@ def for_compiled_code(setup: Setup, listed: Iterable[Method]) -> list[Method]:
     # Away from the ends of the domain, the likely failure is data far in the tails.
     if not np.isin(first.domain, [*interval_of(setup.model)]).any():
         others.sort(key=lambda a: not isinstance(method_for_gaps(a), PathIntegral))
-    finer = first.finer(setup.model, 1) if len(setup.data.t) > _MANY_ROWS else None
+    may_miss = len(setup.data.t) > _MANY_ROWS or not dynamics_of(setup).is_stepwise
+    finer = first.finer(setup.model, 1) if may_miss else None
     if finer and is_worth_trying(setup, finer, first):
         return [first, finer, *others[:1]]
     return [first, *others[:1]]

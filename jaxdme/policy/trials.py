@@ -135,6 +135,8 @@ def _may_do_better(status: int, method: Method) -> bool:
 
     DME's closures share their laws, so if one has no law, neither has the other.
     """
+    if status == Status.EFFECTS_UNRESOLVED:  # It is no fault of the method.
+        return False
     has_ended = status in (Status.NOT_NORMALISABLE, Status.END_ABSORBS)
     return not (has_ended and isinstance(method, DME))
 

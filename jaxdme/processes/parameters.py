@@ -16,7 +16,7 @@ from .._core.labels import columns_by_label
 from .._core.status import Code, Status, fail_unless
 from .._core.types import ArrayLike, Scalar, Vector
 from ..quadrature.coordinate import POSITIVE, Coordinate
-from ..schedules import ByGroup, Schedule
+from ..schedules import ByGroup, Random, Schedule
 from ..schedules.base import schedules_in
 from ..schedules.grouped import as_given
 from ..schedules.timeline import Timeline
@@ -177,7 +177,9 @@ def require_valid_fields(model: Parameterised) -> None:
 
 
 def _require_valid_field(model: Parameterised, name: str, value: Any) -> None:
-    if isinstance(value, ByGroup):
+    if isinstance(value, Random):
+        _require_valid_field(model, name, value.mean)
+    elif isinstance(value, ByGroup):
         for entry in value.entries:
             _require_valid_field(model, name, as_field(entry, name))
     elif not isinstance(value, Schedule):

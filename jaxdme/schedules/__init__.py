@@ -5,6 +5,7 @@ from .by_group import ByGroup
 from .function import Function
 from .periodic import Periodic, Sinusoid
 from .piecewise import PiecewiseConstant, PiecewiseLinear, Spline, Step
+from .random import Random
 from .response import Response
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Periodic",
     "PiecewiseConstant",
     "PiecewiseLinear",
+    "Random",
     "Response",
     "Schedule",
     "Sinusoid",

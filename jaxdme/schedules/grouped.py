@@ -15,6 +15,7 @@ from .._core.trees import replaced, select
 from .._core.types import HostArray, Scalar
 from .base import Cursor, Piece, Schedule, ScheduleTree, captured, is_schedule
 from .by_group import ByGroup, no_value_for
+from .random import at_medians, map_random, random_in
 
 
 class Grouped(Schedule):
@@ -32,7 +33,7 @@ class Grouped(Schedule):
 
     kinds: tuple
     places: Int[Array | np.ndarray, " rows"]
-    names: tuple[tuple, ...] = eqx.field(static=True)
+    names: tuple[Sequence, ...] = eqx.field(static=True)
     by: tuple | None = eqx.field(static=True)
 
     def value(self, t: Scalar, piece: Piece) -> Any:
@@ -110,15 +111,37 @@ def map_grouped(function: Callable, tree: Any) -> Any:
 
 
 def for_row(tree: Any, row: Any) -> Any:
-    """`tree` as it is for the group that has this row of the data."""
+    """`tree` as it is for the group that has this row of the data.
+
+    A `Random` that has not been given its draws takes its median.
+    """
+    return at_medians(levels_for_row(tree, row))
+
+
+def levels_for_row(tree: Any, row: Any) -> Any:
+    """`for_row`, but it leaves each `Random` in place."""
     return map_grouped(lambda a: a.for_row(row), tree)
 
 
-def for_any_group(tree: Any) -> Any:
-    """`tree` with each `ByGroup` replaced by its first value, to inspect its structure.
+def with_draws_by_row(tree: Any, z: Any, rows: int) -> Any:
+    """`tree` with the values of its effects. `z` has the draws of all rows, or of each."""
 
-    If the values are of several forms, such as a number and a `Step`, one of each is
-    kept, so that a search for schedules still finds them.
+    def drawn(place: int, effect: Any) -> Any:
+        if z.ndim == 1 and not grouped_in(effect):
+            return effect.at(z[place])
+        own = jnp.broadcast_to(z[..., place], rows)
+        places = jnp.arange(rows, dtype=jnp.int32)
+        values = jax.vmap(lambda row, z: levels_for_row(effect, row).at(z))(places, own)
+        return Grouped((values,), places, (range(rows),), None)
+
+    return map_random(drawn, tree)
+
+
+def for_any_group(tree: Any) -> Any:
+    """`tree` with each `ByGroup` replaced by its first value, and each `Random` by its median.
+
+    That shows its structure. If the values are of several forms, such as a number and a
+    `Step`, one of each is kept, so that a search for schedules still finds them.
     """
 
     def any_value(node: Any) -> Any:
@@ -128,7 +151,7 @@ def for_any_group(tree: Any) -> Any:
         parts = tuple(_entry(kind, 0, convert) for kind in node.kinds)
         return parts[0] if len(parts) == 1 else Chosen(parts, np.zeros((), int))
 
-    return map_grouped(any_value, tree)
+    return map_grouped(any_value, at_medians(tree))
 
 
 def as_given(tree: Any) -> Any:
@@ -168,6 +191,10 @@ def matched(tree: Any, labels: Sequence, groups: np.ndarray) -> Any:
 
 def _matched(labels: Sequence, groups: np.ndarray, given: ByGroup) -> Grouped:
     """Stack the values of one `ByGroup`, and find the place of each row's."""
+    if random_in(given):
+        raise TypeError(
+            "A ByGroup cannot hold a Random. Write Random(ByGroup(...), sd) instead."
+        )
     levels = given.levels_of(labels)
     distinct = list(dict.fromkeys(levels))
     if given.names is None:

@@ -17,6 +17,8 @@ from ..policy.solves import for_passage, is_undecided
 from ..processes import Process, has_one_variable
 from ..processes.base import place_of_variable
 from ..processes.stopped import Levels
+from ..schedules.random import random_in
+from .effects import over_effects
 from .padding import padded, trimmed
 from .reporting import by_the_policy, reported
 
@@ -70,6 +72,19 @@ def first_passage(
         raise ValueError(
             "ts needs two times or more, since ts[0] is when the wait starts. Add the last."
         )
+    if random_in(inputs):
+
+        def run(parts: tuple, method: Method | None, throw: bool) -> FirstPassage:
+            return first_passage(
+                *parts,
+                below=below,
+                above=above,
+                method=method,
+                variable=variable,
+                throw=throw,
+            )
+
+        return over_effects(run, inputs, method, throw)
     levels = Levels(
         None if below is None else as_scalar(below, "below"),
         None if above is None else as_scalar(above, "above"),

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core import cache
 from .._core.arrays import is_traced
 from .._core.checks import require_count
+from .._core.status import earliest_failure, raise_on_failure
 from .._core.types import ArrayLike, Series
 from ..data import Noise, TimeSeries
 from ..data.noise import by_row
@@ -19,10 +20,19 @@ from ..data.series import Numbered, number_labels
 from ..data.variables import noise_for, spread_over
 from ..likelihoods.setup import require_compatible
 from ..methods.forcing import Forces, require_model
-from ..methods.problem import Initial
+from ..methods.problem import Initial, standard_inputs
 from ..policy.solves import for_data
 from ..processes import Process
-from ..schedules.grouped import as_given, grouped_in, is_grouped, map_grouped, matched
+from ..schedules.grouped import (
+    as_given,
+    grouped_in,
+    is_grouped,
+    levels_for_row,
+    map_grouped,
+    matched,
+    with_draws_by_row,
+)
+from ..schedules.random import count_effects, random_in, with_draws
 from .solve import solve
 
 
@@ -48,7 +58,7 @@ def simulate(
         noise: p(y | x), or None for y = x. A field may have one value for each time.
             For several variables it may be a list, with a noise for each.
         groups: How many independent trajectories, or a label for each. The model, the
-            forces, `initial` and the noise may then hold a `ByGroup`.
+            forces, `initial` and the noise may then hold a `ByGroup` or a `Random`.
         dt: As for `Ensemble`.
 
     Returns:
@@ -69,7 +79,16 @@ def simulate(
     labels = tuple(range(groups)) if is_count else number_labels(groups).labels
     if not is_count and len(labels) != len(groups):
         raise ValueError("Two of `groups` have the same label. Give each its own.")
-    times, paths = _paths((model, forces, initial), ts, key, labels, dt)
+    parts = model, forces, initial
+    draws = None
+    if effects := count_effects((parts, noise)):
+        draws = jax.random.normal(jax.random.fold_in(key, 1), (len(labels), effects))
+    if own := len(random_in(parts)):
+        times, paths = _drawn_paths(
+            parts, ts, key, labels, dt, cast(Array, draws)[:, :own]
+        )
+    else:
+        times, paths = _paths(parts, ts, key, labels, dt)
     numbers = np.repeat(np.arange(len(labels)), len(times))
 
     def tiled(field: Any) -> Any:
@@ -80,9 +99,11 @@ def simulate(
     x = paths.reshape(-1, *shape[1:])
     noise = jax.tree.map(tiled, noise, is_leaf=is_grouped)
     if noise is not None:
-        own = matched(noise, labels, numbers)
-        own = by_row(own) if x.ndim == 1 else spread_over(own, x.shape)
-        x = _observed(own, jax.random.fold_in(key, 2), x)
+        each = matched(noise, labels, numbers)
+        if draws is not None:
+            each = with_draws_by_row(each, draws[numbers, own:], len(x))
+        each = by_row(each) if x.ndim == 1 else spread_over(each, x.shape)
+        x = _observed(each, jax.random.fold_in(key, 2), x)
     group = None if is_count and groups == 1 else Numbered(labels, numbers)
     return TimeSeries(_arrays_like(times).tile(times, len(labels)), x, group, noise)
 
@@ -115,6 +136,28 @@ def _paths(
         solutions.append(run(own, jax.random.fold_in(key, 3 + number), count))
     paths = _arrays_like(solutions).concatenate([paths for _, paths in solutions])
     return solutions[0][0], paths[np.argsort(np.argsort(classes, kind="stable"))]
+
+
+def _drawn_paths(
+    parts: tuple, ts: ArrayLike, key: PRNGKeyArray, labels: tuple, dt: Any, draws: Array
+) -> tuple[Series, Float[Array, "groups times ..."]]:
+    """`_paths`, for `parts` with random effects. Each group has a row of `draws`."""
+    parts = matched(parts, labels, np.arange(len(labels)))
+    keys = jax.random.split(jax.random.fold_in(key, 3), len(labels))
+
+    def run(place: Any, throw: bool = False) -> tuple:
+        model, forces, initial = levels_for_row(parts, place)
+        inputs = standard_inputs(model, forces, ts, initial)
+        method = for_data(keys[place], 1, dt)
+        found: Any = solve(
+            *with_draws(inputs, draws[place]), method=method, throw=throw
+        )
+        return found.ts, found.paths[:, 0], found.status
+
+    times, paths, statuses = jax.vmap(run)(jnp.arange(len(labels)))
+    if not is_traced(statuses) and statuses.any():
+        run(int(jnp.argmax(statuses != 0)), throw=True)  # This says what is wrong.
+    return times[0], raise_on_failure(paths, earliest_failure(statuses))
 
 
 def _arrays_like(tree: Any) -> Any:

@@ -19,7 +19,9 @@ from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
 from ..methods.solution import Solution
 from ..policy.solves import for_dme, for_solve, is_undecided
 from ..processes import Process, has_one_variable
+from ..schedules.random import random_in
 from . import several
+from .effects import over_effects
 from .padding import padded, trimmed
 from .reporting import by_the_policy, reported
 
@@ -66,6 +68,12 @@ def solve(
     inputs = standard_inputs(model, forces, ts, initial)
     if isinstance(method, ByGap | PathIntegral):  # These are a fit's, and need data.
         method = None
+    if random_in(inputs):
+
+        def run(parts: tuple, method: Method | None, throw: bool) -> Solution:
+            return solve(*parts, method=method, throw=throw)
+
+        return over_effects(run, inputs, method, throw)
     if method is None and not has_one_variable(inputs[0]):
         return _solved(inputs, _known_default(inputs), True, throw, progress)
     candidates = for_solve(inputs, method)

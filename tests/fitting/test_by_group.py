@@ -87,7 +87,10 @@ def test_estimates_by_treatment(by_treatment):
 
 def test_forecasts_and_residuals_use_each_groups_values(by_treatment):
     dry = by_treatment.estimates["mu[dry]"]
-    assert abs(by_treatment.predict([12.0], "south").mean[0] - dry) < 0.01
+    assert (
+        abs(by_treatment.predict([12.0], "south", uncertainty=False).mean[0] - dry)
+        < 0.01
+    )
     np.testing.assert_allclose(
         by_treatment.residuals()[11:20], Y[1, 1:] - dry, atol=0.01
     )

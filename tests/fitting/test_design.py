@@ -1,3 +1,5 @@
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -88,3 +90,30 @@ def test_a_narrow_law_that_travels_gets_nodes_that_follow_it():
     )
     assert design.converged and design.solution.method.follow
     assert design.forces["mu"] == pytest.approx(1 / (1 - np.exp(-2)), abs=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("role", ["objective", "constraint"])
+def test_a_risk_in_either_role(role):
+    walk, start = dme.SDE(lambda x, v: v, lambda x: 1.0), dme.Point(1.0)
+
+    def risk(_, forces):
+        return dme.first_passage(walk, forces, [0, 4], start, 0, throw=False).below[-1]
+
+    def exact(v):
+        root = 2 * 2**0.5
+        beyond = math.erfc((1 + 4 * v) / root)
+        return (beyond + math.exp(-2 * v) * math.erfc((1 - 4 * v) / root)) / 2
+
+    roles = {
+        "objective": (risk, lambda _, forces: forces["v"] - 0.8),
+        "constraint": (lambda _, a: a["v"], lambda _, a: risk(_, a) - exact(0.8)),
+    }
+    objective, constraint = roles[role]
+    problem = walk, {"v": 0.3}, [0, 4], objective, ["v"], (0, 3), start
+    design = dme.optimise_schedule(*problem, constraint=constraint)
+    assert design.converged
+    assert float(design.forces["v"]) == pytest.approx(0.8, abs=1e-3)
+    assert design.value == pytest.approx(
+        exact(0.8) if role == "objective" else 0.8, abs=1e-3
+    )

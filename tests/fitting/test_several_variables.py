@@ -145,7 +145,7 @@ def test_a_fit_finds_the_maximum_and_smooths_and_forecasts_as_kalman_does(fitted
     _, means, covariances = theirs(
         *best, np.append(t, t[-1] + 2), np.vstack([x, [np.nan] * 3])
     )
-    forecast = fitted.predict([t[-1] + 2])
+    forecast = fitted.predict([t[-1] + 2], uncertainty=False)
     np.testing.assert_allclose(forecast.means[0], means[-1], atol=1e-6)
     np.testing.assert_allclose(forecast.covariances[0], covariances[-1], atol=1e-6)
     residuals = fitted.residuals()

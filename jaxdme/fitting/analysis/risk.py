@@ -13,24 +13,28 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..._core.labels import by_label
 from ..._core.precision import by_precision
-from ..._core.status import SolveError
+from ..._core.status import SolveError, earliest_failure
 from ..._core.trees import replaced
 from ..._core.types import ArrayLike
-from ...data.rows import is_exact_series
-from ...laws import Point
-from ...likelihoods.setup import Setup, differs_by_group, of_group
+from ...laws.mixture import stacked_by_form
+from ...likelihoods.setup import Setup, differs_by_group
 from ...methods import FirstPassage, Method
+from ...methods.mixed import later, mixed_passage
 from ...methods.problem import standard_times
+from ...policy.fits import for_futures
 from ...processes import has_one_variable
-from ...schedules import Schedule
+from ...schedules.grouped import for_row
 from ...solving.first_passage import first_passage
 from ..search.estimate import Estimate
+from ..uncertainty.draws import chosen, evenly
 from ..uncertainty.intervals import normal_quantile
 from . import states
+from .effects import given_the_data
+from .futures import Future, changed, is_resampled, resampled
 
 # A difference is over this many standard errors, but no more than this share of a unit.
 _STEP = 0.2
@@ -149,6 +153,7 @@ def after_the_data(
     group: Any,
     method: Method | None,
     changes: Any,
+    future: Future,
 ) -> Risk:
     """The risk from the law at the last observation, under the fitted forces and `changes`.
 
@@ -157,7 +162,7 @@ def after_the_data(
     """
     setup = fit.cost.setup
     times = np.asarray(standard_times(ts))
-    last, state = states.last_observation(setup.data, group)
+    last, until = states.last_observation(setup.data, group)[0], float(times[-1])
     if times[0] < last:
         raise ValueError(
             f"ts begins at {times[0]:g}, but the risk is from the last observation, at "
@@ -165,33 +170,52 @@ def after_the_data(
         )
     whole = np.append(last, times)
     below, above, variable = levels
+    row = states.row_of(setup.data, group) if differs_by_group(setup) else 0
 
-    def at(setup: Setup, method: Method | None, throw: bool = False) -> FirstPassage:
-        if is_exact_series(setup.data) and state is not None:
-            start = Point(state)
-        else:
-            start = states.predict(setup, [last], group).final
-        if differs_by_group(setup):
-            setup = of_group(setup, states.row_of(setup.data, group))
-        problem = setup.model, _changed(setup.forces, changes), whole, start
-        passage = first_passage(
-            *problem, below, above, method, variable=variable, throw=throw
-        )
-        names = "ts", "below", "above", "density", "probability_error"
-        return replaced(passage, **{k: getattr(passage, k)[1:] for k in names})
+    def ahead(setup: Setup) -> tuple:
+        model, forces = for_row(setup[:2], row)
+        return model, changed(forces, changes)
 
-    passage = at(setup, method, True)
+    is_drawn = is_resampled(ahead(setup), last, until, future)
+
+    def at(setup: Setup, methods: list, throw: bool = False) -> FirstPassage:
+        """If the future is drawn, there is one for each of `methods`."""
+        setups, weights = given_the_data(setup, group)
+        start_of = functools.cache(lambda i: states.state_at_the_end(setups[i], group))
+        places, count = np.arange(len(setups)), len(methods)
+        if is_drawn:
+            places, weights = chosen(weights, evenly(count)), np.ones(count)
+        found = []
+        for number, place in enumerate(places.tolist()):
+            dynamics = ahead(setups[place])
+            if is_drawn:
+                dynamics = resampled(dynamics, last, until, number, count)
+            own: Any = *dynamics, whole, start_of(place), below, above
+            found.append(
+                first_passage(
+                    *own, method=methods[number % count], variable=variable, throw=throw
+                )
+            )
+        return later(_averaged(found, weights, is_drawn))
+
+    if is_drawn:
+        many, few = for_futures(method)
+        return Risk(at(setup, many, True), fit, functools.partial(at, methods=few))
+    passage = at(setup, [method], True)
     # With several variables, the differences for an interval need the same nodes or paths.
     own = method if has_one_variable(setup.model) else passage.method
-    return Risk(passage, fit, functools.partial(at, method=own))
+    return Risk(passage, fit, functools.partial(at, methods=[own]))
 
 
-def _changed(fitted: Any, changes: Any) -> Any:
-    """The forces after the data. Those that `changes` does not name stay as fitted."""
-    if changes is None:
-        return fitted
-    if isinstance(changes, Schedule):
-        return changes
-    new = by_label(changes(fitted) if callable(changes) else changes, "forces")
-    has_names = isinstance(fitted, dict) and isinstance(new, dict)
-    return fitted | new if has_names else new
+def _averaged(
+    found: list[FirstPassage], weights: np.ndarray, is_drawn: bool
+) -> FirstPassage:
+    """The mixture of some passages. If their futures are drawn, that adds to its error."""
+    if len(found) == 1:
+        return found[0]
+    status = earliest_failure(jnp.stack([a.status for a in found]))
+    mixed = mixed_passage(*stacked_by_form(found, weights), status)
+    if not is_drawn:
+        return mixed
+    spread = np.std([a.below + a.above for a in found], axis=0) / len(found) ** 0.5
+    return replaced(mixed, probability_error=mixed.probability_error + spread)

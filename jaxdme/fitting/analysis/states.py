@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core import cache
 from ..._core.arrays import as_float, rounded_up
-from ..._core.checks import require_sorted, suggest
+from ..._core.checks import suggest
 from ..._core.precision import at_full_precision
 from ..._core.status import earliest_failure
 from ..._core.trees import replaced
@@ -20,12 +20,14 @@ from ...data.series import Column
 from ...laws import Law, Point, Samples
 from ...likelihoods.exact import state_after
 from ...likelihoods.filtered import for_each_group, run_filter
-from ...likelihoods.setup import Data, Setup, differs_by_group, of_group
+from ...likelihoods.setup import Data, Setup, of_group
 from ...methods import DME, Solution
 from ...methods.forcing import Forcing
+from ...methods.mixed import later
 from ...methods.problem import Problem, standard_times
 from ...methods.solution import solution_of_laws
 from ...policy.fits import for_a_new_population
+from ...schedules.random import random_in
 from ...solving.solve import solve
 from ..failures import unless_failed
 from .laws import Laws, accurate_laws
@@ -53,7 +55,7 @@ def times_of(data: Data, group: Any) -> np.ndarray:
     """The times of one series from its first observation on, missing ones included."""
     if not isinstance(data, TimeSeries):
         return np.unique(data.t)
-    members = members_of(data)[_index(data, group)]
+    members = members_of(data)[index_of(data, group)]
     t = np.asarray(data.t)[members[members >= 0]]
     return np.sort(t[t >= _first_time(data, _seen_rows(data, group))])
 
@@ -67,30 +69,13 @@ def last_observation(data: Data, group: Any) -> tuple[float, float | None]:
 
 
 def predict(setup: Setup, ts: ArrayLike, group: Any) -> Solution:
-    """The law at each of `ts`, given one group's observations up to that time.
-
-    With no single series to follow, it is the law of a new population.
-    """
+    """The law at each of `ts`, given one group's observations up to that time."""
     data = setup.data
     times = np.asarray(standard_times(ts))
-    require_sorted(times, "ts")
-    rows = None
-    if isinstance(data, TimeSeries) and (group is not None or len(data.labels) == 1):
-        rows = _seen_rows(data, group)
-        first = _first_time(data, rows)
-        setup = of_group(setup, rows.place[0])
-    elif differs_by_group(setup):
-        raise ValueError(
-            "The groups of this fit differ, so say which one to predict with `group`."
-        )
-    else:
-        first = float(np.nanmin(data.t) if data.start is None else data.start)
-    if times[0] < first:
-        raise ValueError(
-            f"ts begins at {times[0]:g}, before the data do at {first:g}. Start later."
-        )
-    if rows is None:
-        return _new_population(setup, first, times)
+    rows = _seen_rows(data, group)
+    first = _first_time(data, rows)
+    setup = of_group(setup, rows.place[0])
+    _require_from(first, times)
     if is_exact_series(data):
         last = np.searchsorted(rows.t, times, side="right") - 1
         gaps = rows.t[last], rows.x[last], times, rows.place[last]
@@ -158,10 +143,10 @@ def row_of(data: Data, group: Any) -> int:
     """A row of the data that is in this group."""
     if not isinstance(data, TimeSeries):
         raise TypeError(f"{data!r} has no groups. Leave `group` out.")
-    return int(members_of(data)[_index(data, group), 0])
+    return int(members_of(data)[index_of(data, group), 0])
 
 
-def _index(data: TimeSeries, group: Any) -> int:
+def index_of(data: TimeSeries, group: Any) -> int:
     """The place of a user's `group` among the labels. A lone series needs no name."""
     if group is None and len(data.labels) == 1:
         return 0
@@ -179,7 +164,7 @@ def all_rows(data: TimeSeries) -> Rows:
 
 def _seen_rows(data: TimeSeries, group: Any) -> Rows:
     """One group's observations, without those that are missing."""
-    index = _index(data, group)
+    index = index_of(data, group)
     rows = jax.tree.map(lambda a: a[index], all_rows(data))
     if not rows.seen.any():
         raise ValueError(f"The group {group!r} has no observations. Choose another.")
@@ -201,13 +186,41 @@ def _padded(rows: Rows) -> Rows:
     return rows._replace(seen=rows.seen & (places < count)[None])
 
 
-def _new_population(setup: Setup, first: float, times: np.ndarray) -> Solution:
-    """The law at `times` of a population that starts at `first`, and is never observed."""
+def state_at_the_end(setup: Setup, group: Any) -> Law:
+    """The law at the last observation: of one series, or else of a new population."""
+    data = setup.data
+    last, state = last_observation(data, group)
+    if not isinstance(data, TimeSeries):
+        return new_population(setup, np.array([last])).final
+    if is_exact_series(data) and state is not None:
+        return Point(state)
+    return predict(setup, [last], group).final
+
+
+def new_population(setup: Setup, times: np.ndarray) -> Solution:
+    """The law at `times` of a population that starts with the data, and is never observed."""
+    data = setup.data
+    first = float(np.nanmin(data.t) if data.start is None else data.start)
+    _require_from(first, times)
+    return onward(setup, first, times)
+
+
+def onward(setup: Setup, first: float, times: np.ndarray) -> Solution:
+    """The law at `times`, from the setup's start at `first`."""
     model, forces, _, initial, method = setup
     method = for_a_new_population(method)
+    if times[0] > first and random_in(setup):  # A draw must last through both parts.
+        return later(solve(model, forces, np.append(first, times), initial, method))
     if times[0] > first:
         initial = solve(model, forces, [first, times[0]], initial, method).final
     return solve(model, forces, times, initial, method)
+
+
+def _require_from(first: float, times: np.ndarray) -> None:
+    if times[0] < first:
+        raise ValueError(
+            f"ts begins at {times[0]:g}, before the data do at {first:g}. Start later."
+        )
 
 
 @cache.jit

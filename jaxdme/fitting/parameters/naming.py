@@ -23,7 +23,7 @@ from ...laws.normal import ranges_of
 from ...methods.problem import OwnStationaryLaw
 from ...processes.parameters import numeric_fields
 from ...quadrature.coordinate import LINE, POSITIVE, Coordinate
-from ...schedules import Schedule
+from ...schedules import Random, Schedule
 from ...schedules.grouped import Grouped, for_any_group
 from ...schedules.stacked import Stacked
 from .unknowns import Bounds, Path, Unknown, Unknowns, follow
@@ -221,6 +221,10 @@ def _inside(tree: Any, at: Unknown, *keys: str | int) -> Unknown:
         if not isinstance(node, Point | Stacked):
             is_level = isinstance(node, tuple) or key in getattr(node, "levels", ())
             allowed = POSITIVE if key == "period" else at.range if is_level else LINE
+            if isinstance(node, Random) and (
+                key == "sd" or (node.log and not at.range.low >= 0)
+            ):
+                allowed = POSITIVE
             at = replace(at, label=f"{at.label}.{key}", range=allowed)
     return at
 

@@ -21,6 +21,7 @@ from ...methods.problem import Initial
 from ...processes import Process
 from ...schedules import ByGroup
 from ...schedules.grouped import for_any_group
+from ...schedules.random import random_in
 from ..fit import with_named_forces
 from ..parameters.naming import find_unknowns
 from ..parameters.unknowns import Bounds, Unknowns, with_array_values
@@ -84,6 +85,10 @@ def fit_each(
             "ByGroup."
         )
     setup = with_named_forces(setup_without_method(model, forces, data, initial))
+    if random_in(setup):
+        raise TypeError(
+            "fit_each fits each group apart, so it takes no Random. Use `fit`, or a number."
+        )
     bounds = by_label(bounds, "bounds")
     unknowns = find_unknowns(setup, free, bounds)
     for item in unknowns.items:

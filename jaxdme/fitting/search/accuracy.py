@@ -34,6 +34,7 @@ from ..uncertainty.diagnosis import refusal_at
 from .curvature import Minimum
 from .objective import Cost
 from .regression import Regression
+from .rules import by_an_accurate_rule
 from .search import Search
 
 # If an optimum's excess is below this, the next method only has to polish it.
@@ -111,6 +112,19 @@ def after_a_fit(
         minimise: Finds the point that is wanted, for the cost by any one method.
         is_new_data: Whether shared nodes must be placed again, to cover other data.
     """
+
+    def run(cost: Cost) -> tuple[Minimum, Cost, np.ndarray]:
+        point = minimise(cost)
+        return point, cost, point.raw
+
+    return _by_an_accurate_method(
+        cost, lambda a: by_an_accurate_rule(a, run), is_new_data
+    )
+
+
+def _by_an_accurate_method(
+    cost: Cost, minimise: Callable[[Cost], Minimum], is_new_data: bool
+) -> Minimum:
     setup = cost.setup
     if not isinstance(setup.method, TransitionMatrices):
         return minimise(cost)

@@ -86,7 +86,8 @@ def _minibatches(cost: Cost, point: Minimum, size: int | None) -> list:
         count = -(-len(data.labels) // size)
     elif len(data.t) > _MANY_ROWS and not point.has_few_unknowns:
         count = min(len(data.t) // _ROWS_IN_A_BATCH, len(data.labels))
-    return minibatches_of(*cost.arguments[1:3], count) if count > 1 else [None]
+    _, likelihood, setup, _ = cost.arguments
+    return minibatches_of(likelihood, setup, count) if count > 1 else [None]
 
 
 def _in_turn(batches: list) -> Iterator:

@@ -28,6 +28,7 @@ from ...likelihoods.setup import Outcome, Setup
 from ...methods import Ensemble, Method
 from ...schedules import PiecewiseConstant, PiecewiseLinear, Schedule, Spline, Step
 from ...schedules.grouped import Grouped, for_row, grouped_in, without_names
+from ...schedules.random import at_medians
 from ..parameters.owners import owners_of
 from ..parameters.unknowns import Unknowns, follow
 from .scales import Scales
@@ -103,13 +104,13 @@ class Cost:
         t = np.asarray(self.setup.data.t)
         return self.unknowns.units(raw, float(np.nanmax(t) - np.nanmin(t)))
 
-    def penalty_hessian(self, raw: np.ndarray) -> np.ndarray:
-        """The Hessian of the roughness penalty alone."""
-
-        def penalty(raw: Any) -> Scalar:
-            return self.roughness * _roughness_of(self.unknowns, self.setup_at(raw))
-
-        return np.asarray(jax.jit(jax.hessian(penalty))(as_argument(raw)), float)
+    def roughness_slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Hessian of the roughness, as if the values were linear in `raw`."""
+        unknowns, _, setup, _ = self.arguments
+        values = as_argument(unknowns.to_values(raw))
+        slope, curvature = map(np.float64, _roughness_slopes(values, unknowns, setup))
+        stretches = unknowns.stretches(raw)
+        return slope * stretches, curvature * np.outer(stretches, stretches)
 
     @functools.cached_property
     def scales(self) -> Scales:
@@ -193,6 +194,14 @@ def _of_share(common: tuple, share: Any) -> Evaluation:
     return _with_gradient(raw, unknowns, likelihood, setup, roughness)
 
 
+@cache.small_jit
+def _roughness_slopes(values: Any, unknowns: Unknowns, setup: Setup) -> tuple:
+    def roughness(values: Any) -> Scalar:
+        return _roughness_of(unknowns, unknowns.place(setup, values))
+
+    return jax.grad(roughness)(values), jax.hessian(roughness)(values)
+
+
 def _roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:
     """The total roughness of the schedules that have a free value."""
     total = jnp.zeros(())
@@ -205,6 +214,7 @@ def _roughness_of(unknowns: Unknowns, setup: Setup) -> Scalar:
 
 def _roughness(schedule: Any, t: Any) -> Any:
     """∫ slope² dt, or the sum of the squared jumps. `t` has the times of the data."""
+    schedule = at_medians(schedule)
     if isinstance(schedule, Grouped):
         each = eqx.filter_vmap(lambda own: as_argument(_roughness(own, t)))
         return sum(jnp.sum(each(kind)) for kind in schedule.kinds)

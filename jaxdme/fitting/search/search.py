@@ -45,6 +45,7 @@ class Search:
         optimiser: The user's optax optimiser, or None for L-BFGS-B.
         other_starts: The unconstrained vectors that the user's `starts` asked for.
         batch_size: The groups in each step of that optimiser, if the user chose.
+        is_near: Whether the start is the optimum of a like cost, so that no other is needed.
     """
 
     cost: Cost
@@ -52,12 +53,15 @@ class Search:
     optimiser: Any = None
     other_starts: Sequence[np.ndarray] = ()
     batch_size: int | None = None
+    is_near: bool = False
 
     def from_every_start(self, raw: np.ndarray) -> list[Minimum]:
         """The optimum from `raw` and the data's starts, then one from each other start.
 
         A start at which the likelihood fails gives none.
         """
+        if self.is_near and (point := self.from_start(raw)):
+            return [point]
         found = [self._from_guess(raw), *map(self.from_start, self.other_starts)]
         return [point for point in found if point is not None]
 

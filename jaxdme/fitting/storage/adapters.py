@@ -17,6 +17,8 @@ from ..._core.trees import replaced
 from ...data import TimeSeries
 from ...families.many.covariances import AllPairs, Sums
 from ...families.many.islands import IslandsLaw
+from ...laws import Point
+from ...laws.mixture import Mixture, member_of, size_of, stacked_by_form
 from ...methods.dme.corrected import CorrectedLaw
 from ...methods.dme.integrator import from_name
 from ...methods.matrices.law import NodeLaw
@@ -183,6 +185,22 @@ def product_law(masses: Any, parts: dict) -> Any:
     require_sound(all(isinstance(law, NodeLaw) for law in laws))
     require_sound(masses.shape == tuple(law.masses.size for law in laws))
     return ProductLaw(as_float(masses), laws)
+
+
+def point(x: Any) -> Point:
+    """A `Random` as a start is held as a `Point` at that."""
+    return replaced(Point(0.0), x=x) if isinstance(x, schedules.Random) else Point(x)
+
+
+def mixture(weights: Any, parts: dict) -> Mixture:
+    """A weighted sum of laws, which a file lists one by one."""
+    require_sound(weights.shape == (len(parts),) and bool((weights > 0).all()))
+    return Mixture(*stacked_by_form(list(parts.values()), weights))
+
+
+def members_by_place(law: Mixture) -> dict:
+    members = (member_of(a, i) for a in law.stacks for i in range(size_of(a)))
+    return {str(i): member for i, member in enumerate(members)}
 
 
 def is_sound_grid(law: Any) -> bool:

@@ -22,6 +22,7 @@ from ... import data, laws, methods, models, schedules
 from ...data.variables import Noises
 from ...families.many.base import JointLaw
 from ...families.scalar_law import ScalarLaw
+from ...laws.mixture import Mixture
 from ...methods.dme.integrator import name_of
 from ...methods.grid.birth_death import CountLaw
 from ...methods.grid.law import GridLaw, MeshLaw
@@ -183,6 +184,7 @@ KINDS = {
         values=dict_of(VARYING | LAW | MODULE).via(adapters.values_by_level),
         by=LABELS | NULL,
     ),
+    "Random": Kind(schedules.Random, mean=FIELD, sd=FIELD, log=FLAG),
     # Data, and their noise
     "TimeSeries": Kind(
         data.TimeSeries,
@@ -270,7 +272,13 @@ KINDS = {
         generator=TEXT,
     ),
     # Laws, which a fit may start from. Any solution's `final` may be one.
-    "Point": Kind(laws.Point, check=lambda law: np.size(law.x) > 0, x=NUMBERS),
+    "Point": Kind(laws.Point, adapters.point, lambda law: np.size(law.x) > 0, x=FIELD),
+    "Mixture": Kind(
+        Mixture,
+        adapters.mixture,
+        weights=ARRAY,
+        parts=dict_of(LAW).via(adapters.members_by_place),
+    ),
     "Samples": Kind(laws.Samples, check=lambda law: law.xs.size > 0, xs=ARRAY),
     "Normal": Kind(
         laws.Normal,

@@ -15,7 +15,7 @@ from ...data import Noise
 from ...laws import Law
 from ...methods.problem import OwnStationaryLaw
 from ...processes import Process
-from ...schedules import ByGroup, Schedule
+from ...schedules import ByGroup, Random, Schedule
 
 
 class Own:
@@ -84,7 +84,7 @@ NUMBER = Slot("a number", (int, float))
 ARRAY = Slot("an array", (np.ndarray,))
 NUMBERS = Slot("numbers", (int, float, np.ndarray))
 # A field of a model or a noise that may differ by group, but not change in time.
-FIELD = Slot("numbers", (*NUMBERS.types, ByGroup))
+FIELD = Slot("numbers", (*NUMBERS.types, ByGroup, Random))
 # The labels of groups. One that was a tuple is stored as a list.
 LABELS = list_of(Slot("a label", (bool, int, float, str, datetime.date, list)))
 SCHEDULE = Slot("a schedule", (Schedule, Own))

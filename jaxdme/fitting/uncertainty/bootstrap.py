@@ -19,10 +19,13 @@ from ..._core.status import Code, Status, earliest_failure, fault_of, raise_on_f
 from ..._core.trees import replaced
 from ...data import Moments, Snapshots
 from ...data.rows import Rows, distinct_times, in_data_order, noise_by_row, rows_of
+from ...data.series import group_numbers
 from ...laws import Point
 from ...likelihoods.moments import sampling_law
 from ...likelihoods.setup import Setup, of_group
 from ...policy.solves import for_data
+from ...schedules.grouped import with_draws_by_row
+from ...schedules.random import random_in
 from ...solving.solve import solve
 from ..search.accuracy import after_a_fit
 from ..search.curvature import Minimum
@@ -119,9 +122,13 @@ def _replicate(setup: Setup, key: PRNGKeyArray) -> tuple[Any, Code]:
     if isinstance(data, Moments):
         return _moments(setup, key)
     process_key, noise_key = jax.random.split(key)
+    if effects := len(random_in(setup)):
+        shape = len(data.labels), effects
+        draws = jax.random.normal(jax.random.fold_in(key, 2), shape)
+        setup = with_draws_by_row(setup, draws[group_numbers(data)], len(data.t))
     simulated = _populations if isinstance(data, Snapshots) else _series
     x, status = simulated(setup, process_key)
-    x = x if data.noise is None else noise_by_row(data).sample(noise_key, x)
+    x = x if data.noise is None else noise_by_row(setup.data).sample(noise_key, x)
     return replaced(data, x=jnp.where(jnp.isnan(data.x), jnp.nan, x)), status
 
 

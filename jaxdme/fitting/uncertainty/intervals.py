@@ -33,6 +33,9 @@ from ..search.optimiser import descend
 _NEAR_ENOUGH = 0.005
 # The tolerance of the fit at each value that is tried.
 _TOLERANCE = 1e-4
+# A simultaneous band is found from so many curves, at no more times than the second number.
+_CURVES = 10_000
+_MOST_TIMES = 500
 
 
 class Band(NamedTuple):
@@ -189,7 +192,9 @@ def _parameter_and_row(setup: Any, name: str, group: Any) -> tuple[str, int]:
     return name, int(np.argmax(np.asarray(nodes[0].places) == levels.index(level)))
 
 
-def schedule_band(fit: Estimate, name: str, ts: Any, level: float, group: Any) -> Band:
+def schedule_band(
+    fit: Estimate, name: str, ts: Any, level: float, group: Any, is_simultaneous: bool
+) -> Band:
     """The band by the delta method: the variance at each time is J Σ Jᵀ.
 
     J has the parameter's slopes in the unknowns, and Σ is their covariance. The band is
@@ -216,6 +221,21 @@ def schedule_band(fit: Estimate, name: str, ts: Any, level: float, group: Any) -
     unknown = ~np.isfinite(np.diag(fit.covariance))
     covariance = np.where(np.isfinite(fit.covariance), fit.covariance, 0)
     variance = np.sum(jacobian @ covariance * jacobian, axis=-1)
-    half = normal_quantile(level) * np.sqrt(variance)
+    z = normal_quantile(level)
+    if is_simultaneous:
+        z = max(z, _largest_score(jacobian.reshape(value.size, -1), covariance, level))
+    half = z * np.sqrt(variance)
     half = np.where((jacobian[..., unknown] != 0).any(axis=-1), np.inf, half)
     return Band(np.asarray(times), value, value - half, value + half)
+
+
+def _largest_score(jacobian: np.ndarray, covariance: np.ndarray, level: float) -> float:
+    """The number of standard errors within which a whole curve stays, with the chance `level`."""
+    jacobian = jacobian[:: -(-len(jacobian) // _MOST_TIMES)].astype(float)
+    between = jacobian @ covariance @ jacobian.T
+    sd = np.sqrt(np.diag(between))
+    sd = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(between / np.outer(sd, sd))
+    root = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-9]
+    scores = root @ np.random.default_rng(0).normal(size=(root.shape[1], _CURVES))
+    return float(np.quantile(np.abs(scores).max(axis=0), level))

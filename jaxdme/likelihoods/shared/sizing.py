@@ -23,7 +23,8 @@ from ...methods.matrices import TransitionMatrices
 from ...methods.matrices.method import NODE_COUNTS
 from ...methods.matrices.spacing import SPACINGS, Spacing
 from ...processes import Interval, interval_of
-from ...schedules.grouped import Grouped
+from ...schedules.grouped import Grouped, for_any_group
+from ...schedules.random import random_in
 
 # The gap between nodes, in standard deviations of a posterior, or of an exact series' step.
 _GAP_IF_NOISY = 1.05
@@ -68,6 +69,10 @@ def suggested_states(setup: Any) -> np.ndarray:
 def starting_states(setup: Any) -> np.ndarray:
     """The states that the start is known to hold, if it is a `Point` or `Samples`."""
     initial = setup.initial
+    for effect in random_in(initial) if isinstance(initial, Point) else ():
+        mean, sd = for_any_group((effect.mean, effect.sd))
+        far = replaced(effect, mean=mean, sd=sd).at(np.array([-4, 4], float_type()))
+        initial = replaced(initial, x=far)
     law = initial.kinds[0] if isinstance(initial, Grouped) else initial
     is_known = isinstance(law, Point | Samples) and not is_traced(law)
     if not is_known or is_exact_series(setup.data):

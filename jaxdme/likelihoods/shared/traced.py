@@ -20,7 +20,7 @@ from ..._core.status import Status, fail_unless, first_failure
 from ..._core.trees import derivative_order, replaced, stop_gradients
 from ..._core.types import Flag, Pair, Scalar
 from ...data import LogNormalNoise, TimeSeries
-from ...data.rows import device_members, noise_at, states_of
+from ...data.rows import device_members, has_known_times, noise_at, states_of
 from ...laws import Point
 from ...methods.matrices import TransitionMatrices
 from ...methods.matrices.basis import padded_basis
@@ -64,7 +64,7 @@ def traced_matrices(setup: Setup) -> "TracedMatrices":
     """The likelihood. Its layout is made now if the times and the groups are known."""
     data, method = setup.data, setup.method
     assert isinstance(method, TransitionMatrices) and method.nodes is not None
-    if is_traced((data.t, data.start, data._members)):
+    if not has_known_times(data):
         return TracedMatrices(None)
     x = np.zeros(data.x.shape) if is_traced(data.x) else data.x
     known = setup._replace(data=replaced(data, x=x))

@@ -78,7 +78,7 @@ def test_residuals_and_forecast(fit):
     assert float(p_value) == pytest.approx(check.p_variance, abs=0.005)
     mean, sd = after(X[-1], np.array([1.0, 4.0]))
     np.testing.assert_allclose(
-        fit.predict(T[-1] + np.array([1, 4])).quantile(0.975),
+        fit.predict(T[-1] + np.array([1, 4]), uncertainty=False).quantile(0.975),
         mean + 1.959964 * sd,
         atol=3e-3,
     )

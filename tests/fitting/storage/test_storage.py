@@ -72,7 +72,9 @@ def test_version_1_opens_whole():
         total += value
     assert np.isnan(data.x).sum() == 1
     assert fit.log_likelihood == pytest.approx(total, abs=1e-5)
-    np.testing.assert_allclose(fit.predict(t, label).mean, filtered[:, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        fit.predict(t, label, uncertainty=False).mean, filtered[:, 0], atol=1e-6
+    )
 
 
 def test_every_kind_of_object_in_version_1_opens_whole():

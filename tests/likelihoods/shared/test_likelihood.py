@@ -256,7 +256,7 @@ def test_predictions_keep_their_effective_forces_and_a_fit_is_saved(tmp_path):
     assert repr(again.method) == repr(fit.method)
     stationary = ISLAND.forces(**fit.forces)
     np.testing.assert_allclose(
-        again.predict([0, 5]).effective_forces[1], stationary, 1e-3
+        again.predict([0, 5], uncertainty=False).effective_forces[1], stationary, 1e-3
     )
     assert again.confidence_interval("r") == fit.confidence_interval("r")
 

@@ -169,7 +169,9 @@ def test_a_fit_with_a_wild_value_answers_questions_and_is_saved(tmp_path):
     assert fit.estimates == pytest.approx(exact.estimates, abs=0.01)
     np.testing.assert_allclose(fit.smoothed().mean, exact.smoothed().mean, atol=0.01)
     np.testing.assert_allclose(
-        fit.predict([9]).mean, exact.predict([9]).mean, atol=0.01
+        fit.predict([9], uncertainty=False).mean,
+        exact.predict([9], uncertainty=False).mean,
+        atol=0.01,
     )
     fit.save(tmp_path / "fit")
     loaded = dme.load(tmp_path / "fit", model=LINEAR)

@@ -157,7 +157,9 @@ def test_a_fit_and_its_questions_are_those_of_the_separate_series(tmp_path):
     np.testing.assert_allclose(variances, exact.smoothed(1).variance, rtol=5e-3)
     ahead = [8.0, 15.0]
     np.testing.assert_allclose(
-        fit.predict(ahead).cdf(2.0, 1), exact.predict(ahead, 1).cdf(2.0), atol=2e-3
+        fit.predict(ahead, uncertainty=False).cdf(2.0, 1),
+        exact.predict(ahead, 1, uncertainty=False).cdf(2.0),
+        atol=2e-3,
     )
     risk, exact_risk = (
         fit.first_passage(ahead, 1.0, variable=1),

@@ -143,7 +143,9 @@ def test_a_long_series_under_a_cubic_drift_is_plotted():
     # Smoothing removes some of the noise of 0.2, and a long forecast is the stationary law.
     assert 0.05 < np.std(seen.get_ydata() - smoothed.get_ydata()) < 0.2
     assert abs(forecast.get_ydata()[-1]) < 0.05
-    assert isinstance(fit.predict([450]).method, dme.TransitionMatrices)
+    assert isinstance(
+        fit.predict([450], uncertainty=False).method, dme.TransitionMatrices
+    )
     # A plot cannot be compiled, but the likelihood behind it can.
     for way in WAYS[1:]:
 
