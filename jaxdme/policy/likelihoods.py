@@ -43,6 +43,8 @@ _NODES_FROM_A_POINT = 64
 # The small errors of so many rows, or of a smooth schedule's steps, may add up to a miss. More
 # shared nodes mend that at once, where a filter for each series is hundreds of times slower.
 _MANY_ROWS = 200
+# With so many rows, the fewest nodes miss too often to be worth trying first.
+_RAISED = {32: 40, 40: 48}
 
 
 def standard_setup(
@@ -132,6 +134,8 @@ def for_compiled_code(setup: Setup, listed: Iterable[Method]) -> list[Method]:
     # Away from the ends of the domain, the likely failure is data far in the tails.
     if not np.isin(first.domain, [*interval_of(setup.model)]).any():
         others.sort(key=lambda a: not isinstance(method_for_gaps(a), PathIntegral))
+    if len(setup.data.t) > _MANY_ROWS and first.nodes in _RAISED:
+        first = replaced(first, nodes=_RAISED[first.nodes])
     may_miss = len(setup.data.t) > _MANY_ROWS or not dynamics_of(setup).is_stepwise
     finer = first.finer(setup.model, 1) if may_miss else None
     if finer and is_worth_trying(setup, finer, first):

@@ -248,7 +248,12 @@ def _with_lengths(
         blocks.matrix[block, step] = which
         means = np.bincount(which, lengths[block, step]) / np.bincount(which)
         sources = _sources(means, blocks.row[block[firsts]])
-    return layout._replace(blocks=blocks, lengths=sources)
+    is_one = (blocks.matrix < 0) | (
+        blocks.matrix == blocks.matrix.max(1, keepdims=True)
+    )
+    return layout._replace(
+        blocks=blocks, lengths=sources, distinct_lengths=int(is_one.all())
+    )
 
 
 def _with_distinct_lengths(layout: Layout, times: np.ndarray, blur: float) -> Layout:

@@ -113,7 +113,9 @@ def moves_of(
     """
     if shared is not None:
         changes, outcome = shared
-        changes = changes[0] if len(changes) == 1 else changes[block.matrix]
+        is_one = scheme.layout.distinct_lengths == 1
+        places = jnp.max(block.matrix) if is_one else block.matrix
+        changes = changes[0] if len(changes) == 1 else changes[places]
         return Moves(changes, block.matrix >= 0, None, outcome)
     layout = scheme.layout
     forcing = forcing_for_row(setup.model, setup.forces, block.row)

@@ -76,7 +76,8 @@ class Layout(NamedTuple):
         lengths: Under constant forces, the distinct steps, which all blocks share.
             Otherwise it is None, and each block makes its own matrices.
         distinct_lengths: Under forces that only jump, the most that a block has, if its
-            steps then share enough matrices to save work. Otherwise it is 0.
+            steps then share enough matrices to save work. Under constant forces it is 1
+            if each block has one length. Otherwise it is 0.
         breaks: The room for steps that end on a jump or a kink of a schedule.
         spare: More such room, for breaks that are found only in compiled code.
         reads: For snapshots, the index of the time at which each was taken.

@@ -40,6 +40,9 @@ from .sizing import FALL, gap_and_margin
 
 # Compiled code tries so many nodes in turn.
 _COUNTS = 48, 96
+# They may be this many times as far apart as `sizing` would put them. The coarse run then judges,
+# but beyond that it might agree by chance.
+_SLACK = 1.4
 # The noise is probed at these distances, in units of the range of the data.
 _DISTANCES = np.geomspace(1e-3, 1e2, 48)
 # So many steps lie between two known times, if a schedule changes smoothly.
@@ -132,7 +135,7 @@ def _span(
     spare = (method.nodes - 1) * gap - jnp.sum(held) - 2 * margin
     span = outward * _over_the_batch(held + margin + jnp.clip(spare / 4, 0, margin))
     span = jnp.clip(span, limits[0], limits[1])
-    is_fine = span[1] - span[0] <= (method.nodes - 1) * gap
+    is_fine = span[1] - span[0] <= _SLACK * (method.nodes - 1) * gap
     if data.noise is None:  # An exact value on an end has no density.
         is_fine &= ~jnp.any((z == limits[0]) | (z == limits[1]))
     if method.is_coarse:
@@ -265,6 +268,7 @@ def _by_traced_times(by: Any, setup: Setup, is_seen: Bool[Array, "G L"]) -> Outc
     )
     lengths = Sources(jnp.full(count, usual), row[:count])
     shared = unshared._replace(blocks=blocks._replace(matrix=matrix), lengths=lengths)
+    shared = shared._replace(distinct_lengths=1)
     # Inside the branch, so that a derivative that does not take it keeps no room for it.
     otherwise = jax.checkpoint(lambda: checked(unshared), prevent_cse=False)
     return lax.cond(eqxi.unvmap_all(is_even), lambda: checked(shared), otherwise)
