@@ -14,6 +14,7 @@ from ..fitting.fit import fit as fit_model
 from ..fitting.likelihood import log_likelihood
 from ..fitting.result import Fit
 from ..plot.fits import MOST_CURVES, kinds_of_group
+from ..schedules import Random
 from . import options, parsing
 from .output import Format, Output
 from .reading import Reading
@@ -96,6 +97,9 @@ def fit(
     record = {name: getattr(result, name) for name in _FIELDS}
     record["warnings"] = [in_flags(text, context.command) for text in result.warnings]
     record["method"] = repr(result.method)
+    if drawn := [name for name, a in result.forces.items() if isinstance(a, Random)]:
+        record["groups"] = list(map(str, data.labels))
+        record["effects"] = {name: result.effects(name)._asdict() for name in drawn}
     out.write(result.to_dict(), in_flags(result.summary(), context.command), record)
     if residuals:
         Output(format=Format.CSV, output=residuals).write(_residual_table(result))

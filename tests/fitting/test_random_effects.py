@@ -1,5 +1,7 @@
 """Random effects, against the closed form of a linear mixed model."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxdme as dme
+from jaxdme.cli import app, main
 
 LONG = pytest.mark.long
 WALK = dme.SDE(lambda x, v: v, lambda x, sigma: sigma)
@@ -234,3 +237,30 @@ def test_simulated_groups_draw_their_own():
 def test_bad_input(make, text):
     with pytest.raises((TypeError, ValueError), match=text):
         make()
+
+
+@LONG
+def test_the_command_line_gives_each_groups_effect(fitted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(app, "_use_compilation_cache", lambda: None)
+    source = (
+        "import jaxdme as dme\nm = dme.SDE(lambda x, v: v, lambda x, sigma: sigma)\n"
+    )
+    (tmp_path / "own.py").write_text(source)
+    rows = [
+        f"{g},{t},{y}\n"
+        for g, own in enumerate(walks())
+        for t, y in zip(TS, own, strict=True)
+    ]
+    # A value at the known start says when each series begins, and nothing of its drift.
+    firsts = [f"{g},0,0\n" for g in range(GROUPS)]
+    (tmp_path / "a.csv").write_text("g,t,y\n" + "".join(firsts + rows))
+    words = (
+        "fit own.py:m a.csv v=Random(0,0.2) sigma=0.7 --free v --initial 0"
+    )
+    columns = "--time t --value y --group g --noise gaussian:0.5 --output fit.json"
+    with pytest.raises(SystemExit) as stop:
+        main([*words.split(), *columns.split()])
+    assert stop.value.code == 0
+    found = json.loads((tmp_path / "fit.json").read_text())["effects"]["v"]["mean"]
+    np.testing.assert_allclose(found, fitted.effects("v").mean, atol=1e-3)
