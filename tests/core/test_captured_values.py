@@ -155,7 +155,9 @@ def test_a_new_fit_sees_a_change_and_an_old_fit_keeps_its_values(tmp_path):
     old = copy.deepcopy(fits[1.0])
     assert old.forces["mu"](2.0) == 1 and old.forces["mu"].f is not None
     forecast = 1 + 0.1 * np.exp(-old.estimates["beta"])
-    assert old.predict([4.0], uncertainty=False).mean[0] == pytest.approx(forecast, abs=1e-4)
+    assert old.predict([4.0], uncertainty=False).mean[0] == pytest.approx(
+        forecast, abs=1e-4
+    )
     assert pickle.loads(pickle.dumps(old)).estimates == old.estimates
     old.save(tmp_path / "fit.json")
     with pytest.warns(RuntimeWarning, match="code has changed"):

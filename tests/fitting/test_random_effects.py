@@ -255,9 +255,7 @@ def test_the_command_line_gives_each_groups_effect(fitted, tmp_path, monkeypatch
     # A value at the known start says when each series begins, and nothing of its drift.
     firsts = [f"{g},0,0\n" for g in range(GROUPS)]
     (tmp_path / "a.csv").write_text("g,t,y\n" + "".join(firsts + rows))
-    words = (
-        "fit own.py:m a.csv v=Random(0,0.2) sigma=0.7 --free v --initial 0"
-    )
+    words = "fit own.py:m a.csv v=Random(0,0.2) sigma=0.7 --free v --initial 0"
     columns = "--time t --value y --group g --noise gaussian:0.5 --output fit.json"
     with pytest.raises(SystemExit) as stop:
         main([*words.split(), *columns.split()])

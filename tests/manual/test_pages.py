@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxdme
@@ -18,10 +19,17 @@ def case(page):
     return pytest.param(page, id=name, marks=marks)
 
 
+def ran(page):
+    """Optax mixes integers with floats, which the tests' strict promotion forbids."""
+    uses_optax = "import optax" in page.read_text("utf-8")
+    with jax.numpy_dtype_promotion("standard" if uses_optax else "strict"):
+        yield from pages.run(page)
+
+
 @pytest.mark.parametrize("page", [case(a) for a in pages.PAGES if pages.examples(a)])
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for example, printed, figures in pages.run(page):
+    for example, printed, figures in ran(page):
         advice = f"The page shows\n{example.output}but it prints\n{printed}"
         if not pages.has_other_data(page):
             assert pages.agree(example.output, printed), f"{advice}Run `make examples`."
