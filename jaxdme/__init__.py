@@ -20,7 +20,7 @@ from .fitting.likelihood import log_likelihood
 from .fitting.result import Fit, load
 from .fitting.scans.fit_each import fit_each
 from .io import read_schedule, read_series, read_snapshots, read_sync
-from .laws import Normal, Point, Samples
+from .laws import Beta, Normal, Point, Samples
 from .methods import (
     DME,
     BirthDeath,
@@ -74,6 +74,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DME",
     "SDE",
+    "Beta",
     "BinomialNoise",
     "BirthDeath",
     "ByGroup",

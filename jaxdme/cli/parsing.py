@@ -20,7 +20,7 @@ from .. import data, methods, models, schedules
 from .._core.checks import suggest
 from .._core.trees import replaced
 from ..io import read_schedule
-from ..laws import Point
+from ..laws import Beta, Point
 from ..processes import Process
 from .user_code import from_python
 
@@ -143,15 +143,15 @@ def value(text: str, levels: Levels = None) -> Any:
 def initial(text: str | None, levels: Levels = None) -> Any:
     """The start, from the text of --initial.
 
-    "20" is one state, "r=0.1,m=1" is the forces of a stationary law, and a `ByGroup` has a
-    state for each group. What `file.py:name` gives is passed on as it is.
+    "20" is one state, "r=0.1,m=1" is the forces of a stationary law, "Beta(1,3)" is that law,
+    and a `ByGroup` has a state for each group. What `file.py:name` gives is passed on as it is.
     """
     if text is None:
         return None
-    if "=" in text and not text.lstrip().startswith(("ByGroup(", "Random(")):
+    if "=" in text and not text.lstrip().startswith(("ByGroup(", "Random(", "Beta(")):
         return settings([text], levels)
     start = value(text, levels)
-    if ".py:" in text or isinstance(start, schedules.Random):
+    if ".py:" in text or isinstance(start, schedules.Random | Beta):
         return start
     if isinstance(start, schedules.ByGroup):
         return replaced(start, entries=tuple(map(Point, start.entries)))
@@ -253,10 +253,11 @@ def _evaluate(node: ast.expr, levels: Levels = None) -> Any:
             named = {str(a.arg): _file_option(a.value) for a in keywords}
             return read_schedule(*map(_file_option, args), **named)
         case ast.Call(ast.Name(name), args, keywords):
-            if name not in _SCHEDULES:
+            if name not in (*_SCHEDULES, "Beta"):
                 raise _unknown("schedule", name, [*_SCHEDULES, "read_schedule"])
             named = {str(a.arg): inner(a.value) for a in keywords}
-            return getattr(schedules, name)(*map(inner, args), **named)
+            kind = Beta if name == "Beta" else getattr(schedules, name)
+            return kind(*map(inner, args), **named)
     raise SyntaxError
 
 

@@ -18,11 +18,13 @@ class Reading:
         value: The value column, or several as a+b+c.
         group: The column that labels the groups, or several as a+b.
         noise: The noise of observation: exact, poisson[:DETECTION], gaussian:SD,
-            lognormal:SD, binomial:TRIALS, negative-binomial:DISPERSION[:DETECTION] or
+            lognormal:SD, binomial:TRIALS[:POOL], negative-binomial:DISPERSION[:DETECTION] or
             student:SD:DF.
         times: If each row is a group: the time of each value column or sample, as 0,5,9.
         dt: The time between rows, as 1/252.
         trials: The column of binomial trials.
+        pool: The chromosomes in each pool that was read. In a sync file it may be one
+            for each sample, as 80,80,120.
         sd: The column of known normal errors.
         start: Leave out earlier times.
         until: Leave out later times.
@@ -50,6 +52,7 @@ class Reading:
     times: str | None = None
     dt: str | None = None
     trials: str | None = None
+    pool: str | None = None
     sd: str | None = None
     start: float | None = None
     until: float | None = None
@@ -73,7 +76,7 @@ class Reading:
         given = {name: a for name, a in vars(self).items() if a is not None}
         for name in given.keys() & {"time", "value", "group", "trials", "sd"}:
             given[name] = parsing.columns(given[name])
-        for name in given.keys() & {"times", "dt", "time_scale", "value_scale"}:
+        for name in given.keys() & {"times", "dt", "pool", "time_scale", "value_scale"}:
             given[name] = parsing.value(given[name])
         if "times" in given:  # Python's `time` is either a column or a list of times.
             given["time"] = given.pop("times")

@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._core.arrays import as_float, concrete_value
 from .._core.checks import require_positive
-from .._core.precision import float_type
+from .._core.precision import by_precision, float_type
 from .._core.trees import replaced
 from .._core.types import ArrayLike, Scalar, Values
 from ..methods import Observation
 from ..schedules.grouped import as_given, is_grouped, map_grouped
 from ..schedules.random import at_medians, is_random
+from .pools import LARGEST_POOL, pool_frequencies
 
 # Above this count, two terms of Stirling's series are good to float32's rounding.
 _STIRLING_FROM = 20
@@ -83,9 +84,9 @@ class Noise(eqx.Module):
 
 
 def fields_of(noise: Noise) -> dict[str, Any]:
-    """The numeric fields of a noise, by name."""
+    """The numeric fields of a noise, by name. One that is None is left out."""
     names = [a.name for a in dataclasses.fields(noise) if not a.metadata.get("static")]
-    return {name: getattr(noise, name) for name in names}
+    return {a: getattr(noise, a) for a in names if getattr(noise, a) is not None}
 
 
 def standard_noise(noise: Any) -> Noise | None:
@@ -271,51 +272,94 @@ class LogNormalNoise(Noise):
         return (abs(y) < np.inf) & (y > 0) & (self.sd > 0)
 
 
+def _log_binomial(y: Values, trials: Values, x: Values) -> Values:
+    failures = trials - y
+    if float_type() == np.float32:
+        # The same, as Poisson counts given their total, whose terms do not cancel.
+        hits = _log_poisson(y, trials * x)
+        misses = _log_poisson(failures, trials * (1 - x))
+        return hits + misses - _log_poisson(trials, trials)
+    ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(failures + 1)
+    logs = jnp.log1p(-jnp.where(x == 1, 0, x))
+    misses = jnp.where(x == 1, -jnp.inf, failures * logs)
+    return ways + _times_log(y, x) + jnp.where(failures > 0, misses, 0)
+
+
+def _log_pooled(*arguments: Values) -> Values:
+    """The log probability of `y` in `trials` reads of a `pool` from a population at `x`.
+
+    A pool that is too large for the sum is taken as a mixture of the largest that is not,
+    and of the population itself. That has the right mean and variance.
+    """
+    rank = max(map(jnp.ndim, arguments))
+    y, trials, pool, x = (jnp.array(a, float_type(), ndmin=rank) for a in arguments)
+    frequencies, chances = pool_frequencies(jnp.clip(pool, 1, LARGEST_POOL), x)
+    reads = jnp.exp(_log_binomial(y[..., None], trials[..., None], frequencies))
+    pooled = jnp.einsum("...k,...k->...", reads, chances, precision="highest")
+    share = jnp.minimum(LARGEST_POOL / pool, 1)
+    total = share * pooled + (1 - share) * jnp.exp(_log_binomial(y, trials, x))
+    return jnp.log(jnp.maximum(total, by_precision(1e-300, 1e-36)))
+
+
 class BinomialNoise(Noise):
     """A number of successes, each with the state as its probability.
 
-        p(y | x) = C(n, y) xʸ (1 − x)ⁿ⁻ʸ
+        p(y | x) = B(y | n, x) = C(n, y) xʸ (1 − x)ⁿ⁻ʸ
+
+    With a `pool`, the trials are reads of P chromosomes that were drawn from the population:
+
+        p(y | x) = Σₖ B(k | P, x) B(y | n, k/P)
 
     Args:
         trials: n, such as the depth of reads: one number, or one for each observation.
+        pool: P, likewise. It is twice the number of diploid individuals. Above 2,000, the
+            law is approximated by one with the same mean and variance.
 
     Example:
         >>> print(f"{dme.BinomialNoise(2).log_prob(1.0, 0.5):.3f}")
         -0.693
+        >>> print(f"{dme.BinomialNoise(2, pool=2).log_prob(1.0, 0.5):.3f}")
+        -1.386
     """
 
     trials: Values
+    pool: Values | None
+    positive = ("pool",)
     fixed = ("trials",)
     states = (0.0, 1.0)
     rule = "a count from zero to its number of trials"
 
-    def __init__(self, trials: ArrayLike) -> None:
+    def __init__(self, trials: ArrayLike, pool: ArrayLike | None = None) -> None:
         self.trials = noise_field(trials, "trials", or_zero=True)
+        self.pool = None if pool is None else noise_field(pool, "pool")
+        seen = concrete_value(self.pool) if eqx.is_array(self.pool) else None
+        if seen is not None and (seen < 1).any():
+            raise ValueError("pool is under 1. Give the number of chromosomes in it.")
 
     def log_prob(self, y: Values, x: Values) -> Values:
-        failures = self.trials - y
-        if float_type() == np.float32:
-            # The same, as Poisson counts given their total, whose terms do not cancel.
-            hits = _log_poisson(y, self.trials * x)
-            misses = _log_poisson(failures, self.trials * (1 - x))
-            return hits + misses - _log_poisson(self.trials, self.trials)
-        ways = gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(failures + 1)
-        logs = jnp.log1p(-jnp.where(x == 1, 0, x))
-        misses = jnp.where(x == 1, -jnp.inf, failures * logs)
-        return ways + _times_log(y, x) + jnp.where(failures > 0, misses, 0)
+        if self.pool is None:
+            return _log_binomial(y, self.trials, x)
+        return _log_pooled(y, self.trials, self.pool, x)
 
     def sample(self, key: PRNGKeyArray, x: Values) -> Values:
+        if self.pool is not None:
+            key, first, second = jax.random.split(key, 3)
+            # A fitted pool need not be whole, so it is rounded up or down at random.
+            pool = jnp.floor(self.pool + jax.random.uniform(first, jnp.shape(x)))
+            x = jax.random.binomial(second, pool, x) / pool
         return jax.random.binomial(key, self.trials, x).astype(float_type())
 
     def state_for(self, y: Values) -> Values:
         return y / self.trials
 
     def observed_moments(self, mean: Values, variance: Values) -> MeanAndVariance:
+        if self.pool is not None:
+            variance = variance + (mean * (1 - mean) - variance) / self.pool
         per_trial = mean * (1 - mean) + (self.trials - 1) * variance
         return self.trials * mean, self.trials * per_trial
 
-    def terms(self, y: Scalar) -> dict[str, Scalar]:
-        return {"log x": y, "log(1−x)": self.trials - y}
+    def terms(self, y: Scalar) -> dict[str, Scalar] | None:
+        return {"log x": y, "log(1−x)": self.trials - y} if self.pool is None else None
 
     def is_possible(self, y: Values) -> Bool[Array, "..."]:
         # Frequencies given in place of counts would otherwise pass for very rare alleles.

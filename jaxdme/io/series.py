@@ -27,6 +27,7 @@ def read_series(
     variables: Sequence[Column | None] | None = None,
     dt: float | None = None,
     trials: Columns | None = None,
+    pool: float | None = None,
     sd: Columns | None = None,
     age: bool | None = None,
     time_scale: float = 1.0,
@@ -51,7 +52,8 @@ def read_series(
             the model's variables or islands. None among them is a variable that was never seen.
         dt: The time between rows, if there is no time column.
         trials: The column of binomial trials, or one for each `value` column.
-        sd: The same for known normal errors.
+        pool: With `trials`, the chromosomes in each pool, as for `BinomialNoise`.
+        sd: The column of known normal errors, or one for each `value` column.
         age: Whether times count backwards, like years ago. They become negative.
         time_scale: Multiplies the times: 1/5 turns years into five-year generations.
         value_scale: Multiplies the values and `sd`: 0.01 for per cent.
@@ -73,6 +75,10 @@ def read_series(
     """
     if sum(option is not None for option in (noise, trials, sd)) > 1:
         raise ValueError("The noise is given twice. Give `noise`, `trials` or `sd`.")
+    if pool is not None and trials is None:
+        raise ValueError(
+            "A `pool` is read so many times. Name that column with `trials`."
+        )
     if time is not None and dt is not None:
         raise ValueError("The times are given twice. Give `time` or `dt`, not both.")
     require_positive(time_scale, "`time_scale`")
@@ -121,7 +127,7 @@ def read_series(
 
     keep = _in_time_order(t.ravel(), bool(age), between, labels)
     if noises and sd is None:
-        noise = BinomialNoise(known[keep])
+        noise = BinomialNoise(known[keep], pool)
     elif noises:
         noise = GaussianNoise(known[keep] * abs(value_scale))
     t = t.ravel()[keep] * (-time_scale if age else time_scale)

@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.checks import suggest
 from ...data.noise import Noise, fields_of
 from ...data.variables import parts_of
-from ...laws import Law, Point
+from ...laws import Beta, Law, Point
 from ...laws.normal import ranges_of
 from ...methods.problem import OwnStationaryLaw
 from ...processes.parameters import numeric_fields
@@ -92,6 +92,8 @@ def _roots(tree: Any) -> _Roots:
             first, *others = set(ranges_of(np.reshape(tree.model.domain, (-1, 2))))
             path = (part, "x") if isinstance(given, Point) else (part,)
             roots["initial"] = roots["initial.x"] = path, LINE if others else first
+        elif isinstance(kind, Beta):
+            roots["initial"] = (part,), POSITIVE
         elif given is not None and not isinstance(kind, Law | OwnStationaryLaw):
             roots[part] = (part,), LINE
     return roots

@@ -218,7 +218,7 @@ KINDS = {
     "PoissonNoise": Kind(data.PoissonNoise, detection=FIELD),
     "GaussianNoise": Kind(data.GaussianNoise, sd=FIELD),
     "LogNormalNoise": Kind(data.LogNormalNoise, sd=FIELD),
-    "BinomialNoise": Kind(data.BinomialNoise, trials=FIELD),
+    "BinomialNoise": Kind(data.BinomialNoise, trials=FIELD, pool=optional(FIELD)),
     "NegativeBinomialNoise": Kind(
         data.NegativeBinomialNoise, dispersion=FIELD, detection=FIELD
     ),
@@ -285,6 +285,12 @@ KINDS = {
         centre=NUMBERS,
         covariance=NUMBERS,
         domain=ARRAY.via(lambda law: np.array([[a.low, a.high] for a in law.ranges])),
+    ),
+    "BetaLaw": Kind(
+        laws.Beta,
+        a=NUMBERS,
+        b=NUMBERS,
+        domain=ARRAY.via(lambda law: np.array([law.range.low, law.range.high])),
     ),
     "IslandsLaw": Kind(
         adapters.IslandsLaw,
