@@ -1,4 +1,4 @@
-"""`fit_each` on simulated loci: its time beside plain NumPy, and its false positives.
+"""`fit_each` on simulated loci: its time beside plain NumPy.
 
 Run as: python -m benchmarks.loci [COUNT]
 
@@ -17,38 +17,52 @@ import jaxdme as dme
 
 SIZE, DEPTH, TIMES = 300, 80, np.arange(0, 70, 10)
 FORCES = {"s": 0.0, "u": 0.0, "v": 0.0}
-UNIFORM = {"s": 0.0, "u": 1 / (4 * SIZE), "v": 1 / (4 * SIZE)}
 
 
-def simulated(count, replicates=1, share_selected=0.01, seed=0):
-    """Starts with a density as 1/p from 0.01 to 0.5; the selection; reads; depths."""
+def simulated(
+    count,
+    replicates=1,
+    share_selected=0.01,
+    seed=0,
+    size=SIZE,
+    pool=None,
+    depth=DEPTH,
+    times=TIMES,
+    start=None,
+    selection=0.1,
+):
+    """The starts; the selection; reads; depths.
+
+    By default the starts have a density as 1/p from 0.01 to 0.5. Replicates share theirs.
+    """
     random = np.random.default_rng(seed)
-    start = 0.01 * 50 ** random.random(count)
-    s = np.where(random.random(count) < share_selected, 0.1, 0.0)
+    drawn = 0.01 * 50 ** random.random(count)
+    start = drawn if start is None else np.broadcast_to(start, count)
+    s = np.where(random.random(count) < share_selected, selection, 0.0)
     p = np.repeat(start[:, None], replicates, axis=1)
     seen = []
-    for generation in range(TIMES[-1] + 1):
-        if generation in TIMES:
-            seen.append(p)
+    for generation in range(times[-1] + 1):
+        if generation in times:
+            seen.append(p if pool is None else random.binomial(pool, p) / pool)
         weight = p * np.exp(s[:, None])
-        p = random.binomial(2 * SIZE, weight / (weight + 1 - p)) / (2 * SIZE)
-    depths = random.poisson(DEPTH, (count, replicates, len(TIMES)))
+        p = random.binomial(2 * size, weight / (weight + 1 - p)) / (2 * size)
+    depths = random.poisson(depth, (count, replicates, len(times)))
     return start, s, random.binomial(depths, np.stack(seen, axis=-1)), depths
 
 
-def as_series(reads, depths):
-    series = reads.size // len(TIMES)
-    groups = np.repeat(np.arange(series), len(TIMES))
-    noise = dme.BinomialNoise(depths.ravel())
-    return dme.TimeSeries(np.tile(TIMES, series), reads.ravel(), groups, noise)
+def as_series(reads, depths, times=TIMES, pool=None):
+    series = reads.size // len(times)
+    groups = np.repeat(np.arange(series), len(times))
+    noise = dme.BinomialNoise(depths.ravel(), pool)
+    return dme.TimeSeries(np.tile(times, series), reads.ravel(), groups, noise)
 
 
-def scanned(reads, depths):
-    data = as_series(reads, depths)
-    problem = dme.WrightFisher(SIZE), FORCES, data, ["s"], UNIFORM
+def scanned(reads, depths, size=SIZE, times=TIMES, pool=None, **options):
+    data = as_series(reads, depths, times, pool)
+    problem = dme.WrightFisher(size), FORCES, data, ["s"], dme.Beta()
     replicates = reads.shape[1]
     by = None if replicates == 1 else lambda series: series // replicates
-    return dme.fit_each(*problem, null={"s": 0.0}, by=by, progress=False)
+    return dme.fit_each(*problem, null={"s": 0.0}, by=by, progress=False, **options)
 
 
 def by_numpy(reads, depths, states=64, reach=0.3, batch=2000):
@@ -100,24 +114,11 @@ def against_fit(scan, reads, depths, count=200):
     for locus in np.flatnonzero(np.isfinite(scan.standard_errors["s"]))[:count]:
         data = as_series(reads[locus : locus + 1], depths[locus : locus + 1])
         fit = dme.fit(
-            dme.WrightFisher(SIZE), FORCES, data, ["s"], UNIFORM, progress=False
+            dme.WrightFisher(SIZE), FORCES, data, ["s"], dme.Beta(), progress=False
         )
         difference = fit.estimates["s"] - scan.estimates["s"][locus]
         misses.append(abs(difference) / fit.standard_errors["s"])
     return np.array(misses)
-
-
-def false_positives(count):
-    print("| Replicates | Start | Loci | p < 0.05 | p < 0.01 | p < 0.001 | Failed |")
-    for replicates in (1, 3):
-        start, _, reads, depths = simulated(count, replicates, 0, seed=replicates)
-        scan = scanned(reads, depths)
-        for low, high in [(0.01, 0.02), (0.02, 0.05), (0.05, 0.2), (0.2, 0.5)]:
-            chosen = (start >= low) & (start < high)
-            rates = [np.mean(scan.p_value[chosen] < a) for a in (0.05, 0.01, 0.001)]
-            cells = [replicates, f"{low} to {high}", f"{chosen.sum():,}"]
-            cells += [*(f"{a:.2%}" for a in rates), np.sum(~scan.converged[chosen])]
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def main(count=100_000):
@@ -127,16 +128,20 @@ def main(count=100_000):
     scan = scanned(reads, depths)
     ours = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    jax.clear_caches()
+    start = time.perf_counter()
+    scanned(reads, depths, calibrate=False, adapt=False)
+    plain = time.perf_counter() - start
     start = time.perf_counter()
     by_numpy(reads, depths)
     theirs = time.perf_counter() - start
     print(f"{scan}: {ours:.1f} s with compilation, and {peak:.2f} GB at the peak")
-    print(f"NumPy: {theirs:.1f} s. The ratio is {ours / theirs:.2f}", flush=True)
+    print(f"With neither calibration nor adaptation: {plain:.1f} s")
+    print(f"NumPy, with neither: {theirs:.1f} s", flush=True)
     misses = against_fit(scan, reads, depths)
     print(
         f"Of {len(misses)}, the furthest from `fit` is {misses.max():.3f} standard errors"
     )
-    false_positives(count)
 
 
 if __name__ == "__main__":

@@ -143,7 +143,8 @@ def _exact_likelihood(forces):
 
 def _scan(count):
     _, _, reads, depths = loci.simulated(count)
-    return lambda: (loci.scanned(reads, depths), reads, depths)
+    plain = {"calibrate": False, "adapt": False}
+    return lambda: (loci.scanned(reads, depths, **plain), reads, depths)
 
 
 def _scan_error(found):

@@ -6,7 +6,7 @@ import enum
 import io
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._core.optional import optional_import
 from .._core.text import format_table, printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
+_ROWS_AT_ONCE = 50_000
 
 
 class Format(enum.StrEnum):
@@ -79,31 +80,50 @@ class Output:
         # With no --format and no known suffix, the result is a table.
         suffix = self.output.suffix.lower() if self.output else ""
         form = self.format or {".csv": Format.CSV, ".json": Format.JSON}.get(suffix)
-        lists = {name: np.asarray(a, object).tolist() for name, a in columns.items()}
         if form is Format.JSON:
-            content = json.dumps(_jsonable(record or lists), indent=2) + "\n"
-        elif form is Format.CSV:
-            rows = [list(lists), *zip(*lists.values(), strict=True)]
-            buffer = io.StringIO()
-            writer = csv.writer(buffer, lineterminator="\n")
-            writer.writerows(map(_escape_formula, row) for row in rows)
-            content = buffer.getvalue()
+            pieces = [
+                json.dumps(_jsonable(record or _listed(columns)), indent=2) + "\n"
+            ]
+        elif text and form is not Format.CSV:
+            pieces = [text + "\n"]
         else:
-            content = (text or as_table(lists)) + "\n"
+            pieces = _in_pieces(columns, form is Format.CSV)
         if self.output:
-            write_atomically(self.output, content.encode())
-        else:
-            print(content, end="", flush=True)  # whole, before any later warning
+            write_atomically(self.output, (piece.encode() for piece in pieces))
+            return
+        for piece in pieces:
+            print(piece, end="", flush=True)  # before any later warning
 
-    def draw(self, draw: Callable[..., Any], panels: int = 1) -> None:
+    def draw(
+        self, draw: Callable[..., Any], panels: int = 1, sharex: bool = True
+    ) -> None:
         """If a picture was asked for, call `draw` with the axes of each of its `panels`."""
         if self.plot:
             module = optional_import("matplotlib.figure", "--plot")
             figure = module.Figure(figsize=(6.5, 1 + 3 * panels), layout="constrained")
-            draw(*np.atleast_1d(figure.subplots(panels, sharex=True)))
+            draw(*np.atleast_1d(figure.subplots(panels, sharex=sharex)))
             picture = io.BytesIO()
             figure.savefig(picture, format=self.plot.suffix[1:].lower(), dpi=130)
             write_atomically(self.plot, picture.getvalue())
+
+
+def _listed(columns: Mapping, rows: slice = slice(None)) -> dict[str, list]:
+    return {name: np.asarray(a[rows], object).tolist() for name, a in columns.items()}
+
+
+def _in_pieces(columns: Mapping, is_csv: bool) -> Iterator[str]:
+    """The text of a table, of which there may be too much to hold at once."""
+    for first in range(0, max(*map(len, columns.values()), 1), _ROWS_AT_ONCE):
+        lists = _listed(columns, slice(first, first + _ROWS_AT_ONCE))
+        if not is_csv:
+            table = as_table(lists) + "\n"
+            yield table.partition("\n")[2] if first else table
+            continue
+        rows = [*[list(lists)] * (first == 0), *zip(*lists.values(), strict=True)]
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerows(map(_escape_formula, row) for row in rows)
+        yield buffer.getvalue()
 
 
 def as_table(columns: Mapping) -> str:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import as_constant, as_float, as_scalar, concrete_value, is_traced
 from .._core.labels import columns_of, is_table, warn_if_reordered
+from .._core.trees import replaced
 from .._core.types import ArrayLike, Scalar
 from ..methods.problem import MAX_SAVE_TIMES, standard_times
 from ..schedules.grouped import grouped_in, matched
@@ -109,6 +110,7 @@ class _Labels(eqx.Module):
     """Holds labels as static data, so that they are not leaves of the series' pytree."""
 
     values: tuple = eqx.field(static=True)
+    left_out: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
 
 
 class TimeSeries(eqx.Module):
@@ -171,6 +173,11 @@ class TimeSeries(eqx.Module):
     def labels(self) -> tuple:
         """The distinct groups, in order of first appearance."""
         return self._labels.values
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many of its file's lines `read_sync` left out, by the reason."""
+        return dict(self._labels.left_out)
 
     @property
     def variables(self) -> tuple[str, ...] | None:
@@ -240,6 +247,10 @@ class TimeSeries(eqx.Module):
                 f"start = {float(self.start):g} is after the observation at "
                 f"t = {t[i]:g}{where}. Move the start earlier."
             )
+
+
+def with_left_out(data: TimeSeries, counts: dict[str, int]) -> TimeSeries:
+    return replaced(data, _labels=_Labels(data.labels, tuple(counts.items())))
 
 
 def seen_rows(data: TimeSeries) -> tuple[np.ndarray, np.ndarray]:

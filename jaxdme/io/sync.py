@@ -4,32 +4,29 @@ A file may hold millions of loci, so it is read in batches, and only the counts 
 alleles are kept.
 """
 
-import gzip
-import io
-import itertools
-import re
-import sys
-import zlib
-from collections.abc import Hashable, Iterator, Sequence
+import collections
+import warnings
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from .._core.checks import suggest
+from .._core.checks import require_count, suggest
+from .._core.types import ArrayLike
 from ..data import BinomialNoise, TimeSeries
-from ..data.series import MAX_PADDED_ROWS, Locus, Numbered, Replicate, number_labels
+from ..data.loci import PLACE, Loci
+from ..data.series import Numbered, number_labels
+from .sync_lines import Lines, lines_of
 
 # The first four of a sample's six counts. The others are unknown bases and deletions.
-_BASES = "ATCG"
-_BASE_INDEX = {base: i for i, base in enumerate(_BASES)}
-_POSITION = r"[0-9]{1,18}"
-# Six counts, or either of the forms that tools write for a masked sample.
-_SAMPLE = r"(?:(?:[0-9]{1,9}:){5}[0-9]{1,9}|\.:\.:\.:\.:\.:\.|-)"
+_BASES = np.array(list("ATCG"), object)
 _ALLELES = ("minor", "reference")
-_LINES_AT_ONCE = 20_000
-_LONGEST_LINE = 1_000_000
-_Batch = tuple[list[tuple[str, int]], np.ndarray, np.ndarray]
+# A locus is left out if deletions are over this share of a sample's reads, and at least so many.
+_MOST_DELETED = 0.1
+_FEWEST_DELETIONS = 3
+# A file with more samples of loci than this is not made one `TimeSeries`.
+_MOST_ROWS = 5_000_000
 
 
 def read_sync(
@@ -38,12 +35,15 @@ def read_sync(
     replicates: Sequence[Hashable] | None = None,
     *,
     allele: Literal["minor", "reference"] = "minor",
-) -> TimeSeries:
+    pool: ArrayLike | None = None,
+    min_count: int = 2,
+) -> TimeSeries | Loci:
     """Read a sync file, plain or gzipped, as binomial counts of one allele at each locus.
 
     A line is a chromosome, a position, a reference base, and for each sample the counts
     `A:T:C:G:N:deletions`. Only a locus's two commonest bases count as trials. A sample
-    with no read of either is missing.
+    with no read of either is missing. Lines that cannot be tested are left out. A warning
+    counts them by the reason, as does the result's `left_out`.
 
     Args:
         path: The file.
@@ -51,10 +51,14 @@ def read_sync(
         replicates: The population of each sample. By default there is one.
         allele: Which to count: the "minor" one at the earliest time, or the "reference"
             (the commonest other base is then the second allele).
+        pool: The chromosomes in each pool, which is twice its diploid individuals: a
+            number, or one for each sample.
+        min_count: The fewest reads of each of the two alleles, in all samples together.
 
     Returns:
         The counts. A group is labelled `(chromosome, position, allele)`, or with several
-        populations by that and the replicate. `fit_each` fits a locus's together.
+        populations by that and the replicate. `fit_each` fits a locus's together. With over
+        five million samples of loci the result is a `Loci`, which `fit_each` takes too.
 
     Example:
         >>> from pathlib import Path
@@ -65,31 +69,35 @@ def read_sync(
     """
     if allele not in _ALLELES:
         raise ValueError(f"Unknown allele {allele!r}. {suggest(allele, _ALLELES)}")
-    t, (names, population) = _samples(times, replicates)
-    order = np.lexsort((t, population))
-    loci: list[Locus] = []
-    hits = []
-    trials = []
-    for places, references, counts in _batches(Path(path), len(t)):
-        counted, other = _two_alleles(counts, references, t == t.min(), allele)
-        each = np.arange(len(counts))
-        hits.append(counts[each, :, counted][:, order])
-        trials.append(hits[-1] + counts[each, :, other][:, order])
-        loci += [Locus(*a, _BASES[k]) for a, k in zip(places, counted, strict=True)]
-        if len(loci) * len(t) > MAX_PADDED_ROWS:
-            raise ValueError(
-                f"{path} has over {MAX_PADDED_ROWS:,} samples of loci, which is the limit. "
-                "Split it, such as by chromosome."
-            )
-    if not loci:
-        raise ValueError(f"{path} holds no locus. Check that it is a sync file.")
-    _require_distinct(loci, path)
-    depths = np.concatenate(trials).ravel()
-    x = np.where(depths > 0, np.concatenate(hits).ravel(), np.nan)
-    labels = loci if len(names) == 1 else [Replicate(a, b) for a in loci for b in names]
-    numbers = len(names) * np.arange(len(loci))[:, None] + population[order]
-    groups = Numbered(tuple(labels), numbers.ravel())
-    return TimeSeries(np.tile(t[order], len(loci)), x, groups, BinomialNoise(depths))
+    require_count(min_count, "`min_count`", 0, 10**9)
+    t, populations = _samples(times, replicates)
+    loci = Loci(t, populations, _pools(pool, len(t)))
+    places = [loci.places]
+    left_out: collections.Counter[str] = collections.Counter()
+    for lines in lines_of(Path(path), len(t)):
+        counted, other = _two_alleles(lines, t == t.min(), allele)
+        each = np.arange(len(counted))
+        hits, misses = lines.counts[each, :, counted], lines.counts[each, :, other]
+        is_kept = np.ones(len(each), bool)
+        for reason, is_unfit in _unfit(lines, hits, misses, allele, min_count).items():
+            left_out[reason] += int(np.sum(is_unfit & is_kept))
+            is_kept &= ~is_unfit
+        loci.add(hits[is_kept], (hits + misses)[is_kept])
+        labels = lines.chromosomes, lines.positions, _BASES[counted]
+        places.append(np.rec.fromarrays([a[is_kept] for a in labels], PLACE))
+    loci.places = np.concatenate(places).view(np.recarray)
+    loci.left_out = dict(+left_out)
+    report = ", ".join(f"{n:,} with {reason}" for reason, n in loci.left_out.items())
+    if not len(loci):
+        why = f"Its lines were left out: {report}." if report else "Is it a sync file?"
+        raise ValueError(f"{path} holds no locus. {why}")
+    _require_distinct(loci.places, path)
+    if report:
+        total = len(loci) + left_out.total()
+        warnings.warn(
+            f"Of {total:,} lines in {path}, these are left out: {report}.", stacklevel=2
+        )
+    return loci if len(loci) * len(t) > _MOST_ROWS else loci[:]
 
 
 def _samples(
@@ -117,84 +125,32 @@ def _samples(
     return t, number_labels(labels)
 
 
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The lines that hold loci, with their numbers."""
-    with path.open("rb") as file:
-        source = (
-            gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+def _pools(pool: ArrayLike | None, samples: int) -> Any:
+    """`pool`, checked. Pools that are all alike become one number, which is faster."""
+    if pool is None:
+        return None
+    sizes = np.asarray(BinomialNoise(1, pool).pool)
+    if sizes.shape not in ((), (samples,)) or np.isnan(sizes).any():
+        raise ValueError(
+            f"`pool` must be one number, or one for each of the {samples} samples, not "
+            f"{pool!r:.60}."
         )
-        with io.TextIOWrapper(source, "utf-8-sig") as text:
-            # A file without line ends is cut up, and then refused, before it fills memory.
-            lines = iter(lambda: text.readline(_LONGEST_LINE), "")
-            try:
-                for number, line in enumerate(lines, 1):
-                    if line.strip() and not line.lstrip().startswith("#"):
-                        yield number, line
-            except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise ValueError(
-                    f"{path} is damaged, or is not UTF-8 text ({error!s:.80}). Save it "
-                    "again as a plain sync file."
-                ) from None
-
-
-def _batches(path: Path, samples: int) -> Iterator[_Batch]:
-    """The loci of a file, some thousands at a time, so that little text is held at once.
-
-    Yields:
-        The chromosome and position of each locus, the index of its reference base (or
-        -1), and its counts, with axes for loci, samples and bases.
-    """
-    pattern = re.compile(
-        rf"\s*(\S+)\s+({_POSITION})\s+(\S+)((?:\s+{_SAMPLE}){{{samples}}})\s*"
-    )
-    lines = _lines(path)
-    while batch := list(itertools.islice(lines, _LINES_AT_ONCE)):
-        matches = []
-        for number, line in batch:
-            if (match := pattern.fullmatch(line)) is None:
-                raise ValueError(f"{path}, line {number} {_fault(line, samples)}.")
-            matches.append(match)
-        places = [(sys.intern(match[1]), int(match[2])) for match in matches]
-        references = np.array([_BASE_INDEX.get(a[3].upper(), -1) for a in matches])
-        # A masked sample becomes one with no reads.
-        text = "".join(match[4] for match in matches).replace("-", ".:.:.:.:.:.")
-        counts = np.fromstring(
-            text.replace(".", "0").replace(":", " "), np.int64, sep=" "
-        )
-        yield places, references, counts.reshape(-1, samples, 6)[..., :4]
-
-
-def _fault(line: str, samples: int) -> str:
-    """What is wrong with a line that is not a locus, as the end of a message."""
-    _, position, *cells = line.split() if len(line.split()) > 1 else ["", ""]
-    if not re.fullmatch(_POSITION, position):
-        fix = "Columns are separated by tabs, and a header must start with #"
-        return f"has {position!r:.40} where a position belongs. {fix}"
-    for cell in cells[1:]:
-        if not re.fullmatch(_SAMPLE, cell):
-            return f"has {cell!r:.40} where six counts belong, as in 12:0:3:0:0:0"
-    return f"has {len(cells[1:])} samples, but there are {samples} `times`"
+    return sizes if np.ptp(sizes) else sizes.max()
 
 
 def _two_alleles(
-    counts: np.ndarray, references: np.ndarray, is_first: np.ndarray, allele: str
+    lines: Lines, is_first: np.ndarray, allele: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each locus, the index of the base that is counted and of the other one.
+    """For each line, the index of the base that is counted and of the other one.
 
-    Args:
-        counts: The reads, with axes for loci, samples and bases.
-        references: The index of each locus's reference base, or -1 if it has none.
-        is_first: Which samples are of the earliest time. They decide the minor allele.
-        allele: As for `read_sync`.
+    The samples that are `is_first`, those of the earliest time, decide the minor allele.
     """
+    counts = lines.counts[..., :4]
     totals = counts.sum(axis=1)
-    is_reference = np.arange(4) == references[:, None]
+    is_reference = lines.references[:, None] == _BASES
     if allele == "reference":
-        if (references < 0).any():
-            raise ValueError(
-                'A locus has no reference base among A, T, C and G. Use `allele="minor"`.'
-            )
-        return references, np.argmax(np.where(is_reference, -1, totals), axis=1)
+        other = np.argmax(np.where(is_reference, -1, totals), axis=1)
+        return np.argmax(is_reference, axis=1), other
     # Between equals the reference comes first, so that it pairs with a lone other base.
     major, minor = np.argsort(-(2 * totals + is_reference), axis=1, kind="stable").T[:2]
     early = counts[:, is_first].sum(axis=1)
@@ -203,12 +159,31 @@ def _two_alleles(
     return np.where(has_swapped, major, minor), np.where(has_swapped, minor, major)
 
 
-def _require_distinct(loci: list[Locus], path: str | Path) -> None:
+def _unfit(
+    lines: Lines, hits: np.ndarray, misses: np.ndarray, allele: str, min_count: int
+) -> dict[str, np.ndarray]:
+    """For each reason to leave a line out, the lines to which it applies.
+
+    Beside a deletion, reads are often misplaced, and one allele's may be lost.
+    """
+    deletions = lines.counts[..., 5]
+    is_deleted = deletions > _MOST_DELETED * lines.counts.sum(axis=2)
+    has_reference = (lines.references[:, None] == _BASES).any(axis=1)
+    rarer = np.minimum(hits.sum(axis=1), misses.sum(axis=1))
+    return {
+        "no reference base": ~has_reference & (allele == "reference"),
+        "deletions": (is_deleted & (deletions >= _FEWEST_DELETIONS)).any(axis=1),
+        "too few reads of a second allele": rarer < min_count,
+    }
+
+
+def _require_distinct(places: np.ndarray, path: str | Path) -> None:
     """Refuse a position that occurs twice, whose counts would merge into one series."""
-    numbers = number_labels(locus[:2] for locus in loci).numbers
-    repeats = np.flatnonzero(numbers != np.arange(len(loci)))
-    if len(repeats):
-        chromosome, position, _ = loci[repeats[0]]
+    names, positions = number_labels(places["chromosome"]).numbers, places["position"]
+    order = np.lexsort((positions, names))
+    is_repeat = (np.diff(positions[order]) == 0) & (np.diff(names[order]) == 0)
+    if is_repeat.any():
+        chromosome, position, _ = places[order[np.argmax(is_repeat)]]
         raise ValueError(
             f"{path} has the position {position} of {chromosome!r:.40} twice. Keep one."
         )

@@ -13,6 +13,7 @@ from .._core.status import Code
 from .._core.trees import replaced
 from .._core.types import Scalar
 from ..data import GaussianNoise, Moments, Noise, Snapshots, TimeSeries
+from ..data.loci import Loci
 from ..data.rows import states_of
 from ..data.series import group_numbers, no_groups_in
 from ..data.variables import parts_of
@@ -90,6 +91,10 @@ def setup_without_method(
     The method is still None, since the choice of a default depends on all the rest.
     """
     model = standard_model(model)
+    if isinstance(data, Loci):
+        raise TypeError(
+            f"Only fit_each takes all of {data}. Give some, as in data[::100]."
+        )
     if not isinstance(data, Data):
         raise TypeError(
             f"data must be TimeSeries, Snapshots or Moments, not {data!r:.80}."

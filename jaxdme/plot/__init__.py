@@ -2,7 +2,7 @@
 
 from ._densities import densities, heatmap
 from ._forces import effective_forces, forces, schedule
-from ._scans import manhattan
+from ._scans import manhattan, qq
 from ._solutions import average, error, first_passage, moments
 from .fits import fit, fitted_schedule
 
@@ -18,5 +18,6 @@ __all__ = [
     "heatmap",
     "manhattan",
     "moments",
+    "qq",
     "schedule",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdme as dme
+from benchmarks import loci
 from jaxdme.cli import cache
 
 from ..helpers import STEPS, ou_path, relative_error
@@ -326,6 +327,31 @@ def test_scan_of_a_sync_file(run, tmp_path):
     assert float(second["s"]) == pytest.approx(rise / 20, rel=0.05)
     assert float(second["p_value"]) < 1e-8 and float(first["p_value"]) > 0.5
     assert "$X$" in (tmp_path / "a.svg").read_text()
+
+
+def test_scan_estimates_the_size_and_streams_a_large_file(run, tmp_path, monkeypatch):
+    _, _, reads, depths = loci.simulated(1500, size=120, pool=60, start=0.3)
+    cells = np.char.mod("%d:", depths - reads) + np.char.mod("%d:0:0:0:0", reads)
+    lines = [f"c{i // 500} {i} A {' '.join(a[0])}\n" for i, a in enumerate(cells)]
+    (tmp_path / "a.sync").write_text("".join(lines))
+    line = (
+        "scan wright-fisher a.sync --times 0,10,20,30,40,50,60 --pool 60 --format csv"
+    )
+    code, whole, err = run(line)
+    assert code == 0 and 110 < float(err.split("size = ")[1].split()[0]) < 130
+    monkeypatch.setattr("jaxdme.io.sync._MOST_ROWS", 0)
+    monkeypatch.setattr("jaxdme.fitting.scans.fit_each._ROWS_AT_ONCE", 5250)
+    monkeypatch.setattr("jaxdme.cli.output._ROWS_AT_ONCE", 400)
+    code, parts, _ = run(f"{line} --plot a.png")
+    assert code == 0
+    whole, parts = (list(csv.DictReader(a.splitlines())) for a in (whole, parts))
+    assert [a["position"] for a in parts] == list(map(str, range(1500)))
+    for name, atol in (("s", 1e-3), ("p_value", 0.03)):
+        found, expected = ([float(a[name]) for a in b] for b in (parts, whole))
+        assert np.quantile(np.abs(np.subtract(found, expected)), 0.99) < atol
+    (tmp_path / "a.sync").write_text(lines[0])
+    code, _, err = run(line)
+    assert code == 2 and "Give size=VALUE" in err
 
 
 def test_scan_and_fit_of_a_table_with_treatments(run, tmp_path):

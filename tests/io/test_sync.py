@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdme as dme
+from jaxdme.io import sync
 
 SYNC = (
     "#chr\tpos\tref\tF20a\tF0a\tF0b\n"
@@ -34,7 +35,12 @@ def test_counts_times_and_labels(tmp_path, pack):
         ("35:5:0:0:0:0\t", "", "line 2 has 2 samples, but there are 3"),
         ("35:5:0:0:0:0", "35:5:0:0", "line 2 has '35:5:0:0' where six counts"),
         ("35:5", "35:-5", "six counts"),
-        ("#chr", "chr", "line 1 has 'pos' where a position"),
+        ("X\t7", "X\tseven", "line 4 has 'seven' where a position"),
+        ("2L\t10", "2L\tten", "line 2 has 'ten' where a position"),
+        ("2L\t10", "2L\t1.23457E+07", "line 2 .* a spreadsheet has rounded"),
+        ("2L\t10", "2L\t10.5", "not a whole number"),
+        ("30:6:0:0:0:0", "30:6:0:0:0:0\t1:1:0:0:0:0", "line 2 has 4 samples"),
+        ("30:6:0:0:0:0", "30:6:0:0:0:0:4", "six counts"),
         ("X\t7", "2L\t10", "position 10 of '2L' twice"),
     ],
 )
@@ -43,6 +49,70 @@ def test_a_fault_is_named_with_its_line(tmp_path, old, new, text):
     path.write_text(SYNC.replace(old, new))
     with pytest.raises(ValueError, match=text):
         dme.read_sync(path, [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2L\t5002\tA\t70:10:0:0:0:0\t40:45:1:0:0:0\t0.609\t0.1\n",
+        "2L 5002 A 70:10:0:0:0:0 40:45:1:0:0:0 1:2=0.03 -1e-05 NA\n",
+        "chr\tpos\tref\tF0\tF60\n2L\t5002\tA\t70:10:0:0:0:0\t40:45:1:0:0:0\n",
+        '"chr","pos"\n"2L",5002,"A","70:10:0:0:0:0","40:45:1:0:0:0"\n,,,,\n',
+        '"2L"\t"5002"\t"A"\t"70:10:0:0:0:0"\t"40:45:1:0:0:0"',
+        "2L;5.002E+03;a;70:10:0:0:0:0;40:45:1:0:0:0\r\n",
+    ],
+)
+def test_a_line_as_other_tools_write_it(tmp_path, text):
+    (tmp_path / "a.sync").write_text(text)
+    data = dme.read_sync(tmp_path / "a.sync", [0, 60], allele="reference")
+    assert data.labels == (("2L", 5002, "A"),) and data.left_out == {}
+    assert (data.x.tolist(), data.noise.trials.tolist()) == ([70, 40], [80, 85])
+
+
+def test_what_is_left_out_is_counted(tmp_path):
+    path = tmp_path / "a.sync"
+    path.write_text(
+        "2L 1 A 40:40:0:0:0:0 40:4:0:0:0:36\n"
+        "2L 2 A 80:0:0:0:0:0 80:0:1:0:0:0\n"
+        "2L 3 N 70:10:0:0:0:0 40:45:0:0:0:0\n"
+        "a;b 1e+05 A 70:10:0:0:0:1 40:45:0:0:0:2\n"
+    )
+    with pytest.warns(UserWarning, match="Of 4 lines .* 1 with deletions"):
+        data = dme.read_sync(path, [0, 60], allele="reference")
+    assert data.labels == (("a;b", 100_000, "A"),)
+    assert data.left_out == {
+        "no reference base": 1,
+        "deletions": 1,
+        "too few reads of a second allele": 1,
+    }
+    with pytest.warns(UserWarning, match="left out: 1 with deletions.$"):
+        data = dme.read_sync(path, [0, 60], min_count=1)
+    assert [a.position for a in data.labels] == [2, 3, 100_000]
+    with pytest.raises(ValueError, match=r"no locus.* 3 with too few reads"):
+        dme.read_sync(path, [0, 60], min_count=100)
+
+
+def test_pools_follow_their_samples(tmp_path):
+    path = tmp_path / "a.sync"
+    path.write_text(SYNC)
+    data = dme.read_sync(path, [20, 0, 0], ["a", "a", "b"], pool=[50, 60, 70])
+    assert data.noise.pool.tolist() == [60, 50, 70] * 2
+    assert dme.read_sync(path, [0, 1, 2], pool=[8, 8, 8]).noise.pool.tolist() == 8
+    with pytest.raises(ValueError, match="one for each of the 3 samples"):
+        dme.read_sync(path, [0, 1, 2], pool=[8, 8])
+
+
+def test_a_large_file_gives_the_same_series_in_parts(tmp_path, monkeypatch):
+    path = tmp_path / "a.sync"
+    path.write_text(SYNC)
+    whole = dme.read_sync(path, [20, 0, 0], ["a", "a", "b"])
+    monkeypatch.setattr(sync, "_MOST_ROWS", 5)
+    large = dme.read_sync(path, [20, 0, 0], ["a", "a", "b"])
+    assert len(large) == 2 and large.places.position.tolist() == [10, 7]
+    assert large[::-1].labels == whole.labels[2:] + whole.labels[:2]
+    np.testing.assert_array_equal(large[::-1].x, np.roll(whole.x, 3))
+    with pytest.raises(TypeError, match="Only fit_each"):
+        dme.fit(dme.WrightFisher(9), dict.fromkeys("suv", 0.1), large)
 
 
 def test_samples_must_be_told_apart(tmp_path):

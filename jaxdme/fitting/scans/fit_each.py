@@ -1,67 +1,94 @@
 """`fit_each`: the checks of its arguments, and the tests of its results against a null."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ..._core.checks import suggest
 from ..._core.devices import standard_devices
 from ..._core.labels import by_label
 from ..._core.progress import progress_bar
 from ..._core.types import ArrayLike
-from ...data import BinomialNoise, TimeSeries
-from ...data.rows import noise_at
-from ...data.series import Numbered, Replicate, group_numbers, number_labels
-from ...laws import Point
-from ...likelihoods.setup import Setup, setup_without_method
+from ...data import TimeSeries
+from ...data.loci import Loci
+from ...data.series import Numbered, Replicate, number_labels
+from ...likelihoods.setup import setup_without_method
 from ...methods import Method
 from ...methods.forcing import Forces
 from ...methods.problem import Initial
 from ...processes import Process
 from ...schedules import ByGroup
-from ...schedules.grouped import for_any_group
+from ...schedules.grouped import grouped_in
 from ...schedules.random import random_in
 from ..fit import with_named_forces
 from ..parameters.naming import find_unknowns
 from ..parameters.unknowns import Bounds, Unknowns, with_array_values
+from . import calibration
 from .result import Scan
-from .work import Fits, Work
+from .shared import FEWEST_UNITS, estimated, suspects_in
+from .task import Task
+from .work import MOST_ALONE, Fits, Work
 
+# The null is simulated from the templates of a random sample with so many series. Values in
+# `shared` are estimated from one with the second number.
+_SAMPLES = 20_000, 200_000
+# The loci of a large file are scanned in parts of this many rows.
+_ROWS_AT_ONCE = 2**20
 _NEVER_SEEN = "Only one allele was ever read, so a p-value would test only the start."
+_NOT_SIMULATED = (
+    "The null could not be simulated and fitted, so there is no p-value. For that of the χ² "
+    "law, pass `calibrate=False`."
+)
 
 
 def fit_each(
     model: Process,
     forces: Forces,
-    data: TimeSeries,
+    data: TimeSeries | Loci,
     free: Iterable[str] | None = None,
     initial: Initial = None,
     method: Method | None = None,
     *,
     null: Mapping[str, ArrayLike] | None = None,
     by: Mapping[Hashable, Hashable] | Callable[[Any], Hashable] | None = None,
+    shared: Iterable[str] = (),
+    calibrate: bool = True,
+    adapt: bool = True,
+    key: PRNGKeyArray | None = None,
     bounds: Bounds | None = None,
     progress: bool = True,
     devices: Sequence[Any] | None = None,
 ) -> Scan:
     """Fit each group by itself, and test each against a null.
 
-        θ̂_g = argmax log L_g(θ),   p_g = P(χ² > 2 (log L_g(θ̂_g) − log L_g(null)))
+        θ̂_g = argmax log L_g(θ),   p_g = P(a gain as extreme as log L_g(θ̂_g) − log L_g(null))
 
-    With one unknown all the groups share their transition matrices, which is fast.
+    That chance is found by simulating the null for groups like each one, and fitting those.
+    With up to three unknowns all the groups share their transition matrices, which is fast.
     With more, or with a `method` of another kind, each gets a whole `fit`.
 
     Args:
         model: As for `fit`.
         forces: As for `fit`. A `ByGroup` may give groups values that are not free.
-        data: Series with a `group`.
+        data: Series with a `group`, or whatever `read_sync` returns.
         free: As for `fit`.
         initial: As for `fit`.
         method: As for `fit`.
         null: Values for some of `free`, to test against. The rest are fitted under it.
         by: A dict, or a function, from each group to a level. Groups with one level share
             an estimate. By default the replicates from `read_sync` do, and no others.
+        shared: Names, as in `free`, to estimate once from all the groups under the null,
+            such as `"size"`, `"pool"` or `"initial"`.
+        calibrate: If false, the p-values are those of the χ² law, which is faster. It is
+            far off for rare alleles and for short series.
+        adapt: Whether 100 or more loci of binomial counts may show that there is a pool
+            where none was given, or that the population's size is wrong. The scan then uses
+            what they show. That takes most loci to be null.
+        key: A JAX random key for the simulation. The default is a fixed one.
         bounds: As for `fit`.
         progress: Whether a scan that takes over a few seconds shows progress on stderr.
         devices: Those that share the work, as for `sweep`.
@@ -77,6 +104,101 @@ def fit_each(
         >>> print(scan.groups, scan.estimates["s"].round(2), scan.p_value < 0.01)
         ['a' 'b'] [-0.    0.15] [False  True]
     """
+    names = [shared] if isinstance(shared, str) else list(shared)
+    bounds = dict(by_label(bounds, "bounds") or {})
+    labels, unit_of_group, first = _first_part(data, by)
+    setup = with_named_forces(setup_without_method(model, forces, first, initial))
+    if random_in(setup):
+        raise TypeError(
+            "fit_each fits each group apart, so it takes no Random. Use `fit`, or a number."
+        )
+    if isinstance(data, Loci) and grouped_in((model, forces, initial)):
+        raise TypeError(
+            f"A ByGroup needs a TimeSeries. Take a part of {data}, as in data[:1000]."
+        )
+    unknowns = find_unknowns(
+        setup, free, {k: bounds[k] for k in bounds if k not in names}
+    )
+    for item in unknowns.items:
+        if item.levels or (item.path[0] == "data" and item.shape):
+            raise ValueError(
+                f"fit_each gives each group its own {item.name} already. Start it from one "
+                "plain value."
+            )
+        if isinstance(data, Loci) and item.path[0] == "data":
+            raise ValueError(f"In a large file, {item.name} can only be `shared`.")
+    setup = with_array_values(unknowns, setup)._replace(method=method)
+    unknowns.encode(setup)  # This raises if a start is outside its bounds.
+    nulls = _null_values(unknowns, by_label(null, "null"))
+    task = Task(
+        setup, unknowns, bounds, nulls, unit_of_group, standard_devices(devices)
+    )
+    key = jax.random.key(0) if key is None else key
+
+    def sample(series: int) -> Task:
+        """Some units in a random order, so that their first few are a sample too."""
+        count = max(series * task.units // len(unit_of_group), 1)
+        units = np.random.default_rng(0).choice(
+            len(labels), min(count, len(labels)), False
+        )
+        return _of_units(task, data, units)
+
+    may_adapt = adapt and len(labels) >= FEWEST_UNITS
+    suspects = suspects_in(task, names) if may_adapt else []
+    common = estimated(
+        sample(_SAMPLES[bool(names)]) if names or suspects else task, names, suspects
+    )
+
+    def adapted(part: Task) -> Task:
+        return part._replace(setup=common.put_in(part.setup))
+
+    # This waits for the first fits, which name a mistake in the arguments best.
+    @functools.cache
+    def null_law() -> Any:
+        return calibration.calibrated(adapted(sample(_SAMPLES[0])), len(labels), key)
+
+    count, may_be_alone = len(labels), MOST_ALONE
+    columns = [*np.empty((2, count, unknowns.size)), *np.empty((3, count))]
+    columns += [np.empty(count, bool), np.empty(count, object)]
+    with progress_bar("Fitting", count, progress, delay=3) as bar:
+        for units, part in _parts(task, data):
+            work = Work(adapted(part), bar.update, may_be_alone)
+            found, may_be_alone = work.run(), work.may_be_alone
+            p_value = np.nan
+            if nulls is not None:
+                p_value = _tested(work.task, found, null_law if calibrate else None)
+            own = *found[:2], found.value, found.null_value, p_value, *found[-2:]
+            for column, values in zip(columns, own, strict=True):
+                column[units] = values
+    estimate, error, value, null_value, p_value, converged, notes = columns
+    return Scan(
+        labels,
+        _by_name(unknowns, estimate),
+        _by_name(unknowns, error),
+        value,
+        converged,
+        None if nulls is None else null_value,
+        None if nulls is None else p_value,
+        notes,
+        None if nulls is None else calibration.q_values(p_value),
+        common.values,
+        common.errors,
+        tuple(item.label for item in unknowns.items),
+    )
+
+
+def _first_part(data: Any, by: Any) -> tuple[np.ndarray, np.ndarray, TimeSeries]:
+    """The label of each unit; and the unit of each group of some data, with those data.
+
+    They are all the data, or the first locus of a large file.
+    """
+    if isinstance(data, Loci):
+        if by is not None:
+            raise TypeError(
+                f"`by` needs a TimeSeries. Take a part of {data}, as in data[:1000]."
+            )
+        first = data.series(np.arange(1))
+        return data.places, np.zeros(len(first.labels), int), first
     if not isinstance(data, TimeSeries):
         raise TypeError(f"fit_each needs a TimeSeries with `group`, not {data!r:.60}.")
     if data.x.ndim > 1:
@@ -84,64 +206,62 @@ def fit_each(
             "fit_each is for a model of one variable. Call `fit` for each group, or once with "
             "ByGroup."
         )
-    setup = with_named_forces(setup_without_method(model, forces, data, initial))
-    if random_in(setup):
-        raise TypeError(
-            "fit_each fits each group apart, so it takes no Random. Use `fit`, or a number."
-        )
-    bounds = by_label(bounds, "bounds")
-    unknowns = find_unknowns(setup, free, bounds)
-    for item in unknowns.items:
-        if item.levels or (item.path[0] == "data" and item.shape):
-            raise ValueError(
-                f"fit_each gives each group its own {item.name} already. Start it from one "
-                "plain value."
-            )
-    setup = with_array_values(unknowns, setup)
-    unknowns.encode(setup)  # This raises if a start is outside its bounds.
     labels, unit_of_group = _units(data, by)
-    nulls = _null_values(unknowns, by_label(null, "null"))
-    setup = setup._replace(method=method)
-    task = setup, unknowns, bounds or {}, nulls, unit_of_group
-    with progress_bar("Fitting", len(labels), progress, delay=3) as bar:
-        found = Work(*task, standard_devices(devices), bar.update).run()
-    places = unknowns.by_name(np.arange(len(unknowns.labels())))
-    places = {name: np.asarray(own, int) for name, own in places.items()}
-    p_value = None if nulls is None else _tested(found, nulls, setup, unit_of_group)
-    return Scan(
-        np.fromiter(labels, object, len(labels)),
-        {name: found.estimate[:, own] for name, own in places.items()},
-        {name: found.standard_error[:, own] for name, own in places.items()},
-        found.value,
-        found.converged,
-        None if nulls is None else found.null_value,
-        p_value,
-        found.note,
-    )
+    return np.fromiter(labels, object, len(labels)), unit_of_group, data
 
 
-def _tested(found: Fits, nulls: Any, setup: Setup, unit_of_group: Any) -> np.ndarray:
-    """The p-value of each unit's likelihood ratio.
+def _of_units(task: Task, data: Any, units: np.ndarray) -> Task:
+    """The task of these units. That of a large file has only its first, so they are read."""
+    if not isinstance(data, Loci):
+        return task.chosen(units)
+    unit_of_group = np.repeat(np.arange(len(units)), len(task.unit_of_group))
+    setup = task.setup._replace(data=data.series(units))
+    return task._replace(setup=setup, unit_of_group=unit_of_group)
 
-    A unit whose reads all show one allele gets none, unless its start is known, since
-    the test would be only of the start. That reason is added to its note in `found`.
+
+def _parts(task: Task, data: Any) -> Iterator[tuple[Any, Task]]:
+    """All the units, in parts that fit in memory, and the task of each part."""
+    if not isinstance(data, Loci):
+        yield slice(None), task
+        return
+    size = max(_ROWS_AT_ONCE // len(data.times), 1)
+    for first in range(0, len(data), size):
+        units = np.arange(first, min(first + size, len(data)))
+        yield units, _of_units(task, data, units)
+
+
+def _tested(task: Task, found: Fits, null_law: Callable | None) -> np.ndarray:
+    """The p-value of each unit, by the χ² law if there is no `null_law` to give a `Calibration`.
+
+    The reason why a unit has none is added to its note in `found`.
     """
-    from scipy import special
 
-    data = setup.data
-    gain = np.maximum(found.value - found.null_value, 0)
-    freedom = int(np.sum(~np.isnan(nulls)))
-    p_value = np.where(found.converged, special.chdtrc(freedom, 2 * gain), np.nan)
-    is_known = isinstance(for_any_group(setup.initial), Point)
-    if isinstance(data.noise, BinomialNoise) and not is_known:
-        units, x = unit_of_group[group_numbers(data)], np.asarray(data.x)
-        trials = np.asarray(noise_at(data, np.arange(len(x))).trials)
-        has_both = np.bincount(units, x > 0) * np.bincount(units, x < trials) > 0
-        unseen = found.converged & ~has_both
-        p_value[unseen] = np.nan
-        notes = found.note
-        notes[unseen] = [f"{_NEVER_SEEN} {note}".strip() for note in notes[unseen]]
-    return p_value
+    def note(units: np.ndarray, text: str) -> None:
+        found.note[units] = [f"{text} {a}" if a else text for a in found.note[units]]
+
+    note(found.converged & calibration.has_one_allele(task), _NEVER_SEEN)
+    roots = calibration.statistics(task, found)
+    is_tested = np.isfinite(roots)
+    df = int(np.sum(~np.isnan(task.nulls)))
+    logs = np.full(len(roots), np.nan)
+    if null_law is None or not is_tested.any():
+        logs = calibration.log_chi_square(roots**2, df)
+    elif null_law() is None:
+        note(is_tested, _NOT_SIMULATED)
+    else:
+        strata, discount = null_law()
+        features = calibration.features_of(task, found, discount)[is_tested]
+        logs[is_tested] = strata.log_p_values(roots[is_tested], features, df)
+    return calibration.from_logs(logs)
+
+
+def _by_name(unknowns: Unknowns, table: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of `table` by name. A single one is not copied, as there may be millions."""
+    places = unknowns.by_name(np.arange(unknowns.size))
+    return {
+        name: table[:, own if np.ndim(own) else int(own)]
+        for name, own in places.items()
+    }
 
 
 def _units(data: TimeSeries, by: Any) -> Numbered:

@@ -23,7 +23,6 @@ WINDOW = 13
 _OFFSETS = np.arange(WINDOW) - WINDOW // 2
 # A window's centre is a multiple of this many spacings, so that functions share windows.
 _CENTRES = 4
-_MOST_ROUNDS = 60
 # A search ends once its best point has been next to a failure this many times.
 _MOST_BLOCKED = 5
 # The two polynomials must agree to these: in the place of the maximum, in standard errors;
@@ -33,7 +32,7 @@ _AGREEMENT = 0.02, 0.003, 0.05
 _LEVEL = 0.01
 _LAST_FEW = 4
 # That may only mean that the window is too narrow. So it is believed if the function also
-# falls by this much within the window.
+# has fallen by this much within some window.
 _FALL = 1.0
 _NEWTON_STEPS = 8
 
@@ -46,23 +45,38 @@ class Maxima(NamedTuple):
     error: np.ndarray  # (−f″)^−½; infinite if the function stays level to a side
     point: np.ndarray  # the best point that was evaluated
     at_point: np.ndarray  # the value there
+    gap: np.ndarray  # from there to the next point
+
+    @classmethod
+    def of_none(cls, numbers: int) -> "Maxima":
+        """Those of no functions, with a last axis for so many numbers."""
+        lines, none = np.zeros((0, numbers)), np.zeros(0)
+        return cls(lines, none, lines, lines, none, none)
+
+
+class Effort(NamedTuple):
+    """How far a search goes."""
+
+    widest: int  # A function that is still level after so many doublings is constant.
+    slack: float = 1  # It multiplies `_LEVEL`.
+    rounds: int = 60
 
 
 def maximise(
-    evaluate: Evaluate, count: int, origin: float, spacing: float, widest: int
+    evaluate: Evaluate, count: int, origin: float, spacing: float, effort: Effort
 ) -> Maxima:
     """Search for the maxima of `count` functions, from one window around `origin`.
 
-    `evaluate` returns −inf or NaN where a function fails. A function that is still level
-    after `widest` doublings of the `spacing` is taken to be constant.
+    `evaluate` returns −inf or NaN where a function fails.
     """
-    found = Maxima(*np.full((5, count), np.nan))
+    found = Maxima(*np.full((6, count), np.nan))
     active = np.arange(count)
     centres = np.zeros(count)  # in units of `spacing`
     doublings = np.zeros(count, int)
     blocked = np.zeros(count, int)
+    was_wide = np.zeros(count, bool)
     windows = []  # each round's, as centre + i·doublings
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(effort.rounds):
         if not len(active):
             break
         windows.append(np.full(count, np.nan, complex))
@@ -72,12 +86,16 @@ def maximise(
         points = origin + spacing * positions
         values = np.nan_to_num(evaluate(active, points), nan=-np.inf, neginf=-np.inf)
         with np.errstate(all="ignore"):
-            verdict = _judged(values, doublings >= widest)
+            falls = values.max(axis=1, keepdims=True) - values
+            fall = np.max(falls, axis=1, where=np.isfinite(falls), initial=0)
+            was_wide[active] |= (fall > _FALL) | (doublings >= effort.widest)
+            verdict = _judged(values, was_wide[active], effort.slack)
         each = np.arange(len(active))
         point = points[each, verdict.best]
         gap = spacing * steps[:, 0]
         rows = point + gap * verdict.shift, verdict.value, gap * verdict.error, point
-        for whole, part in zip(found, (*rows, values[each, verdict.best]), strict=True):
+        rows += values[each, verdict.best], gap
+        for whole, part in zip(found, rows, strict=True):
             whole[active[verdict.is_done]] = part[verdict.is_done]
         # The next window is centred near the best point.
         beside = np.clip(verdict.best[:, None] + [-1, 1], 0, WINDOW - 1)
@@ -105,7 +123,7 @@ class _Verdict(NamedTuple):
     doublings: np.ndarray  # of the spacing, for the next window
 
 
-def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
+def _judged(values: np.ndarray, was_wide: np.ndarray, slack: float) -> _Verdict:
     """Judge a line of `values` for each function, by the two polynomials.
 
     If the search must go on, the window grows fourfold if it is level at a side, and twofold
@@ -114,10 +132,9 @@ def _judged(values: np.ndarray, is_widest: np.ndarray) -> _Verdict:
     best = np.argmax(values, axis=1)
     top = values.max(axis=1)
     falls = top[:, None] - values
-    is_near = falls < _LEVEL
+    is_near = falls < slack * _LEVEL
     sides = np.stack([is_near[:, :_LAST_FEW].all(1), is_near[:, -_LAST_FEW:].all(1)])
-    has_fallen = np.max(falls, axis=1, where=np.isfinite(falls), initial=0) > _FALL
-    is_level = sides.any(axis=0) & (has_fallen | is_widest)
+    is_level = sides.any(axis=0) & was_wide
 
     # A peak is found if the polynomials through seven points and through five agree on it.
     middle = np.clip(best, 3, WINDOW - 4)

@@ -16,37 +16,48 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core.devices import Devices, from_every_host, is_local, worker_count
+from ..._core.devices import from_every_host, is_local, worker_count
 from ..._core.faults import GRID, MATRICES, PATHS, Attempt
 from ..._core.settings import as_on_this_thread
 from ..._core.status import SolveError, Status, explained, is_fault_of_the_input
-from ...data.rows import subset, with_labels
+from ..._core.trees import replaced
 from ...data.series import group_numbers
+from ...likelihoods.by_gap import ByGap
 from ...likelihoods.setup import Setup
 from ...likelihoods.shared.likelihood import require_within
 from ...likelihoods.shared.sizing import sized
 from ...methods.matrices import TransitionMatrices, is_shared
-from ...schedules.grouped import as_given, of_rows
+from ...schedules.grouped import as_given
 from ..fit import fit
 from ..likelihood import log_likelihood
-from ..parameters.unknowns import Bounds, Unknowns
+from .closed_form import has_closed_form
+from .task import Task, by_kind
 from .together import Found, fit_together
-from .windows import Evaluator
 
-# A part has about this many rows, for noisy data and for exact data.
-_ROWS_AT_ONCE = 2**20, 2**16
+# A part has about this many rows, for each count of unknowns that can share matrices. One
+# of exact data has no more than the second number.
+_ROWS_AT_ONCE = 2**20, 2**18, 2**14
+_EXACT_ROWS_AT_ONCE = 2**16
 # A part that would need more nodes than this is halved, into its lower and higher units.
 _MOST_NODES = 256
-# Units that fail the check are tried again with more nodes, this many times.
-_REFINEMENTS = 3
+# Units that fail the check are tried again with more nodes, this many times, for each
+# count of unknowns.
+_REFINEMENTS = 3, 1, 1
 # Up to this many of a scan's units that never pass it get a whole fit instead.
-_MOST_ALONE = 100
+MOST_ALONE = 100
+# With several unknowns, one of those takes about as long as this many.
+_DEAR = 10
+# This share of simulated units may be lost, to save that time.
+_MAY_BE_LOST = 0.01
 _LEVEL = "The likelihood stays level beyond this estimate, which the data do not limit."
-_UNRESOLVED = "No maximum passed the check of the nodes. Use `fit` on this group alone."
+_UNRESOLVED = (
+    "No maximum passed the check of the nodes. Give the unknowns `bounds`, or use `fit` on "
+    "this group alone."
+)
 _NO_NULL = "The fit under the null did not converge, so there is no p-value."
 _NO_START = (
     "These forces have no stationary law for a series to start from. Give an `initial`: "
-    "one state, as in `initial=jaxdme.Point(x)`, or other "
+    "one state, as in `initial=jaxdme.Point(x)`, a law such as `jaxdme.Beta()`, or other "
     "forces that have one."
 )
 _NO_DATA = "There is no observation to fit."
@@ -55,11 +66,12 @@ _NO_DATA = "There is no observation to fit."
 class Fits(NamedTuple):
     """The results for some units, or for one. The defaults are those of a failure.
 
-    The first two have a last axis for the entries of the unknowns.
+    The first three have a last axis for the entries of the unknowns.
     """
 
     estimate: Any = np.nan
     standard_error: Any = np.nan
+    null_estimate: Any = np.nan
     value: Any = np.nan  # of the log-likelihood
     null_value: Any = np.nan
     converged: Any = False
@@ -76,99 +88,97 @@ class Work:
     """A scan in progress. `run` fills in `fits`, which has an entry for each unit.
 
     Attributes:
-        setup: Its method is the one that the user gave, which may be None.
-        nulls: For each entry of the unknowns, its value under the null, or NaN if it stays
-            free. None if there is no null.
         report: It is told how many more units are finished.
         may_be_alone: How many more units may get a whole fit after shared nodes fail.
+        is_simulated: Whether these are the many units of a simulated null. They share
+            matrices whatever the method is, and none gets a whole fit.
     """
 
-    setup: Setup
-    unknowns: Unknowns
-    bounds: Bounds
-    nulls: np.ndarray | None
-    unit_of_group: np.ndarray
-    devices: Devices
-    report: Callable[[int], Any]
-    may_be_alone: int = _MOST_ALONE
+    task: Task
+    report: Callable[[int], Any] = lambda _: None
+    may_be_alone: int = MOST_ALONE
+    is_simulated: bool = False
 
     def run(self) -> Fits:
         """Fit every unit that has data.
 
-        Shared matrices serve one unknown, unless it is a time of a schedule, which would
-        move the steps. Otherwise each unit gets a whole `fit`.
+        Shared matrices serve up to three unknowns, unless one is a time of a schedule,
+        which would move the steps. Otherwise each unit gets a whole `fit`.
         """
-        data, method = self.setup.data, self.setup.method
-        count, size = self.unit_of_group.max() + 1, len(self.unknowns.labels())
-        numbers = *np.full((2, count, size), np.nan), *np.full((2, count), np.nan)
+        task = self.task
+        data, method = task.setup.data, task.setup.method
+        count, size = task.units, task.unknowns.size
+        numbers = *np.full((3, count, size), np.nan), *np.full((2, count), np.nan)
         notes = np.full(count, _NO_DATA, object)
         self.fits = Fits._make((*numbers, np.zeros(count, bool), notes))
-        groups = group_numbers(data)
-        seen = np.bincount(groups, ~np.isnan(np.asarray(data.x)))
+        seen = np.bincount(group_numbers(data), ~np.isnan(np.asarray(data.x)))
         # The first value of an exact series has no term in its likelihood.
         terms = np.maximum(seen - (data.noise is None), 0)
-        units = np.flatnonzero(np.bincount(self.unit_of_group, terms))
+        units = np.flatnonzero(np.bincount(task.unit_of_group, terms))
         self.with_data = len(units)
         self.report(count - len(units))
-        if isinstance(method, TransitionMatrices):
-            require_within(self.setup, method.domain)
-        may_share = method is None or is_shared(method)
-        if size > 1 or not may_share or self.unknowns.items[0].is_time:
+        if self.is_simulated and isinstance(method, TransitionMatrices):
+            method = replaced(method, domain=None)
+        elif isinstance(method, TransitionMatrices):
+            require_within(task.setup, method.domain)
+        self.method: Any = method if is_shared(method) else TransitionMatrices()
+        may_share = method is None or is_shared(method) or self.is_simulated
+        has_time = any(item.is_time for item in task.unknowns.items)
+        if size > len(_ROWS_AT_ONCE) or not may_share or has_time:
             self._one_by_one(units)
             return self.fits
         # Successive units make a part until it has enough rows.
-        rows = np.bincount(self.unit_of_group[groups])[units]
-        parts = np.cumsum(rows) // _ROWS_AT_ONCE[data.noise is None]
-        for part in np.split(units, np.flatnonzero(np.diff(parts)) + 1):
-            self._together(part)
+        rows = np.bincount(task.unit_of_row)[units]
+        most = _ROWS_AT_ONCE[size - 1]
+        most = most if data.noise is not None else min(most, _EXACT_ROWS_AT_ONCE)
+        size = rows.sum() / max(-(-rows.sum() // most), 1)  # so that no part is tiny
+        for part in by_kind((np.cumsum(rows) - 1) // size):
+            self._together(units[part])
         return self.fits
-
-    def _part(self, units: np.ndarray) -> tuple[Setup, np.ndarray]:
-        """The setup for these sorted `units` alone, and the place among them of each row's."""
-        model, forces, data, initial, method = self.setup
-        groups = np.flatnonzero(np.isin(self.unit_of_group, units))
-        data, rows = subset(data, groups)
-        model, forces, initial = of_rows((model, forces, initial), rows)
-        places = np.searchsorted(units, self.unit_of_group[groups])
-        return Setup(model, forces, data, initial, method), places[group_numbers(data)]
 
     def _together(self, units: np.ndarray) -> None:
         """Fit these units on shared nodes, and those that fail the check again on more."""
         if not len(units):
             return
-        setup, unit_of_row = self._part(units)
+        part = self.task.chosen(units)
         # The nodes are chosen from this part's own data.
-        given: Any = setup.method or TransitionMatrices()
-        method: Any = sized(setup, given)
-        if method is None or (given.nodes is None and method.nodes > _MOST_NODES):
-            return self._in_halves(units, setup, unit_of_row)
-        null = [] if self.nulls is None else self.nulls.tolist()
-        for left in reversed(range(1 + _REFINEMENTS * given.may_refine)):
+        given, model = self.method, part.setup.model
+        is_closed = has_closed_form(part.setup) and not is_shared(part.setup.method)
+        method: Any = ByGap(None) if is_closed else sized(part.setup, given)
+        may_halve = given.nodes is None and not is_closed
+        if method is None or (may_halve and method.nodes > _MOST_NODES):
+            return self._in_halves(units, part)
+        refinements = _REFINEMENTS[part.unknowns.size - 1] * given.may_refine
+        may_be_lost = _MAY_BE_LOST * len(units) * self.is_simulated
+        for left in reversed(range(1 + refinements)):
             # Compiling is most of the cost of a refinement, so it goes two sizes up.
-            finer = method.finer(setup.model, 1)
-            finer = finer and (finer.finer(setup.model, 1) or finer)
+            finer = method.finer(model, 1)
+            finer = finer and (finer.finer(model, 1) or finer)
             logging.getLogger("jaxdme").info("%d fits by %r", len(units), method)
-            setup = setup._replace(method=method)
-            evaluator = Evaluator(setup, self.unknowns, unit_of_row, self.devices)
-            found = fit_together(setup, evaluator, null, left > 0 and finer is not None)
-            units = self._keep(units, found)
-            if not len(units) or finer is None:
+            part = part._replace(setup=part.setup._replace(method=method))
+            units = self._keep(
+                units, fit_together(part, left > 0 and finer is not None)
+            )
+            if len(units) <= may_be_lost or finer is None:
                 break
             method = finer
-            setup, unit_of_row = self._part(units)
+            part = self.task.chosen(units)
         # A unit that is far from the others needs a search and nodes of its own.
         unresolved = units[self.fits.note[units] == _UNRESOLVED]
-        alone = unresolved[: self.may_be_alone * (self.setup.method is None)]
-        self.may_be_alone -= len(alone)
+        cost = 1 if part.unknowns.size == 1 else _DEAR
+        alone = unresolved[
+            : self.may_be_alone // cost * (self.task.setup.method is None)
+        ]
+        self.may_be_alone -= cost * len(alone)
         self._one_by_one(alone)
         self.report(len(units) - len(alone))
 
-    def _in_halves(self, units: np.ndarray, setup: Setup, unit_of_row: Any) -> None:
+    def _in_halves(self, units: np.ndarray, part: Task) -> None:
         """Fit the lower units and the higher ones apart, so that each needs fewer nodes."""
-        if len(units) == 1:
+        if len(units) <= max(_MAY_BE_LOST * self.with_data * self.is_simulated, 1):
             return self._one_by_one(units)
         highest = np.full(len(units), -np.inf)
-        np.fmax.at(highest, unit_of_row, setup.data.x)
+        np.fmax.at(highest, part.unit_of_row, part.setup.data.x)
         for half in np.array_split(units[np.argsort(highest)], 2):
             self._together(np.sort(half))
 
@@ -178,8 +188,12 @@ class Work:
         If every unit of the scan fails through one fault of the arguments, that is raised.
         """
         first = Status(int(found.status[0]))
-        if len(units) == self.with_data and (found.status == first).all():
-            if first is Status.NOT_NORMALISABLE and self.setup.initial is None:
+        if (
+            len(units) == self.with_data
+            and not self.is_simulated
+            and (found.status == first).all()
+        ):
+            if first is Status.NOT_NORMALISABLE and self.task.setup.initial is None:
                 raise SolveError(_NO_START, first)
             is_input = first is not Status.BAD_DATA and is_fault_of_the_input(first)
             if is_input or first is Status.NOT_NORMALISABLE:
@@ -188,15 +202,19 @@ class Work:
         for code in np.unique(found.status[~is_good]):
             self.fits.note[units[found.status == code]] = _note(Status(int(code)))
         good = units[is_good]
-        estimate, error, value, null, _ = (a[is_good] for a in found)
-        self.fits.put(good, Fits(estimate[:, None], error[:, None], value, null, True))
-        self.fits.note[good[np.isinf(error)]] = _LEVEL
+        self.fits.put(good, (*(a[is_good] for a in found[:-1]), True, ""))
+        self.fits.note[good[np.isinf(found.standard_error[is_good]).any(axis=1)]] = (
+            _LEVEL
+        )
         self.report(len(good))
         return units[~is_good]
 
     def _one_by_one(self, units: np.ndarray) -> None:
         """Give each unit a whole fit. The devices take turns, and each host does its own."""
-        turns = zip(units.tolist(), itertools.cycle(self.devices))
+        if self.is_simulated:
+            return
+        devices = self.task.devices
+        turns = zip(units.tolist(), itertools.cycle(devices))
         own = [(unit, device) for unit, device in turns if is_local(device)]
 
         @as_on_this_thread
@@ -208,9 +226,9 @@ class Work:
 
         # The first fit compiles, which several threads must not do at once.
         done = list(map(one, own[:1]))
-        with ThreadPoolExecutor(worker_count(self.devices)) as pool:
+        with ThreadPoolExecutor(worker_count(devices)) as pool:
             done += pool.map(one, own[1:])
-        if len(units) and not all(map(is_local, self.devices)):
+        if len(units) and not all(map(is_local, devices)):
             done = from_every_host(done)
             self.report(len(units) - len(own))
         for unit, found in done:
@@ -218,21 +236,19 @@ class Work:
 
     def _fit_alone(self, unit: int, device: Any) -> Fits:
         """One unit's results, as plain Python values that can go between hosts."""
-        setup, _ = self._part(np.array([unit]))
-        # A part's labels are its groups' numbers, but a `ByGroup` needs the user's own.
-        groups = tuple(self.setup.data.labels[i] for i in setup.data.labels)
-        setup = setup._replace(data=with_labels(setup.data, groups))
-        names = list(dict.fromkeys(item.name for item in self.unknowns.items))
+        setup = self.task.chosen(np.array([unit])).setup
+        names = list(dict.fromkeys(item.name for item in self.task.unknowns.items))
         try:
             result = self._fit(setup, names, device)
-            null_value = self._under_the_null(setup, device)
+            null_estimate, null_value = self._under_the_null(setup, device)
         except (SolveError, ValueError) as error:
             return Fits(note=str(error))
-        lacks_null = self.nulls is not None and np.isnan(null_value)
+        lacks_null = self.task.nulls is not None and np.isnan(null_value)
         table = result.to_dict()
         return Fits(
             list(map(float, table["estimate"])),
             list(map(float, table["standard_error"])),
+            null_estimate,
             float(result.log_likelihood),
             null_value,
             bool(result.converged),
@@ -242,26 +258,30 @@ class Work:
     def _fit(self, setup: Setup, free: list[str], device: Any) -> Any:
         """`fit`, with those of the scan's bounds that are on the `free` names."""
         model, forces, data, initial, method = _as_given(setup)
-        labels = [a.label for a in self.unknowns.items if a.name in free]
-        bounds = {k: v for k, v in self.bounds.items() if k in free + labels}
+        labels = [a.label for a in self.task.unknowns.items if a.name in free]
+        bounds = {k: v for k, v in self.task.bounds.items() if k in free + labels}
         problem = model, forces, data, free, initial, method
         return fit(*problem, bounds=bounds, progress=False, devices=[device])
 
-    def _under_the_null(self, setup: Setup, device: Any) -> float:
-        """The highest log-likelihood under the null, or NaN if none was found or asked for.
+    def _under_the_null(self, setup: Setup, device: Any) -> tuple[Any, float]:
+        """The estimates under the null and their log-likelihood, or NaN if there are none.
 
         Any unknowns that the null does not fix are fitted again, from the user's starts.
         """
-        if self.nulls is None:
-            return np.nan
-        is_free = np.isnan(self.nulls)
-        start = self.unknowns.to_values(self.unknowns.encode(setup))
-        setup = self.unknowns.place(setup, np.where(is_free, start, self.nulls))
-        pairs = zip(self.unknowns.items, self.unknowns.slices(), strict=True)
-        if free := [item.label for item, part in pairs if is_free[part].all()]:
-            result = self._fit(setup, free, device)
-            return float(result.log_likelihood) if result.converged else np.nan
-        return float(log_likelihood(*_as_given(setup)))
+        unknowns, nulls = self.task.unknowns, self.task.nulls
+        if nulls is None:
+            return np.nan, np.nan
+        is_free = np.isnan(nulls)
+        values = np.where(is_free, unknowns.to_values(unknowns.encode(setup)), nulls)
+        setup = unknowns.place(setup, values)
+        pairs = zip(unknowns.items, unknowns.slices(), strict=True)
+        if not (free := [item for item, part in pairs if is_free[part].all()]):
+            return values.tolist(), float(log_likelihood(*_as_given(setup)))
+        result = self._fit(setup, [item.label for item in free], device)
+        values[unknowns.places_of(*free)] = result.to_dict()["estimate"]
+        return values.tolist(), float(
+            result.log_likelihood
+        ) if result.converged else np.nan
 
 
 def _as_given(setup: Setup) -> Setup:
