@@ -45,7 +45,7 @@ def simulated(
         if generation in times:
             seen.append(p if pool is None else random.binomial(pool, p) / pool)
         weight = p * np.exp(s[:, None])
-        p = random.binomial(2 * size, weight / (weight + 1 - p)) / (2 * size)
+        p = random.binomial(2 * size, weight / (weight + (1 - p))) / (2 * size)
     depths = random.poisson(depth, (count, replicates, len(times)))
     return start, s, random.binomial(depths, np.stack(seen, axis=-1)), depths
 

@@ -37,6 +37,10 @@ class Loci:
         """Store the counts of further loci, which have a line for each."""
         self._file.write(np.stack([hits, trials], axis=1).astype(np.uint32).tobytes())
 
+    @property
+    def replicates(self) -> int:
+        return len(self.populations.labels)
+
     def __len__(self) -> int:
         return len(self.places)
 

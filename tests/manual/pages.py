@@ -23,7 +23,7 @@ from jaxdme.cli import app, main
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Unoptimised code would take far longer to run these than it saves in compiling.
-HEAVY = {"tutorial", "fit", "environment", "interacting", "islands", "loci"}
+HEAVY = {"tutorial", "fit", "environment", "interacting", "islands", "loci", "scans"}
 
 _EXAMPLE = re.compile(
     r"^```(?P<language>python|sh(?=\njaxdme ))\n(?P<code>.*?)^```\n"

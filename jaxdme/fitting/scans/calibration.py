@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._core.arrays import rank_within
+from ..._core.progress import progress_bar
 from ...data import BinomialNoise
 from ...data.rows import noise_at, states_of
 from ...data.series import group_numbers, seen_rows
@@ -71,7 +72,9 @@ class Calibration(NamedTuple):
     discount: float
 
 
-def calibrated(templates: Task, units: int, key: PRNGKeyArray) -> Calibration | None:
+def calibrated(
+    templates: Task, units: int, key: PRNGKeyArray, progress: bool
+) -> Calibration | None:
     """That of a scan of so many `units`, or None if the null cannot be simulated."""
     values = np.tile(templates.nulls, (templates.units, 1))
     if templates.has_nuisance:
@@ -89,7 +92,8 @@ def calibrated(templates: Task, units: int, key: PRNGKeyArray) -> Calibration | 
         task, starts = simulated(
             templates, values, int(np.clip(units, fewest, most)), key
         )
-        fits = Work(task, is_simulated=not may_be_alone).run()
+        with progress_bar("Fitting the null", task.units, progress, delay=3) as bar:
+            fits = Work(task, bar.update, is_simulated=not may_be_alone).run()
         found = statistics(task, fits)
         if np.mean(fits.converged) > 0.5 and (is_known := np.isfinite(found)).any():
             some = task.first(_SERIES_FOR_A_DISCOUNT)

@@ -38,6 +38,8 @@ from .work import MOST_ALONE, Fits, Work
 _SAMPLES = 20_000, 200_000
 # The loci of a large file are scanned in parts of this many rows.
 _ROWS_AT_ONCE = 2**20
+# The arguments are checked on so many of them.
+_FIRST_LOCI = 10_000
 _NEVER_SEEN = "Only one allele was ever read, so a p-value would test only the start."
 _NOT_SIMULATED = (
     "The null could not be simulated and fitted, so there is no p-value. For that of the χ² "
@@ -155,7 +157,9 @@ def fit_each(
     # This waits for the first fits, which name a mistake in the arguments best.
     @functools.cache
     def null_law() -> Any:
-        return calibration.calibrated(adapted(sample(_SAMPLES[0])), len(labels), key)
+        return calibration.calibrated(
+            adapted(sample(_SAMPLES[0])), len(labels), key, progress
+        )
 
     count, may_be_alone = len(labels), MOST_ALONE
     columns = [*np.empty((2, count, unknowns.size)), *np.empty((3, count))]
@@ -190,15 +194,15 @@ def fit_each(
 def _first_part(data: Any, by: Any) -> tuple[np.ndarray, np.ndarray, TimeSeries]:
     """The label of each unit; and the unit of each group of some data, with those data.
 
-    They are all the data, or the first locus of a large file.
+    They are all the data, or the first loci of a large file.
     """
     if isinstance(data, Loci):
         if by is not None:
             raise TypeError(
                 f"`by` needs a TimeSeries. Take a part of {data}, as in data[:1000]."
             )
-        first = data.series(np.arange(1))
-        return data.places, np.zeros(len(first.labels), int), first
+        units = np.arange(min(len(data), _FIRST_LOCI))
+        return data.places, units.repeat(data.replicates), data.series(units)
     if not isinstance(data, TimeSeries):
         raise TypeError(f"fit_each needs a TimeSeries with `group`, not {data!r:.60}.")
     if data.x.ndim > 1:
@@ -211,10 +215,10 @@ def _first_part(data: Any, by: Any) -> tuple[np.ndarray, np.ndarray, TimeSeries]
 
 
 def _of_units(task: Task, data: Any, units: np.ndarray) -> Task:
-    """The task of these units. That of a large file has only its first, so they are read."""
+    """The task of these units. That of a large file has only its first few, so they are read."""
     if not isinstance(data, Loci):
         return task.chosen(units)
-    unit_of_group = np.repeat(np.arange(len(units)), len(task.unit_of_group))
+    unit_of_group = np.arange(len(units)).repeat(data.replicates)
     setup = task.setup._replace(data=data.series(units))
     return task._replace(setup=setup, unit_of_group=unit_of_group)
 

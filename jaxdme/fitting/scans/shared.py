@@ -49,9 +49,12 @@ _LEAST_GAIN = 0.3
 _MOST_STEPS = 40
 # Units that the nodes do not resolve are left out, if this share of all remains.
 _MOST = 0.9
-# A locus is left out, as selected, if its slope in a logarithm is over the first number plus
-# so many times the usual spread. For a χ² variable the first is a chance of 3 in 10,000.
+# A locus is left out if its slope in a logarithm is over the first number plus so many times
+# the usual spread. It is also left out if its squared score for selection is over the next,
+# which a χ² variable is with a chance of 1 in 2,000.
 _FAR_OUT = 6.0, 5.0
+_SELECTED = 12.0
+_MEDIAN_SQUARE = 0.455
 
 
 class Shared(NamedTuple):
@@ -232,18 +235,26 @@ class _Search:
         axes = np.diag(units)[np.isnan(held)]
         h = by_precision(0.02, 0.1)
         crosses = [a + b for a, b in itertools.combinations(axes, 2)]
-        stencil = h * np.array([0 * raw, *axes, *-axes, *crosses])
+        # Points to each side of the null show which loci are selected.
+        is_tested = (
+            ~np.isnan(held) & [a.is_line for a in unknowns.ranges()] & self.is_of_loci
+        )
+        raw, fixed = np.where(is_tested, held, raw), np.where(is_tested, np.nan, held)
+        probes = np.diag(units)[is_tested]
+        stencil = h * np.array([0 * raw, *axes, *-axes, *crosses, *probes, *-probes])
         reach, last = 1.0, np.zeros(len(axes))
         for _ in range(_MOST_STEPS):
             if self.states is not None:
                 values = np.where(np.isnan(held), unknowns.to_values(raw), held)
                 initial = self._learnt(unknowns.place(setup, values))
                 self.evaluator.setup = self.evaluator.setup._replace(initial=initial)
-            changes = self._changes(raw + stencil, held)
+            changes = self._changes(raw + stencil, fixed)
             if len(changes) <= self.task.units / 2:
                 break
+            changes, beside = np.hsplit(changes, [2 * len(axes) + len(crosses)])
             if self.is_of_loci:
-                changes = changes[~_is_far_out(changes[:, : 2 * len(axes)] / h)]
+                is_far_out = _is_far_out(changes[:, : 2 * len(axes)] / h)
+                changes = changes[~is_far_out & ~_is_selected(*np.hsplit(beside, 2))]
             slope, covariance = _newton(changes.sum(axis=0), len(axes), h)
             step = covariance @ slope
             gain = slope @ step / 2
@@ -285,6 +296,18 @@ def _is_far_out(slopes: np.ndarray) -> np.ndarray:
     low, middle, high = np.quantile(slopes, [0.16, 0.5, 0.84], axis=0)
     limit = _FAR_OUT[0] + _FAR_OUT[1] * (high - low) / 2
     return np.any(np.abs(slopes - middle) > limit, axis=1)
+
+
+def _is_selected(up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """Which units fail a score test, from their changes to each side of the null.
+
+    While the size is still too large, every score is. So the limit grows with their median.
+    """
+    curvatures = -(up + down)
+    least = np.maximum(np.median(curvatures, axis=0) / 4, 1e-30)
+    squares = ((up - down) / 2) ** 2 / np.maximum(curvatures, least)
+    inflation = np.maximum(np.median(squares, axis=0) / _MEDIAN_SQUARE, 1)
+    return np.any(squares > _SELECTED * inflation, axis=1)
 
 
 def _newton(sums: np.ndarray, size: int, h: float) -> tuple[np.ndarray, np.ndarray]:
