@@ -218,11 +218,18 @@ def test_empty_islands_are_colonised():
     np.testing.assert_allclose(found.variance, paths.variance, 0.1)
 
 
-def test_paths_answer_when_islands_often_die_out():
+@pytest.mark.parametrize(
+    ("links", "method"),
+    [(LINKS, dme.TransitionMatrices), (1 - np.eye(4), dme.Ensemble)],
+)
+def test_dme_gives_way_when_islands_often_die_out(links, method):
     forces = {"r": 0.5, "lam": 0.005, "m": 0.0}
-    problem = dme.Metapopulation(LINKS / 1000), forces, TS
-    found = dme.solve(*problem, dme.Point([1.0, 1.0, 1.0]))
-    assert isinstance(found.method, dme.Ensemble)
+    problem = dme.Metapopulation(links / 1000), forces, TS, dme.Point([1] * len(links))
+    found = dme.solve(*problem)
+    assert isinstance(found.method, method)
+    paths = dme.solve(*problem, dme.Ensemble(jax.random.key(1), 20_000))
+    np.testing.assert_allclose(found.mean, paths.mean, 0.02)
+    np.testing.assert_allclose(found.variance, paths.variance, 0.1)
     assert dme.solve(THREE, AFTER, TS, BEFORE).method.closure == "moments"
 
 
