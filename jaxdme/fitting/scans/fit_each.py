@@ -28,8 +28,9 @@ from ..fit import with_named_forces
 from ..parameters.naming import find_unknowns
 from ..parameters.unknowns import Bounds, Unknowns, with_array_values
 from . import calibration
+from .common_search import FEWEST_LOCI
 from .result import Scan
-from .shared import FEWEST_UNITS, estimated, suspects_in
+from .shared import estimated, suspects_in
 from .task import Task
 from .work import MOST_ALONE, Fits, Work
 
@@ -136,6 +137,10 @@ def fit_each(
         setup, unknowns, bounds, nulls, unit_of_group, standard_devices(devices)
     )
     key = jax.random.key(0) if key is None else key
+    if not isinstance(key, jax.Array):
+        raise TypeError(
+            f"key must be a JAX key such as jax.random.key(0), not {key!r:.40}."
+        )
 
     def sample(series: int) -> Task:
         """Some units in a random order, so that their first few are a sample too."""
@@ -145,7 +150,7 @@ def fit_each(
         )
         return _of_units(task, data, units)
 
-    may_adapt = adapt and len(labels) >= FEWEST_UNITS
+    may_adapt = adapt and len(labels) >= FEWEST_LOCI
     suspects = suspects_in(task, names) if may_adapt else []
     common = estimated(
         sample(_SAMPLES[bool(names)]) if names or suspects else task, names, suspects

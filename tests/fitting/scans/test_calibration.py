@@ -122,6 +122,21 @@ def test_counts_with_their_own_times_and_values_by_group():
 
 
 @long
+def test_a_shared_value_that_the_nodes_cannot_resolve_is_refused():
+    model = dme.SDE(lambda x, a: a - x**3, lambda x, s: s)
+    y = np.random.default_rng(0).normal(0, 0.6, 200)
+    noise = dme.GaussianNoise(0.02)
+    data = dme.TimeSeries(
+        np.tile(np.arange(4.0), 50), y, np.repeat(range(50), 4), noise
+    )
+    problem = model, {"a": 0.0, "s": 1.0}, data, ["a"], dme.Normal(0, 1)
+    with pytest.raises(dme.SolveError, match="`shared` could not be estimated"):
+        dme.fit_each(*problem, dme.TransitionMatrices(24), null={"a": 0}, shared=["s"])
+    with pytest.raises(ValueError, match="in both `free` and `shared`"):
+        dme.fit_each(*problem, shared=["a"])
+
+
+@long
 def test_in_float32():
     _, _, reads, depths = loci.simulated(3000, 1, 0, pool=40)
     with jax.enable_x64(False):
