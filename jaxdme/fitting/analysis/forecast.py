@@ -14,6 +14,7 @@ from ..._core.checks import require_sorted
 from ..._core.status import SolveError
 from ..._core.types import ArrayLike
 from ...data import TimeSeries
+from ...data.rows import is_exact_series
 from ...laws.mixture import mixed_covariances, mixed_moments, stacked_by_form
 from ...likelihoods.setup import Setup, differs_by_group
 from ...methods import Solution
@@ -73,6 +74,9 @@ def forecast(
 
     method = setup.method if len(setups) == 1 else for_many_forecasts(setup, len(times))
 
+    # `predict` solves for each time of an exact series apart, which is too slow to do often.
+    is_one_solve = len(setups) > 1 and is_exact_series(data) and times[0] >= last
+
     def one(number: int, setup: Setup) -> Solution:
         model, forces = ahead(setup)
         if is_drawn:
@@ -81,7 +85,7 @@ def forecast(
         own = Setup(model, forces, setup.data, initial, method)
         if is_new:
             return states.new_population(own, times)
-        if changes is None:
+        if changes is None and not is_one_solve:
             return states.predict(own, times, group)
         start = states.state_at_the_end(setup, group)
         return states.onward(own._replace(initial=start), last, times)
