@@ -1,9 +1,10 @@
 """The candidates for the search of a fit, and for the questions that follow it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 
+from ..data import TimeSeries
 from ..data.rows import is_exact_series
 from ..likelihoods.by_gap import ByGap, method_for_gaps
 from ..likelihoods.setup import Setup
@@ -29,6 +30,8 @@ from .solves import is_outside_its_family
 # For a risk, and for the differences that give its interval.
 _FUTURES = 128, 8
 _PATHS_IN_A_FUTURE = 1024, 4096
+# A filter on more nodes than this takes seconds.
+_QUICK_NODES = 256
 
 
 def shortcut_for(setup: Setup, first: Method) -> Method | None:
@@ -109,17 +112,24 @@ def for_a_new_population(method: Method) -> Method | None:
     return None if tolerance is None else TransitionMatrices(tolerance=tolerance)
 
 
-def for_many_forecasts(setup: Setup, times: int) -> Method:
+def for_many_forecasts(
+    setup: Setup, times: int, needed: Callable[[], Method] | None
+) -> Method:
     """The method for each of dozens of forecasts that will be mixed.
 
-    A product of nodes would be placed and compiled anew for each, so paths stand in for it.
+    Of the filters on nodes, only a few fixed nodes in one variable are quick enough for that, so
+    paths stand in for the rest. `needed` gives the method that one such forecast takes,
+    and is None for a new population, which has no data to filter.
     """
-    is_product = isinstance(setup.method, NodeMethod) and not has_one_variable(
-        setup.model
-    )
-    if is_product and setup.data.noise is not None:
-        return paths_to_answer(setup.model, times)[0]
-    return setup.method
+    is_filtered = isinstance(setup.data, TimeSeries) and setup.data.noise is not None
+    if not (isinstance(setup.method, NodeMethod) and is_filtered):
+        return setup.method
+    if has_one_variable(setup.model):
+        method = needed() if needed else TransitionMatrices()
+        is_fixed = isinstance(method, TransitionMatrices) and not method.follow
+        if is_fixed and (getattr(method, "nodes", 0) or 0) <= _QUICK_NODES:
+            return setup.method
+    return paths_to_answer(setup.model, times)[0]
 
 
 def for_futures(named: Method | None) -> tuple[list, list]:

@@ -17,7 +17,7 @@ from ...data import TimeSeries
 from ...data.rows import is_exact_series
 from ...laws.mixture import mixed_covariances, mixed_moments, stacked_by_form
 from ...likelihoods.setup import Setup, differs_by_group
-from ...methods import Solution
+from ...methods import Method, Solution
 from ...methods.mixed import mixed_solution
 from ...methods.problem import standard_times
 from ...policy.fits import for_many_forecasts
@@ -72,12 +72,10 @@ def forecast(
     is_drawn = is_resampled(ahead(setup), last, until, future)
     setups, weights = _scenarios(fit, group, is_new, uncertainty, is_drawn)
 
-    method = setup.method if len(setups) == 1 else for_many_forecasts(setup, len(times))
-
     # `predict` solves for each time of an exact series apart, which is too slow to do often.
     is_one_solve = len(setups) > 1 and is_exact_series(data) and times[0] >= last
 
-    def one(number: int, setup: Setup) -> Solution:
+    def one(number: int, setup: Setup, method: Method) -> Solution:
         model, forces = ahead(setup)
         if is_drawn:
             model, forces = resampled((model, forces), last, until, number, len(setups))
@@ -91,11 +89,19 @@ def forecast(
         return states.onward(own._replace(initial=start), last, times)
 
     if len(setups) == 1:
-        return one(0, setups[0])
+        return one(0, setups[0], setup.method)
+
+    def needed() -> Method:
+        likeliest = setups[int(np.argmax(weights))]._replace(method=setup.method)
+        return states.predict(
+            likeliest, times if changes is None else [last], group
+        ).method
+
+    method = for_many_forecasts(setup, len(times), None if is_new else needed)
     found, kept, lost = [], [], 0.0
     for number in np.argsort(-weights, kind="stable").tolist():
         try:
-            found.append(one(number, setups[number]))
+            found.append(one(number, setups[number], method))
             kept.append(weights[number])
         except SolveError as error:
             if (lost := lost + weights[number]) > _MOST_LOST:

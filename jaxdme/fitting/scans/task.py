@@ -70,7 +70,7 @@ def members(owners: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndar
     return places, order[np.arange(len(places)) + offsets[places]]
 
 
-def kinds_of(*columns: np.ndarray) -> np.ndarray:
+def kinds_of(*columns: Any) -> np.ndarray:
     """A number from 0 for each row of these columns, which is equal for equal rows."""
     kinds = np.zeros(len(columns[0]), int)
     for column in columns:
