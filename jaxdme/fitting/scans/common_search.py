@@ -17,12 +17,12 @@ from ...laws import Point, WeightedStates
 from ...likelihoods.by_gap import ByGap
 from ...likelihoods.evaluate import allowed_difference
 from ...likelihoods.setup import Setup
-from ...likelihoods.shared.sizing import sized
+from ...likelihoods.shared.sizing import sized, suggested_states
 from ...methods.matrices import TransitionMatrices, is_shared
 from ...schedules.grouped import for_any_group
 from .closed_form import has_closed_form
 from .null import shows_its_start
-from .starts import LEVELS, Cohorts, first_rows, log_probs
+from .starts import LEVELS, Cohorts, first_rows, is_folded, log_probs
 from .task import Task
 from .together import evaluator_for
 from .windows import MOST_VALUES
@@ -42,6 +42,8 @@ _MOST = 0.8
 _REFINEMENTS = 3
 # The law of the start is learnt from so many series.
 _SERIES_FOR_A_START = 10_000
+# Its states reach this far beyond the data, which is more than the gap between two of them.
+_BEYOND = 0.01
 # A locus is left out if its slope in a logarithm is over the first number plus so many times
 # the usual spread. It is also left out if its squared score for selection is over the next,
 # which a χ² variable is with a chance of 1 in 2,000.
@@ -88,7 +90,7 @@ class CommonSearch:
             and is_unknown
             and not isinstance(initial, Point)
         ):
-            self.states = self.method.domain[0] + np.ptp(self.method.domain) * LEVELS
+            self.states = LEVELS
 
     def maximum(
         self, raw: np.ndarray, held: np.ndarray
@@ -189,8 +191,14 @@ class CommonSearch:
             return setup.initial
         rows = first_rows(setup.data)[:_SERIES_FOR_A_START]
         logs = log_probs(setup.data, rows, self.states)
-        weights = Cohorts.of(logs, self.task.unit_of_group[: len(rows)]).learnt()[0]
-        return WeightedStates(as_float(self.states), as_float(weights))
+        units = self.task.unit_of_group[: len(rows)]
+        weights = Cohorts.of(logs, units, is_folded(self.task, self.states)).learnt()[0]
+        # Even a coarse run's nodes cover the data, and few loci start beyond all of those.
+        seen = suggested_states(setup)
+        ends = np.nanmin(seen) - _BEYOND, np.nanmax(seen) + _BEYOND
+        states = np.clip(self.states, *ends)
+        weights = np.where(states == self.states, weights, 0)
+        return WeightedStates(as_float(states), as_float(weights / weights.sum()))
 
 
 def _is_far_out(slopes: np.ndarray) -> np.ndarray:

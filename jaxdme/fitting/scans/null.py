@@ -23,7 +23,7 @@ from ...likelihoods.setup import Setup, of_group
 from ...methods.problem import make_problem
 from ...policy.solves import for_data
 from ...schedules.grouped import Grouped, classes_of, for_any_group
-from .starts import LEVELS, WIDTHS, Cohorts, first_rows, log_probs
+from .starts import LEVELS, WIDTHS, Cohorts, first_rows, is_folded, log_probs
 from .task import Task, by_kind, kinds_of, members
 
 # Series are simulated together if they have the same dynamics and times. Of templates that
@@ -151,7 +151,7 @@ def _starts(
         if shows_its_start(setup):
             is_at_start = np.asarray(data.t)[firsts[series]] == begins[series]
             logs = log_probs(data, firsts[series], states) * is_at_start[:, None]
-            cohorts = Cohorts.of(logs, unit[series])
+            cohorts = Cohorts.of(logs, unit[series], is_folded(task, states))
             starts[copies] = states[
                 cohorts.drawn(places, kinds_of(units[copies]), random)
             ]

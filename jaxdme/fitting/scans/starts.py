@@ -18,10 +18,10 @@ import numpy as np
 from ..._core import cache
 from ..._core.arrays import rounded_up
 from ..._core.precision import float_type
-from ...data import TimeSeries
+from ...data import BinomialNoise, TimeSeries
 from ...data.rows import members_of, noise_at
 from ...data.series import seen_rows
-from .task import kinds_of
+from .task import Task, kinds_of
 
 # The shares of a law below each fixed state, and their weights. They crowd towards both ends.
 _EDGES = np.sin(np.linspace(0, np.pi / 2, 193)) ** 2
@@ -40,6 +40,22 @@ def first_rows(data: TimeSeries) -> np.ndarray:
     firsts = members_of(data)[:, 0].copy()
     firsts[groups[::-1]] = rows[::-1]
     return firsts
+
+
+def is_folded(task: Task, states: np.ndarray) -> bool:
+    """Whether each locus counts the allele that was rarer in its first samples.
+
+    No law of the start gives such counts, which stop dead at a half. But they are the fold of
+    those from a symmetric law, which can be learnt if the `states` are symmetric.
+    """
+    data = jax.device_get(task.setup.data)
+    is_symmetric = np.allclose(states + states[::-1], 1, atol=1e-4)
+    if not (is_symmetric and isinstance(data.noise, BinomialNoise)):
+        return False
+    excess = np.nan_to_num(2 * data.x - noise_at(data, np.arange(len(data.x))).trials)
+    return bool(
+        np.all(np.bincount(task.unit_of_row, excess * (data.t == data.t.min())) <= 0)
+    )
 
 
 def log_probs(data: TimeSeries, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -70,15 +86,17 @@ class Cohorts(NamedTuple):
         together: A line for each cohort, whose series all start at that state.
         scale: The logarithm of what the lines of `together` were divided by.
         cohort: That of each series. They are numbered from 0, in order.
+        is_folded: Whether the weights must be symmetric.
     """
 
     apart: np.ndarray
     together: np.ndarray
     scale: np.ndarray
     cohort: np.ndarray
+    is_folded: bool = False
 
     @classmethod
-    def of(cls, logs: np.ndarray, unit: np.ndarray) -> "Cohorts":
+    def of(cls, logs: np.ndarray, unit: np.ndarray, is_folded: bool) -> "Cohorts":
         """From the `log_probs` of series that are in order of their `unit`."""
         _, firsts, cohort = np.unique(unit, return_index=True, return_inverse=True)
         logs = logs - logs.max(axis=1, keepdims=True)
@@ -89,7 +107,7 @@ class Cohorts(NamedTuple):
             np.exp(np.maximum(a, -40), dtype="f4")
             for a in (logs, sums - scale[:, None])
         )
-        return cls(next(tables), next(tables), scale, cohort)
+        return cls(next(tables), next(tables), scale, cohort, is_folded)
 
     def learnt(self) -> tuple[np.ndarray, float]:
         """The weights of the states, and the share of cohorts that start together."""
@@ -108,6 +126,7 @@ class Cohorts(NamedTuple):
             counts = (chance / together).astype("f4") @ some.together
             counts += ((1 - chance[some.cohort]) / apart).astype("f4") @ some.apart
             weights = weights * counts + _GIVEN * WIDTHS
+            weights = weights + weights[::-1] if self.is_folded else weights
             weights /= weights.sum()
             share = (chance[has_several].sum() + 1) / (has_several.sum() + 2)
         return weights, share

@@ -68,6 +68,19 @@ def test_the_size_from_a_start_that_does_not_depend_on_it():
 
 
 @long
+def test_counts_of_the_allele_that_was_rarer_at_first():
+    """That is what `read_sync` gives. Taken as they are, they lower the size by 8%."""
+    start, times = np.random.default_rng(0).uniform(0.05, 0.5, 8000), 2 * SHORT
+    _, _, reads, depths = loci.simulated(8000, 3, 0, pool=100, times=times, start=start)
+    is_common = 2 * reads[..., 0].sum(axis=1) > depths[..., 0].sum(axis=1)
+    reads = np.where(is_common[:, None, None], depths - reads, reads)
+    scan = loci.scanned(reads, depths, 1000, times, shared=["size"])
+    assert scan.shared["size"] == pytest.approx(300, rel=0.05)
+    assert_uniform(scan.p_value)
+    assert_uniform(scan.p_value[start > 0.4])
+
+
+@long
 def test_the_pool_and_the_shape_of_the_start():
     start = np.random.default_rng(1).beta(2, 6, 3000)
     _, _, reads, depths = loci.simulated(3000, 1, 0, pool=100, start=start)
