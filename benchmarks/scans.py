@@ -1,6 +1,8 @@
 """Whether a scan's p-values and sizes hold, and what several unknowns and a genome cost.
 
-Run as: python -m benchmarks.scans [levels] [power] [sizes] [unknowns] [genome] [--count N]
+Run as: python -m benchmarks.scans [PART ...] [--count N]
+
+The parts are levels, files, power, sizes, unknowns, genome and arm.
 
 The loci are those of `loci`: binomial Wright-Fisher populations that owe nothing to jaxdme.
 """
@@ -12,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -47,14 +50,55 @@ def levels(count):
             count, replicates, 0, replicates, pool=pool
         )
         scan = loci.scanned(reads, depths, pool=told)
-        is_tested = np.isfinite(scan.p_value)
-        classes = [
-            scan.p_value[is_tested & (start >= a) & (start < b)] for a, b in CLASSES
-        ]
-        shares = [f"{np.mean(p < 0.05):.1%}, {np.mean(p < 0.001):.2%}" for p in classes]
-        untested = np.mean(~is_tested[start < CLASSES[0][1]])
-        measured = ", ".join(f"{k} {v:.1f}" for k, v in scan.shared.items())
-        row(replicates, name, *shares, f"{untested:.1%} of the rarest", measured)
+        untested = np.mean(np.isnan(scan.p_value[start < CLASSES[0][1]]))
+        shares = false_positives(scan.p_value, start)
+        row(replicates, name, *shares, f"{untested:.1%} of the rarest", measured(scan))
+
+
+def false_positives(p_values, start):
+    is_tested = np.isfinite(p_values)
+    classes = [p_values[is_tested & (start >= a) & (start < b)] for a, b in CLASSES]
+    return [f"{np.mean(p < 0.05):.1%}, {np.mean(p < 0.001):.2%}" for p in classes]
+
+
+def measured(scan):
+    return ", ".join(f"{name} {value:.1f}" for name, value in scan.shared.items())
+
+
+def write_sync(path, reads, depths, chromosomes=1):
+    """Each chromosome repeats the first one's counts. A locus's position is its index."""
+    pairs = np.stack([depths - reads, reads], axis=-1).reshape(len(reads), -1)
+    pattern = "\t%d\tA" + "\t%d:%d:0:0:0:0" * (pairs.shape[1] // 2) + "\n"
+    lines = [pattern % (i, *counts.tolist()) for i, counts in enumerate(pairs)]
+    with path.open("w") as file:
+        for number in range(chromosomes):
+            file.writelines(f"c{number}{line}" for line in lines)
+
+
+def files(count):
+    """As `levels`, from a sync file: the minor allele is counted, and rare ones are left out.
+
+    Neither the size nor the pool is given. With one base, all replicates list its sample.
+    """
+    heads = (f"{a} to {b}" for a, b in CLASSES)
+    row("Replicates", "Pool", "min_count", "Bases", *heads, "Measured")
+    cases = (1, None, 2, 1), (1, POOL, 2, 1), (1, None, 20, 1), (3, POOL, 2, 3)
+    cases += (3, POOL, 40, 3), (3, None, 2, 1), (10, POOL, 2, 1)
+    for replicates, pool, min_count, bases in cases:
+        design = {"seed": 20 + replicates, "pool": pool}
+        start, _, reads, depths = loci.simulated(count, replicates, 0, **design)
+        for counts in (reads, depths):
+            counts[:, bases:, 0] = counts[:, :1, 0]
+        samples = np.meshgrid(loci.TIMES, range(replicates))
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*these are left out")
+            write_sync(path := Path(folder, "loci.sync"), reads, depths)
+            data = dme.read_sync(path, *map(np.ravel, samples), min_count=min_count)
+        problem = dme.WrightFisher(1000), loci.FORCES, data, ["s"], dme.Beta()
+        scan = dme.fit_each(*problem, null={"s": 0}, shared=["size"], progress=False)
+        kept = [position for _, position, _ in scan.groups]
+        shares = false_positives(scan.p_value, start[kept])
+        row(replicates, pool, min_count, bases, *shares, measured(scan))
 
 
 def cochran_mantel_haenszel(reads, depths):
@@ -141,27 +185,14 @@ def unknowns(count):
         row(f"{some:,}", name, seconds, np.sum(~scan.converged), f"{share:.1%}")
 
 
-def genome(count, chromosomes=100):
-    """`jaxdme scan` from a file to a table. Each chromosome repeats the first one's counts."""
-    _, _, reads, depths = loci.simulated(count, 2)
-    pairs = zip(
-        reads.reshape(count, -1).tolist(),
-        depths.reshape(count, -1).tolist(),
-        strict=True,
-    )
-    lines = [
-        f"\t{i}\tA\t"
-        + "\t".join(f"{n - k}:{k}:0:0:0:0" for k, n in zip(*pair, strict=True))
-        + "\n"
-        for i, pair in enumerate(pairs, 1)
-    ]
-    times = ",".join(map(str, [*loci.TIMES] * 2))
-    replicates = ",".join("a" * len(loci.TIMES) + "b" * len(loci.TIMES))
+def genome(count, chromosomes=100, replicates=2):
+    """`jaxdme scan` from a file to a table."""
+    _, _, reads, depths = loci.simulated(count, replicates)
+    samples = np.meshgrid(loci.TIMES, range(replicates))
+    times, replicates = (",".join(map(str, a.ravel())) for a in samples)
     with tempfile.TemporaryDirectory() as folder:
         source, table = Path(folder, "genome.sync"), Path(folder, "scan.csv")
-        with source.open("w") as file:
-            for number in range(chromosomes):
-                file.writelines(f"c{number}{line}" for line in lines)
+        write_sync(source, reads, depths, chromosomes)
         command = [sys.executable, "-m", "jaxdme", "scan", "wright-fisher", source]
         command += ["--times", times, "--replicates", replicates, "--output", table]
         start = time.perf_counter()
@@ -175,8 +206,14 @@ def genome(count, chromosomes=100):
     )
 
 
+def arm(count):
+    """As `genome`, for 1.07 million loci in 70 samples. Run it in a process of its own."""
+    genome(count * 107 // 100, chromosomes=10, replicates=10)
+
+
 def main():
-    parts = {a.__name__: a for a in (levels, power, sizes, unknowns, genome)}
+    parts = levels, files, power, sizes, unknowns, genome, arm
+    parts = {a.__name__: a for a in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--count", type=int, default=100_000)

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .arrays import concrete_value
@@ -62,3 +63,10 @@ def require_count(value: Any, name: str, least: int, most: int) -> None:
     if not least <= value <= most:
         given = f"`{name}={value}`" if name.isidentifier() else f"{name} = {value:,}"
         raise ValueError(f"{given} must be between {least:,} and {most:,}.")
+
+
+def require_key(key: Any) -> None:
+    if not isinstance(key, jax.Array):
+        raise TypeError(
+            f"key must be a JAX key such as jax.random.key(0), not {key!r:.40}."
+        )

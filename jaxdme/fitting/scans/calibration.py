@@ -15,13 +15,13 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core.arrays import rank_within
 from ..._core.progress import progress_bar
-from ...data import BinomialNoise
 from ...data.rows import noise_at, states_of
 from ...data.series import group_numbers, seen_rows
 from ...laws import Point
 from ...schedules.grouped import for_any_group, grouped_in
 from .closed_form import has_closed_form
 from .null import shows_its_start, simulated
+from .sampling import base_series, least_reads, rarer_reads
 from .starts import first_rows
 from .task import Task
 from .work import Fits, Work
@@ -94,7 +94,8 @@ def calibrated(
         )
         with progress_bar("Fitting the null", task.units, progress, delay=3) as bar:
             fits = Work(task, bar.update, is_simulated=not may_be_alone).run()
-        found = statistics(task, fits)
+        is_kept = rarer_reads(task) >= least_reads(templates)
+        found = np.where(is_kept, statistics(task, fits), np.nan)
         if np.mean(fits.converged) > 0.5 and (is_known := np.isfinite(found)).any():
             some = task.first(_SERIES_FOR_A_DISCOUNT)
             guesses = np.array([_starts_seen(some, a) for a in _DISCOUNTS])
@@ -117,13 +118,8 @@ def statistics(task: Task, fits: Fits) -> np.ndarray:
 
 def has_one_allele(task: Task) -> np.ndarray:
     """Which units have reads of only one allele, so that a test would be only of their start."""
-    data, units = task.setup.data, task.unit_of_row
     is_known = isinstance(for_any_group(task.setup.initial), Point)
-    if is_known or not isinstance(data.noise, BinomialNoise):
-        return np.zeros(task.units, bool)
-    x = np.asarray(data.x)
-    trials = noise_at(jax.device_get(data), np.arange(len(x))).trials
-    return np.bincount(units, x > 0) * np.bincount(units, x < trials) == 0
+    return (rarer_reads(task) == 0) & (not is_known)
 
 
 def features_of(task: Task, fits: Fits, discount: float) -> np.ndarray:
@@ -162,6 +158,8 @@ def _starts_seen(task: Task, discount: float) -> np.ndarray:
     groups, rows = seen_rows(data)
     weights, states = np.zeros(len(data.t)), np.asarray(states_of(data))
     weights[rows] = discount ** rank_within(groups)
+    base = base_series(task)
+    weights[first_rows(data)] /= np.bincount(base)[base]  # One sample counts once.
     return _means(group_numbers(data), states, weights)
 
 

@@ -5,6 +5,7 @@ fails or lies far out can be left out.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._core.arrays import as_float
 from ..._core.precision import by_precision
 from ..._core.trees import replaced
 from ...data import BinomialNoise
+from ...data.rows import runs_of
 from ...laws import Point, WeightedStates
 from ...likelihoods.by_gap import ByGap
 from ...likelihoods.evaluate import allowed_difference
@@ -22,13 +24,12 @@ from ...methods.matrices import TransitionMatrices, is_shared
 from ...schedules.grouped import for_any_group
 from .closed_form import has_closed_form
 from .null import shows_its_start
+from .sampling import FEWEST_LOCI, base_series, clear_of_the_filter
 from .starts import LEVELS, Cohorts, first_rows, is_folded, log_probs
 from .task import Task
 from .together import evaluator_for
 from .windows import MOST_VALUES
 
-# Fewer loci than this show neither the law of their start, nor which of them lie far out.
-FEWEST_LOCI = 100
 # A pool of this many chromosomes adds no spread.
 NO_POOL = 1e9
 # The search ends with a step that adds less than this to the log-likelihood. It has failed if
@@ -62,14 +63,17 @@ class CommonSearch:
 
     Attributes:
         is_of_loci: Whether these are many allele counts, of which a few may be selected.
-        states: If the law of their start is learnt in place of the given one, its states.
+        has_steps: Which units have a series of more than one observation.
+        learnt: If the law of their start is learnt in place of the given one, the way to it.
     """
 
     def __init__(self, task: Task, may_learn: bool) -> None:
         setup = task.setup
-        self.task = task
         is_counts = isinstance(setup.data.noise, BinomialNoise)
         self.is_of_loci = may_learn and is_counts and task.units >= FEWEST_LOCI
+        self.task = clear_of_the_filter(task) if self.is_of_loci else task
+        later = runs_of(self.task.setup.data, 2)[:, 1]
+        self.has_steps = np.isin(np.arange(task.units), task.unit_of_row[later])
         given: Any = setup.method if is_shared(setup.method) else TransitionMatrices()
         # A pool is only a guess so far, so the nodes are for the reads alone.
         has_pool = any(item.path[-1] == "pool" for item in task.unknowns.items)
@@ -78,7 +82,7 @@ class CommonSearch:
             ByGap(None) if has_closed_form(setup) else sized(plain, given)
         )
         self.refinements = _REFINEMENTS * given.may_refine
-        self.states = None
+        self.learnt = None
         self.evaluator: Any = None
         initial = for_any_group(setup.initial)
         is_unknown = shows_its_start(setup) or (
@@ -90,7 +94,7 @@ class CommonSearch:
             and is_unknown
             and not isinstance(initial, Point)
         ):
-            self.states = LEVELS
+            self.learnt = _learner(task)
 
     def maximum(
         self, raw: np.ndarray, held: np.ndarray
@@ -102,7 +106,8 @@ class CommonSearch:
         setup = self.task.setup
         while self.method is not None:
             if self.evaluator is None:
-                own = setup._replace(method=self.method, initial=self._start(setup))
+                initial = self.learnt(setup) if self.learnt else setup.initial
+                own = setup._replace(method=self.method, initial=initial)
                 self.evaluator = evaluator_for(self.task._replace(setup=own))
             found, errors = self._by_newton(raw, held)
             if not np.isnan(errors).all():
@@ -132,17 +137,19 @@ class CommonSearch:
         stencil = h * np.array([0 * raw, *axes, *-axes, *crosses, *probes, *-probes])
         reach, last = 1.0, np.zeros(len(axes))
         for _ in range(_MOST_STEPS):
-            if self.states is not None:
+            if self.learnt:
                 values = np.where(np.isnan(held), unknowns.to_values(raw), held)
-                initial = self._start(unknowns.place(setup, values))
+                initial = self.learnt(unknowns.place(setup, values))
                 self.evaluator.setup = self.evaluator.setup._replace(initial=initial)
-            changes = self._changes(raw + stencil, fixed)
+            changes, has_steps = self._changes(raw + stencil, fixed)
             if len(changes) <= self.task.units / 2:
                 break
             changes, beside = np.hsplit(changes, [2 * len(axes) + len(crosses)])
-            if self.is_of_loci:
-                is_far_out = _is_far_out(changes[:, : 2 * len(axes)] / h)
-                changes = changes[~is_far_out & ~_is_selected(*np.hsplit(beside, 2))]
+            if self.is_of_loci and has_steps.any():
+                slopes = changes[has_steps, : 2 * len(axes)] / h
+                is_selected = _is_selected(*np.hsplit(beside[has_steps], 2))
+                odd = np.flatnonzero(has_steps)[_is_far_out(slopes) | is_selected]
+                changes = np.delete(changes, odd, axis=0)
             slope, covariance = _newton(changes.sum(axis=0), len(axes), h)
             step = covariance @ slope
             gain = slope @ step / 2
@@ -158,10 +165,13 @@ class CommonSearch:
                 break
         return raw, errors
 
-    def _changes(self, points: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def _changes(
+        self, points: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihoods at `points` less that at the first, for each unit that has them.
 
-        Far from the maximum many are only known to be low, and those must then do.
+        Far from the maximum many are only known to be low, and those must then do. The second
+        result is `has_steps` for the same units.
         """
         units = np.arange(self.task.units)
         windows = np.split(points, range(MOST_VALUES, len(points), MOST_VALUES))
@@ -171,7 +181,7 @@ class CommonSearch:
         is_used = ~codes.any(axis=1)
         if np.mean(is_used) < _MOST:
             is_used = np.isfinite(values).all(axis=1)
-        return values[is_used, 1:] - values[is_used, :1]
+        return values[is_used, 1:] - values[is_used, :1], self.has_steps[is_used]
 
     def _is_resolved(self, raw: np.ndarray, held: np.ndarray) -> bool:
         """Whether a coarse run agrees, for most units."""
@@ -185,20 +195,22 @@ class CommonSearch:
             agrees = (codes[:, 0] == 0) & (np.abs(fine - coarse)[:, 0] < allowed)
         return bool(np.mean(agrees) >= _MOST)
 
-    def _start(self, setup: Setup) -> Any:
-        """The given start, or the law that is learnt under this setup's noise."""
-        if self.states is None:
-            return setup.initial
-        rows = first_rows(setup.data)[:_SERIES_FOR_A_START]
-        logs = log_probs(setup.data, rows, self.states)
-        units = self.task.unit_of_group[: len(rows)]
-        weights = Cohorts.of(logs, units, is_folded(self.task, self.states)).learnt()[0]
-        # Even a coarse run's nodes cover the data, and few loci start beyond all of those.
-        seen = suggested_states(setup)
-        ends = np.nanmin(seen) - _BEYOND, np.nanmax(seen) + _BEYOND
-        states = np.clip(self.states, *ends)
-        weights = np.where(states == self.states, weights, 0)
+
+def _learner(task: Task) -> Callable[[Setup], WeightedStates]:
+    """A function that learns the law of the task's start, under the noise of a setup."""
+    series = np.unique(base_series(task))[:_SERIES_FOR_A_START]
+    rows, units = first_rows(task.setup.data)[series], task.unit_of_group[series]
+    folded = is_folded(task, LEVELS)
+    # Even a coarse run's nodes cover the data, and few loci start beyond all of those.
+    seen = suggested_states(task.setup)
+    states = np.clip(LEVELS, np.nanmin(seen) - _BEYOND, np.nanmax(seen) + _BEYOND)
+
+    def learnt(setup: Setup) -> WeightedStates:
+        cohorts = Cohorts.of(log_probs(setup.data, rows, LEVELS), units, folded)
+        weights = np.where(states == LEVELS, cohorts.learnt()[0], 0)
         return WeightedStates(as_float(states), as_float(weights / weights.sum()))
+
+    return learnt
 
 
 def _is_far_out(slopes: np.ndarray) -> np.ndarray:

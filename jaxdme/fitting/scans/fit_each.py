@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..._core.checks import suggest
+from ..._core.checks import require_key, suggest
 from ..._core.devices import standard_devices
 from ..._core.labels import by_label
 from ..._core.progress import progress_bar
@@ -28,8 +28,8 @@ from ..fit import with_named_forces
 from ..parameters.naming import find_unknowns
 from ..parameters.unknowns import Bounds, Unknowns, with_array_values
 from . import calibration
-from .common_search import FEWEST_LOCI
 from .result import Scan
+from .sampling import FEWEST_LOCI
 from .shared import estimated, suspects_in
 from .task import Task
 from .work import MOST_ALONE, Fits, Work
@@ -137,10 +137,7 @@ def fit_each(
         setup, unknowns, bounds, nulls, unit_of_group, standard_devices(devices)
     )
     key = jax.random.key(0) if key is None else key
-    if not isinstance(key, jax.Array):
-        raise TypeError(
-            f"key must be a JAX key such as jax.random.key(0), not {key!r:.40}."
-        )
+    require_key(key)
 
     def sample(series: int) -> Task:
         """Some units in a random order, so that their first few are a sample too."""

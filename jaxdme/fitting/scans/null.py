@@ -2,7 +2,8 @@
 
 A copy has its template's times, missing values, noise and values by group, and the nuisances
 that were fitted to it under the null. If the start is not known, the copy starts from a
-state that is drawn given the template's first observations.
+state that is drawn given the template's first observations. Replicates that list one base
+sample do so in the copy too.
 """
 
 from typing import Any
@@ -23,6 +24,7 @@ from ...likelihoods.setup import Setup, of_group
 from ...methods.problem import make_problem
 from ...policy.solves import for_data
 from ...schedules.grouped import Grouped, classes_of, for_any_group
+from .sampling import base_series
 from .starts import LEVELS, WIDTHS, Cohorts, first_rows, is_folded, log_probs
 from .task import Task, by_kind, kinds_of, members
 
@@ -49,7 +51,11 @@ def simulated(
     setup, data = task.setup, task.setup.data
     keys = jax.random.split(key, 3)
     origins = members(unit, chosen)[1]
-    starts = _starts(templates, values, origins, task.unit_of_group, keys[0])
+    each = np.arange(len(origins))
+    base = each + base_series(templates)[origins] - origins
+    own, place = np.unique(base, return_inverse=True)
+    units = task.unit_of_group[own]
+    starts = _starts(templates, values, origins[own], units, keys[0])[place]
 
     t, x = np.asarray(data.t), np.array(data.x)
     groups, begins = group_numbers(data), _begins(setup)
@@ -76,6 +82,8 @@ def simulated(
     if data.noise is not None and len(rows):
         states = _observed(noise_at(data, rows), keys[2], states.astype(float_type()))
     x[rows] = states
+    firsts = first_rows(data)
+    x[firsts] = x[firsts[base]]
     return task._replace(setup=setup._replace(data=replaced(data, x=x))), starts
 
 

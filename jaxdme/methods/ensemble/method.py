@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import as_float
-from ..._core.checks import require_count, suggest
+from ..._core.checks import require_count, require_key, suggest
 from ..._core.devices import Devices, standard_devices
 from ..._core.faults import PATHS
 from ..._core.trees import replaced
@@ -85,10 +85,7 @@ class Ensemble(Method):
         max_steps: int | None = None,
         devices: Sequence[Any] | None = None,
     ) -> None:
-        if not isinstance(key, jax.Array):
-            raise TypeError(
-                f"key must be a JAX key such as jax.random.key(0), not {key!r:.40}."
-            )
+        require_key(key)
         require_count(paths, "paths", 1, MAX_STATES)
         if scheme not in _SCHEMES:
             raise ValueError(f"Unknown scheme {scheme!r}. {suggest(scheme, _SCHEMES)}")
