@@ -97,10 +97,7 @@ def calibrated(
         is_kept = rarer_reads(task) >= least_reads(templates)
         found = np.where(is_kept, statistics(task, fits), np.nan)
         if np.mean(fits.converged) > 0.5 and (is_known := np.isfinite(found)).any():
-            some = task.first(_SERIES_FOR_A_DISCOUNT)
-            guesses = np.array([_starts_seen(some, a) for a in _DISCOUNTS])
-            misses = guesses - starts[: guesses.shape[1]]
-            discount = _DISCOUNTS[np.argmin(np.nansum(misses**2, axis=1))]
+            discount = _best_discount(task.first(_SERIES_FOR_A_DISCOUNT), starts)
             features = features_of(task, fits, discount)[is_known]
             least = np.clip(_STRATUM_SHARE * len(found), _SMALLEST_STRATUM, _STRATUM)
             return Calibration(_divided(found[is_known], features, least), discount)
@@ -161,6 +158,14 @@ def _starts_seen(task: Task, discount: float) -> np.ndarray:
     base = base_series(task)
     weights[first_rows(data)] /= np.bincount(base)[base]  # One sample counts once.
     return _means(group_numbers(data), states, weights)
+
+
+def _best_discount(task: Task, starts: np.ndarray) -> float:
+    """The one that guesses each simulated unit's mean start best. `starts` are its series'."""
+    unit = task.unit_of_group
+    misses = (_starts_seen(task, a) - starts[: len(unit)] for a in _DISCOUNTS)
+    squares = [np.nansum(_means(unit, a, ~np.isnan(a)) ** 2) for a in misses]
+    return _DISCOUNTS[np.argmin(squares)]
 
 
 def _means(owners: np.ndarray, values: Any, weights: np.ndarray) -> np.ndarray:
