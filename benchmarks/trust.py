@@ -192,7 +192,7 @@ def show(rows, marks, kind_of):
 
 
 def _kind(seed):
-    return model_of(seed), draw(seed).shape == "step"
+    return model_of(seed), draw(seed).shape
 
 
 def main(count=2000, first=0):

@@ -54,12 +54,12 @@ class Case:
         return [0.0, *inner, self.until]
 
     def arguments(self):
-        """Those of `solve`. The smooth shapes are one schedule, so they compile once."""
+        """Those of `solve`."""
         share = dme.Step(self.times[0], 0, 1)
-        if self.shape != "step":
-            ramp, cycle = (float(self.shape == a) for a in ("ramp", "cycle"))
-            share = dme.PiecewiseLinear(self.times, [0, ramp])
-            share += dme.Sinusoid(cycle / 2, cycle / 2, self.period)
+        if self.shape == "ramp":
+            share = dme.PiecewiseLinear(self.times, [0, 1])
+        elif self.shape != "step":
+            share = dme.Sinusoid(0.5, 0.5, self.period)
         forces = {
             k: a + (self.after[k] - a) * share if k in _CHANGING else a
             for k, a in self.before.items()

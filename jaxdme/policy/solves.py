@@ -5,7 +5,7 @@ With no `method` they are, in order:
 | The problem | The candidates |
 |---|---|
 | DME is exact for the model and the start | DME, and then as below |
-| One variable | Fixed nodes; nodes that follow the law; the grid |
+| One variable | The matrices of one cycle; fixed nodes; nodes that follow the law; the grid |
 | More | See `several` |
 """
 
@@ -14,9 +14,10 @@ from typing import Any, cast, get_args
 
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.arrays import concrete_value, is_tracing
+from .._core.arrays import concrete_value, is_traced, is_tracing
 from .._core.trees import replaced
 from .._core.types import ArrayLike
 from ..families.projection import Closure
@@ -27,6 +28,7 @@ from ..methods.dme.pairing import possible_closures
 from ..methods.ensemble import DataEnsemble, Ensemble
 from ..methods.grid import FokkerPlanck
 from ..methods.matrices import TransitionMatrices
+from ..methods.matrices.cycles import parts_for
 from ..methods.problem import Inputs
 from ..models import GeneralProcess, Metapopulation, Model
 from ..models.standard_families import default_family
@@ -34,6 +36,7 @@ from ..processes import Process, has_one_variable, interval_of
 from ..processes.base import is_said_to_absorb
 from ..schedules import Schedule
 from ..schedules.base import ScheduleTree, schedules_in
+from ..schedules.periodic import periods_in
 from .several import nodes_for_solve
 from .trials import supported
 
@@ -49,21 +52,21 @@ def for_solve(inputs: Inputs, method: Method | None) -> list[Method]:
         (named,) = supported([named], model)
         if isinstance(named, TransitionMatrices) and not has_one_variable(model):
             return nodes_for_solve(inputs, named)
-        listed = _by_kind_of_nodes(inputs, named)
+        listed = _for_laws(inputs, named)
     else:
         exact = [suited_to(model, forces, DME())] * _is_dme_exact(model, initial)
-        on_nodes = _by_kind_of_nodes(inputs, TransitionMatrices())
+        on_nodes = _for_laws(inputs, TransitionMatrices())
         listed = [*exact, *on_nodes, FokkerPlanck()]
     return supported(listed, model)
 
 
-def for_passage(inputs: Inputs, method: Method | None, is_traced: bool) -> list[Method]:
+def for_passage(inputs: Inputs, method: Method | None, traced: bool) -> list[Method]:
     """The candidates of `first_passage`."""
     first = TransitionMatrices() if method is None else standard_method(method)
     # Only steps add up the time that `mean_time` needs under a schedule.
     may_be_fixed = not schedules_in(inputs[:2])
-    listed = [first] if is_traced else _by_kind_of_nodes(inputs, first, may_be_fixed)
-    if method is None and not is_traced:
+    listed = [first] if traced else _by_kind_of_nodes(inputs, first, may_be_fixed)
+    if method is None and not traced:
         listed.append(FokkerPlanck())
     return supported(listed, inputs[0])
 
@@ -76,7 +79,25 @@ def for_design(inputs: Inputs, method: Method | None) -> list[Method]:
     """
     if method is None and not has_one_variable(inputs[0]):
         return supported([DME("moments")], inputs[0])
-    return for_solve(inputs, method)
+    # The steps of a cycle do not adapt to the schedules that an optimiser tries.
+    return _without_cycles(for_solve(inputs, method))
+
+
+def for_a_derivative(
+    inputs: Inputs, values: Inputs, method: Method | None
+) -> list[Method]:
+    """The candidates to try on the `values` of `inputs`, to find one to differentiate.
+
+    A derivative in a period or in the times cannot share a cycle's matrices.
+    """
+    listed = for_solve(values, method)
+    may_share = not is_traced((periods_in(inputs[:2]), inputs[2]))
+    return listed if may_share else _without_cycles(listed)
+
+
+def _without_cycles(listed: list[Method]) -> list[Method]:
+    """Unless that leaves none, as for a method that the user named."""
+    return [a for a in listed if not getattr(a, "by_cycles", False)] or listed
 
 
 def for_dme(inputs: Inputs) -> list[Method]:
@@ -128,6 +149,19 @@ def is_outside_its_family(model: Process, forces: Any) -> bool:
 def stays_in_family(model: Process) -> bool:
     """Whether a law of the model's stationary family stays in it as the forces change."""
     return isinstance(model, Model) and model.stationary_family().is_invariant
+
+
+def _for_laws(inputs: Inputs, method: Method) -> list[Method]:
+    """`_by_kind_of_nodes`, after the matrices of one cycle if those may pay."""
+    listed = _by_kind_of_nodes(inputs, method)
+    periods, ts = periods_in(inputs[:2]), inputs[2]
+    if not (periods and is_undecided(method)):
+        return listed
+    if is_tracing((inputs, method)):
+        return [replaced(listed[0], by_cycles=True)]
+    if not parts_for(periods, ts, np).do_pay:
+        return listed
+    return [replaced(listed[0], follow=False, by_cycles=True), *listed]
 
 
 def _by_kind_of_nodes(

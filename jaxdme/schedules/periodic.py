@@ -1,13 +1,16 @@
 """Schedules that repeat."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from .._core.arrays import as_float, as_scalar
 from .._core.checks import require_positive
 from .._core.trees import replaced, select
 from .._core.types import ArrayLike, Flag, Scalar, Values
-from .base import Cursor, Piece, Schedule, captured
+from .base import Cursor, Piece, Schedule, ScheduleTree, captured, schedules_in
 from .components import Components, Places, components_field, read_vectors
+from .unlisted import may_hide_features
 
 
 class Sinusoid(Schedule):
@@ -131,3 +134,18 @@ class Periodic(Schedule):
 
     def _picked(self, places: Places) -> Schedule:
         return Periodic(self.schedule._picked(places), self.period)
+
+
+def periods_in(tree: Any) -> list[Scalar]:
+    """The period of each schedule in a pytree, or nothing unless all are known to repeat."""
+
+    def innermost(tree: Any) -> list[Schedule]:
+        found = schedules_in(tree)
+        inner = (
+            innermost(a.parts) if isinstance(a, ScheduleTree) else [a] for a in found
+        )
+        return [a for own in inner for a in own]
+
+    schedules: Any = innermost(tree)
+    do_repeat = all(type(a) in (Sinusoid, Periodic) for a in schedules)
+    return [a.period for a in schedules if do_repeat and not may_hide_features(tree)]

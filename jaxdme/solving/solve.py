@@ -17,7 +17,7 @@ from ..methods.forcing import Forces
 from ..methods.matrices import PathIntegral
 from ..methods.problem import Initial, Inputs, make_problem, standard_inputs
 from ..methods.solution import Solution
-from ..policy.solves import for_dme, for_solve, is_undecided
+from ..policy.solves import for_a_derivative, for_dme, for_solve, is_undecided
 from ..processes import Process, has_one_variable
 from ..schedules.random import random_in
 from . import several
@@ -80,7 +80,9 @@ def solve(
     if is_undecided(candidates[0]) and (known := primal_values((inputs, method))):
         # Under `grad` alone the numbers are known, so only one method is differentiated.
         values, given = known
-        found: Any = _solved(values, for_solve(values, given), False, False, False)
+        found: Any = _solved(
+            values, for_a_derivative(inputs, values, given), False, False, False
+        )
         candidates = [found.method if found.converged else candidates[0]]
     return _solved(inputs, candidates, method is None, throw, progress)
 

@@ -1,8 +1,8 @@
 """The whole law of one variable as masses on nodes, which matrices move through time.
 
 `spacing`, `basis` and `nodes` make the nodes, and `placement` says where they go. `generator`
-is the Fokker-Planck equation on them. `fixed` and `stepped` are the two filters that solve
-it, and `law` turns masses back into a density. `method` chooses among all these.
+is the Fokker-Planck equation on them. `fixed`, `cycles` and `stepped` are the filters that
+solve it, and `law` turns masses back into a density. `method` chooses among all these.
 `product` builds the method for several variables from the same nodes.
 """
 

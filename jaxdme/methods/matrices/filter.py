@@ -1,4 +1,4 @@
-"""What the two filters on nodes share: the start, Bayes' rule, and the checks of the edges.
+"""What the filters on nodes share: the start, Bayes' rule, and the checks of the edges.
 
 A law that is nearly as narrow as the gap between nodes has *ripples*: masses that
 alternate in sign from node to node. They cancel in the average of a smooth function, but

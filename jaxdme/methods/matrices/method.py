@@ -1,5 +1,6 @@
 """The `TransitionMatrices` method: its settings, and how they are refined."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, TypeGuard, cast
 
@@ -14,12 +15,13 @@ from ..._core.checks import require_count, suggest
 from ..._core.faults import MATRICES
 from ..._core.precision import float_type
 from ..._core.status import or_else
-from ..._core.trees import replaced, stop_gradients
+from ..._core.trees import derivative_order, replaced, stop_gradients
 from ..._core.types import ArrayLike, Scalar
 from ...laws import Point
 from ...processes import Process, has_one_variable, interval_of
 from ...processes.stopped import Levels
 from ...schedules.base import schedules_in
+from ...schedules.periodic import periods_in
 from ..base import (
     DEFAULT_TOLERANCE,
     Method,
@@ -34,6 +36,7 @@ from ..passage import Exits
 from ..problem import Problem
 from ..solution import Solution
 from .basis import Basis, padded_basis, without_padding
+from .cycles import Cycles, parts_for
 from .filter import NodeFilter
 from .fixed import Exponentials, usual_step
 from .generator import ends_of
@@ -76,6 +79,7 @@ class _Resolution(NamedTuple):
     basis: Basis
     faintest: Any  # the share of the mass in a tail that the nodes must hold
     step_error: Any  # over the tolerance
+    is_fine: Any
 
 
 class NodeMethod(Method):
@@ -159,6 +163,8 @@ class TransitionMatrices(NodeMethod):
     max_steps: int | None = eqx.field(static=True)
     tolerance: Scalar | None
     coarse_gap: float = eqx.field(static=True)  # a coarse run's, over the answer's
+    # Whether a solve first tries the matrices of one cycle. The policy sets it.
+    by_cycles: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -194,6 +200,7 @@ class TransitionMatrices(NodeMethod):
             self.tolerance = positive_setting(tolerance, "tolerance")
         self.is_coarse = False
         self.coarse_gap = _COARSE_GAP
+        self.by_cycles = False
         self.is_free = nodes is None
 
     @property
@@ -224,16 +231,25 @@ class TransitionMatrices(NodeMethod):
             padded_basis(self._counts[level], size, float_type()),
             np.array(_FAINTEST[level], float_type()),
             np.array(tighter * _STEP_ERRORS[level], float_type()),
+            np.array(level == 0),
         )
 
     def _filter(
-        self, problem: Problem, resolution: _Resolution
+        self, problem: Problem, resolution: _Resolution, periods: Sequence = ()
     ) -> tuple[NodeFilter, FilterState]:
-        """Place the nodes. Exponentials move the law if they can, and otherwise steps do."""
+        """Place the nodes. Exponentials move the law if they can, and otherwise steps do.
+
+        With the `periods` of the forces, the matrices of one cycle do.
+        """
         require_support(self, problem.forcing.model)
-        basis, faintest, step_error = resolution
+        basis, faintest, step_error, is_fine = resolution
         # Where the nodes lie does not change the answer, so that carries no gradient.
         known = stop_gradients(problem)
+        parts = parts_for(stop_gradients(periods), known.ts) if periods else None
+        if parts:
+            # The forces are looked at through one cycle, and act for the whole time.
+            cycle = known.ts[0] + as_float([0, 1]) * parts.count * parts.length
+            known = replaced(known, ts=cycle, longest_gap=known.elapsed[-1])
         spacing = spacing_for(known, self.spacing)
         _, absorbs = ends_of(spacing, *known.forcing.at(0.0))
         if self.domain is not None:
@@ -245,12 +261,18 @@ class TransitionMatrices(NodeMethod):
         start = problem.initial
         point = start.x if isinstance(start, Point) else None
         common = problem.forcing, spacing, basis, faintest, point, start.is_discrete
-        if self.follow or not problem.forcing.tree.is_stepwise:
+        gaps = len(problem.ts)
+        usual = max(_STEPS // gaps, _STEPS_IN_A_GAP)
+        budget = step_budget(self.max_steps, usual, problem.forcing, gaps)
+        if parts:
+            may_reuse = parts.do_pay & (derivative_order((periods, problem.ts)) == 0)
+            # Where sharing does not pay, it gives way at once to any method behind it.
+            is_wanted = may_reuse | (self.follow is not None)
+            own = span, parts, may_reuse, is_fine, budget
+            filter = Cycles(*common, *own).prepared(is_wanted)
+        elif self.follow or not problem.forcing.tree.is_stepwise:
             # Exponentials need fixed nodes, and forces that are constant between jumps.
             rtol = as_float(step_error * self.allowed_error())
-            gaps = len(problem.ts)
-            usual = max(_STEPS // gaps, _STEPS_IN_A_GAP)
-            budget = step_budget(self.max_steps, usual, problem.forcing, gaps)
             follows = bool(self.follow)
             filter = Stepped(*common, problem.elapsed[-1], rtol, follows, budget)
         else:
@@ -261,8 +283,13 @@ class TransitionMatrices(NodeMethod):
         if not has_one_variable(problem.forcing.model):
             require_support(self, problem.forcing.model)
             return product.solve(product.placed(self, problem), problem, progress)
-        checked = self._attempt(problem, check_laws, progress=progress)
-        return node_solution(problem, checked)
+        usual = functools.partial(self._attempt, problem, check_laws, progress=progress)
+        periods = periods_in(problem.forcing.tree.parts) if self.by_cycles else []
+        if not periods:
+            return node_solution(problem, usual())
+        found = self._checked(problem, check_laws, {"progress": progress}, periods)
+        is_chosen = self.follow is not None
+        return node_solution(problem, found if is_chosen else or_else(found, usual))
 
     def exits(self, problem: Problem) -> Exits:
         """The first passage of a process that is stopped at its levels, with its check."""
@@ -299,7 +326,9 @@ class TransitionMatrices(NodeMethod):
         found = self._checked(problem, check, options)
         return found if is_chosen else or_else(found, following)
 
-    def _checked(self, problem: Problem, check: Callable, options: dict) -> Any:
+    def _checked(
+        self, problem: Problem, check: Callable, options: dict, periods: Sequence = ()
+    ) -> Any:
         """What `check` makes of an answer and its coarse run. `options` are for `run`.
 
         The two runs take turns in one loop, which halves what is compiled.
@@ -307,7 +336,7 @@ class TransitionMatrices(NodeMethod):
         counts = self._counts
         both = [self._resolution(level, counts[0]) for level in range(2)]
         runs = lax.map(
-            lambda one: run(problem, *self._filter(problem, one), **options),
+            lambda one: run(problem, *self._filter(problem, one, periods), **options),
             jax.tree.map(lambda *a: np.stack(a), *both),
         )
         fine, coarse = (jax.tree.map(lambda a, i=i: a[i], runs) for i in range(2))
@@ -342,6 +371,8 @@ class TransitionMatrices(NodeMethod):
         """
         if not has_one_variable(model):
             return product.finer(self, model, excess)
+        if self.by_cycles:  # Its steps may be at fault, and the next method's adapt.
+            return None
         if self.follow is not None:
             nodes = min(2 * self._counts[0], _MOST_UNSHARED[self.follow])
             if nodes <= self._counts[0] or (excess > _HOPELESS and not self.follow):
