@@ -24,8 +24,6 @@ from .timing import seconds, side_by_side
 
 SPREAD = 0.05
 PILOT = 2000
-jax.config.update("jax_enable_x64", True)
-START = dme.Point(several.FEW_AT_FIRST)
 
 
 def step(x, normal, h):
@@ -108,7 +106,9 @@ def our_filter(data, particles, steps):
     @jax.jit
     def run(key):
         method = dme.Ensemble(key, particles, dt=1 / steps)
-        return dme.log_likelihood(model, several.FEW, data, START, method)
+        return dme.log_likelihood(
+            model, several.FEW, data, dme.Point(several.FEW_AT_FIRST), method
+        )
 
     return lambda seed=0: run(jax.random.key(seed))
 
@@ -128,18 +128,24 @@ def tuned(make, data, truth):
 def race():
     model, data = several.few_predators(), several.few_predators_counts()
     fine = dme.TransitionMatrices(64, domain=[(0, 150), (0, 100)])
-    truth = float(dme.log_likelihood(model, several.FEW, data, START, fine))
+    truth = float(
+        dme.log_likelihood(
+            model, several.FEW, data, dme.Point(several.FEW_AT_FIRST), fine
+        )
+    )
     forces = jnp.array(list(several.FEW.values()))
 
     def jitted(method):
         value = jax.jit(
-            lambda a: dme.log_likelihood(model, a, data, START, method, throw=False)
+            lambda a: dme.log_likelihood(
+                model, a, data, dme.Point(several.FEW_AT_FIRST), method, throw=False
+            )
         )
         return functools.partial(value, forces)
 
     entrants = {
         "Default, in a plain call": lambda: dme.log_likelihood(
-            model, forces, data, START
+            model, forces, data, dme.Point(several.FEW_AT_FIRST)
         ),
         "Default, under `jit`": jitted(None),
         "32 × 24 nodes, with a `domain`": jitted(
@@ -171,7 +177,15 @@ def fits():
         data, found, taken = several.few_predators_counts(seed), [], []
         for method in nodes, dme.Ensemble(jax.random.key(seed), 1000):
             began = time.perf_counter()
-            fit = dme.fit(model, several.FEW, data, free, START, method, progress=False)
+            fit = dme.fit(
+                model,
+                several.FEW,
+                data,
+                free,
+                dme.Point(several.FEW_AT_FIRST),
+                method,
+                progress=False,
+            )
             found.append(fit.to_dict())
             taken.append(f"{time.perf_counter() - began:.0f}")
         exact, rough = found
@@ -183,4 +197,5 @@ def fits():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     fits() if sys.argv[1:] == ["fits"] else race()

@@ -1,6 +1,6 @@
 """The large jobs that a GPU is for, and a small one that it is not.
 
-Each runs in both precisions, and its answer is held against NumPy's. Beside a GPU, the
+Each runs in both precisions, and its answer is held against a reference. Beside a GPU, the
 same machine's CPU does each in float64, most of them at a smaller size.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxdme as dme
 
-from . import loci
+from . import large_models, loci
 from .contests import island, paths, periodic
 from .contests.island import AFTER, BEFORE, TS
 from .timing import seconds
@@ -109,15 +109,10 @@ def _euler(count):
     return lambda: solve()[0]
 
 
-def _series(counts):
-    group, t = np.indices(counts.shape).reshape(2, -1)
-    return dme.TimeSeries(t, counts.ravel(), group, dme.PoissonNoise())
-
-
 def _likelihood(count):
     """The same hundred series many times over, which the library does not notice."""
     copies = count // len(_COUNTS)
-    data = _series(np.tile(_COUNTS, (copies, 1)))
+    data = large_models.series(np.tile(_COUNTS, (copies, 1)), dme.PoissonNoise())
     slopes = jax.jit(
         jax.grad(
             lambda a: dme.log_likelihood(dme.Island(), a, data, BEFORE, throw=False)
@@ -130,13 +125,9 @@ def _exact_likelihood(forces):
     """Without the terms that do not depend on the forces."""
 
     def measure(centres, p, step):
-        total = 0
-        for k, counts in enumerate(_COUNTS.T[:, :, None]):
-            weights = np.exp(counts * np.log(centres / counts) + counts - centres)
-            p = (p @ step.T if k else p) * weights
-            total += np.log(p.sum(axis=1)).sum()
-            p /= p.sum(axis=1, keepdims=True)
-        return total
+        counts = _COUNTS.T[:, :, None]
+        weights = np.exp(counts * np.log(centres / counts) + counts - centres)
+        return large_models.chain_likelihoods(p, step, weights).sum()
 
     return island.extrapolated(measure, forces)
 
@@ -160,6 +151,10 @@ def _scan_error(found):
 
 def _one_solve(_):
     return functools.partial(jax.jit(_last_mean), np.array(AFTER))
+
+
+def _large(title, prepare, *sizes):
+    return Job(title, prepare, large_models.error, *sizes)
 
 
 JOBS = {
@@ -189,6 +184,40 @@ JOBS = {
         5000,
         50_000,
     ),
+    "particles": _large(
+        "A particle filter of 40 counts, by particles",
+        large_models.guided_filter,
+        20_000,
+        1_000_000,
+    ),
+    "bootstrap": _large(
+        "The same by a bootstrap filter in plain JAX",
+        large_models.bootstrap_filter,
+        20_000,
+        1_000_000,
+    ),
+    "two": _large(
+        "A sweep of two variables on nodes",
+        functools.partial(large_models.on_nodes, 2),
+        64,
+        4096,
+    ),
+    "three": _large(
+        "A sweep of three variables on nodes",
+        functools.partial(large_models.on_nodes, 3),
+        2,
+        128,
+    ),
+    "random": _large(
+        "A fit with a random effect, by series", large_models.random_effects, 200, 2000
+    ),
+    "network": _large(
+        "A network's gradient, by series of 25 values",
+        large_models.network,
+        2000,
+        50_000,
+    ),
+    "loci": _large("A polygenic trait, by loci", large_models.polygenic, 10**6, 10**6),
     "scan": Job("A scan of loci", _scan, _scan_error, 100_000, 100_000),
     "one": Job("One default solve, under `jit`", _one_solve, _mean_error, 1, 1),
 }

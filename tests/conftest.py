@@ -53,6 +53,31 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent")
 
 
+# The quick tests of these files run each method, and each kind of fit.
+FOR_A_NEW_DEVICE = (
+    "methods/matrices/test_solve.py",
+    "methods/matrices/test_cycles.py",
+    "methods/matrices/test_product.py",
+    "methods/dme/test_dme_derivatives.py",
+    "methods/ensemble/test_ensemble.py",
+    "methods/ensemble/test_particles.py",
+    "likelihoods/shared/test_likelihood.py",
+    "solving/test_first_passage.py",
+    "solving/test_sweep.py",
+    "fitting/search/test_fit.py",
+    "fitting/scans/test_fit_each.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marks = {mark.name for mark in item.iter_markers()}
+        is_quick = "quick" in marks or "long" not in marks
+        if is_quick and item.path.as_posix().endswith(FOR_A_NEW_DEVICE):
+            item.add_marker("gpu")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Most tests spend their time compiling, so only marked ones get optimised code.

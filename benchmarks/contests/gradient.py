@@ -15,9 +15,10 @@ KNOTS = np.linspace(0, 100, 100)
 RATES = AFTER[0] + 0.02 * np.sin(KNOTS / 8)
 
 
-def average_size(rates, rtol):
+def average_size(rates, rtol=None):
+    """By DME, or without `rtol` by the default."""
     forces = {"r": dme.PiecewiseLinear(KNOTS, rates), "lam": AFTER[1], "m": AFTER[2]}
-    method = dme.DME("moments", rtol=rtol)
+    method = None if rtol is None else dme.DME("moments", rtol=rtol)
     return dme.solve(dme.Island(), forces, TS, BEFORE, method, throw=False).mean.mean()
 
 
@@ -56,10 +57,17 @@ def contest():
             error,
         )
 
+    def default(function, error):
+        call = functools.partial(jax.jit(function), jax.numpy.asarray(RATES))
+        return Entrant(lambda: call, every(), error)
+
+    both = jax.value_and_grad(average_size)
     entrants = {
-        "value": entrant(average_size, value_error),
-        "value and gradient": entrant(jax.value_and_grad(average_size), both_errors),
+        "Default": default(average_size, value_error),
+        "Default, with gradient": default(both, both_errors),
+        "DME": entrant(average_size, value_error),
+        "DME, with gradient": entrant(both, both_errors),
     }
-    ratios = [("value and gradient", "value", 1 / 4)]
+    ratios = [(f"{a}, with gradient", a, 1 / 4) for a in ("Default", "DME")]
     measure = "relative error of the average mean, and of its slope"
     return Contest("A 100-knot schedule", measure, TOLERANCE, entrants, ratios)

@@ -50,7 +50,8 @@ def error(reached, **_):
     return float(worst) if np.isfinite(worst) else np.inf
 
 
-def ours(cells, rtol):
+def ours(cells=None, rtol=0):
+    """On a grid of so many `cells`, or else with no method."""
     return functools.partial(_compiled(cells), jax.numpy.array([MEAN, AMPLITUDE, rtol]))
 
 
@@ -61,7 +62,7 @@ def _compiled(cells):
     @jax.jit
     def reached(numbers):
         forces = {"v": dme.Sinusoid(numbers[0], numbers[1], PERIOD)}
-        method = dme.FokkerPlanck(cells, rtol=numbers[2])
+        method = cells and dme.FokkerPlanck(cells, rtol=numbers[2])
         hit = dme.first_passage(
             walk, forces, TS, dme.Point(0), -1, 1, method, throw=False
         )
@@ -109,7 +110,8 @@ def their_error(reached, steps, **_):
 def contest():
     widths = (0.025, 0.02, 0.0125, 0.01, 0.008, 0.005)
     entrants = {
-        "first_passage": Entrant(
+        "Default": Entrant(ours, every(), error),
+        "FokkerPlanck": Entrant(
             ours,
             every(cells=(48, 64, 96, 128), rtol=(1e-2, 3e-3, 1e-3, 3e-4, 1e-4)),
             error,
@@ -125,6 +127,7 @@ def contest():
             their_error,
         ),
     }
-    ratios = [("first_passage", name, 5) for name in list(entrants)[1:]]
+    peer = "PyDDM, implicit in C"
+    ratios = [("Default", peer, None), ("FokkerPlanck", peer, 30)]
     measure = "largest error of the probability of having reached a barrier"
     return Contest("A first passage", measure, TOLERANCE, entrants, ratios)

@@ -107,10 +107,16 @@ def contest():
     )
     grids = every(cells=(40, 50, 60, 80, 100, 140), steps=(10, 15, 20, 25, 30, 40, 60))
     entrants = {
+        "Default": Entrant(
+            lambda: functools.partial(_mean, jax.numpy.array(AMPLITUDE), None),
+            every(),
+            error,
+        ),
         "DME": Entrant(ours, tuned, error),
         "Crank-Nicolson": Entrant(crank_nicolson, grids, error),
         "Dense steps": Entrant(dense_steps, grids, error),
     }
-    ratios = [("DME", "Crank-Nicolson", 5), ("DME", "Dense steps", 5)]
+    peers = "Crank-Nicolson", "Dense steps"
+    ratios = [("Default", a, 2) for a in peers] + [("DME", a, None) for a in peers]
     measure = "relative error of the mean"
     return Contest("A periodic island", measure, TOLERANCE, entrants, ratios)

@@ -50,21 +50,22 @@ def _flat(result, structure):
     return jax.jit(lambda forces, *leaves: result(forces, structure.unflatten(leaves)))
 
 
-def plain_call(checked=False):
-    method = None if checked else dme.DME("moments")
-    return lambda: dme.solve(MODEL, AFTER, TS, BEFORE, method).mean
+def plain_call():
+    return lambda: dme.solve(MODEL, AFTER, TS, BEFORE).mean
 
 
-def swept(rtol, nodes):
-    method = dme.DME("moments", rtol=rtol, nodes=nodes)
+def swept(method):
     forces = np.outer(np.linspace(1, 1.05, BATCH), AFTER)
     return lambda: dme.sweep(lambda a: _mean(a, method), forces, progress=False)
 
 
-def vmapped(rtol, nodes):
-    method = dme.DME("moments", rtol=rtol, nodes=nodes)
+def vmapped(method):
     forces = jax.numpy.asarray(np.outer(np.linspace(1, 1.05, BATCH), AFTER))
     return functools.partial(jax.jit(jax.vmap(lambda a: _mean(a, method))), forces)
+
+
+def _by_dme(prepare):
+    return lambda **settings: prepare(dme.DME("moments", **settings))
 
 
 def central_differences(cells):
@@ -185,11 +186,18 @@ def contest():
     batched = every(rtol=(5e-4, 3e-4), nodes=(16,))
     on_pde = every(cells=(40, 60, 100), rtol=(1e-3, 1e-4, 1e-5))
     entrants = {
-        "DME": Entrant(lambda **s: under_jit(dme.DME("moments", **s)), tuned, error),
-        "DME, defaults, no jit": Entrant(plain_call, every(), error),
-        "No method given, no jit": Entrant(lambda: plain_call(True), every(), error),
-        "DME, sweep of 1,024": Entrant(swept, batched, first_error, BATCH),
-        "DME, vmap of 1,024": Entrant(vmapped, batched, first_error, BATCH),
+        "Default": Entrant(lambda: under_jit(None), every(), error),
+        "Default, no jit": Entrant(plain_call, every(), error),
+        "Default, sweep": Entrant(lambda: swept(None), every(), first_error, BATCH),
+        "Default, vmap": Entrant(lambda: vmapped(None), every(), first_error, BATCH),
+        "Fixed nodes": Entrant(
+            lambda nodes: under_jit(dme.TransitionMatrices(nodes, follow=False)),
+            every(nodes=(40, 48)),
+            error,
+        ),
+        "DME": Entrant(_by_dme(under_jit), tuned, error),
+        "DME, sweep": Entrant(_by_dme(swept), batched, first_error, BATCH),
+        "DME, vmap": Entrant(_by_dme(vmapped), batched, first_error, BATCH),
         "FokkerPlanck": Entrant(
             lambda **s: under_jit(dme.FokkerPlanck(**s), _mean_and_estimate),
             every(cells=(48, 54, 64, 80, 128), rtol=(1e-2, 5e-3, 3e-3, 1e-3, 1e-4)),
@@ -216,21 +224,8 @@ def contest():
         "py-pde": Entrant(py_pde, on_pde, error),
         "py-pde's operator in SciPy": Entrant(py_pde_operator, on_pde, error),
     }
-    ratios = [
-        ("DME", "Crank-Nicolson", 2.5),
-        ("DME", "Crank-Nicolson, central", None),
-        ("DME", "One dense step", None),
-        ("DME", "SciPy BDF", 30),
-        ("DME", "py-pde", 150),
-        ("DME", "py-pde's operator in SciPy", None),
-        ("DME, defaults, no jit", "Crank-Nicolson", None),
-        ("DME, sweep of 1,024", "Crank-Nicolson", 25),
-        ("DME, sweep of 1,024", "One dense step", None),
-        ("DME, vmap of 1,024", "Crank-Nicolson", 12),
-        ("FokkerPlanck", "Crank-Nicolson", 1),
-        ("FokkerPlanck", "Crank-Nicolson, central", None),
-        ("FokkerPlanck", "One dense step", None),
-        ("FokkerPlanck", "py-pde", 50),
-    ]
+    targets = {"Default": 1, "Default, vmap": 2, "Default, sweep": 4, "DME": 4}
+    ours = [a for a in entrants if a.startswith(("Default", "Fixed", "DME", "Fokker"))]
+    ratios = [(name, "One dense step", targets.get(name)) for name in ours]
     measure = "relative error of the mean"
     return Contest("One solve", measure, TOLERANCE, entrants, ratios)

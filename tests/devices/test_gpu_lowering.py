@@ -1,11 +1,13 @@
 """Lowering needs no GPU. It finds operations that CUDA lacks, and products that it rounds."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdme as dme
+from benchmarks.problems import several
 from jaxdme._core import devices
 from jaxdme.fitting.scans import windows
 from jaxdme.fitting.search import objective
@@ -85,9 +87,27 @@ SPRING = dme.SDE(
 )
 
 
-def of_several(model, noise):
+def of_several(model, noise, method=None):
     data = dme.TimeSeries(TS, [[30, 5], [32, np.nan], [28, 7]], noise=noise)
-    return lambda forces: dme.log_likelihood(model, forces, data)
+    return lambda forces: dme.log_likelihood(model, forces, data, None, method)
+
+
+def under_a_cycle(forces):
+    named = {"r": dme.Sinusoid(forces[0], 0.1, 0.5), "lam": forces[1], "m": forces[2]}
+    return dme.solve(dme.Island(), named, TS, throw=False).mean.sum()
+
+
+def with_a_random_rate(forces):
+    named = {"r": dme.Random(forces[0], 0.02), "lam": forces[1], "m": forces[2]}
+    return dme.log_likelihood(dme.Island(), named, COUNTS, dme.Point(30))
+
+
+def by_a_network(forces):
+    net = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=KEY)
+    net = eqx.tree_at(lambda net: net.layers[-1].bias, net, forces[:1])
+    model = dme.SDE(lambda x, net: net(x), lambda x: 2.0)
+    data = series(dme.GaussianNoise(1.0))
+    return dme.log_likelihood(model, {"net": net}, data, dme.Point(30))
 
 
 CASES = {
@@ -112,6 +132,15 @@ CASES = {
     "their counts": lambda: of_several(
         dme.Metapopulation(np.ones((2, 2))), dme.PoissonNoise()
     ),
+    "cycles": lambda: under_a_cycle,
+    "three variables": lambda: solved(
+        dme.TransitionMatrices(24, domain=[(0, 70)] * 3),
+        several.islands(3),
+        dme.Point([10.0] * 3),
+    ),
+    "particles": lambda: of_several(SPRING, dme.GaussianNoise(1.0), dme.Ensemble(KEY)),
+    "a random effect": lambda: with_a_random_rate,
+    "a network": lambda: by_a_network,
     "a solution's answers": lambda: answers,
     "first passage": lambda: passage,
     "sweep": lambda: swept,

@@ -10,6 +10,13 @@ pytestmark = pytest.mark.long
 # A size, and the error allowed. That of paths is five standard errors.
 SMALL = {"paths": (10_000, 0.05), "euler": (1000, 0.16), "scan": (2000, 0.1)}
 SMALL |= {"likelihood": (200, 1e-5), "periodic": (2, 1e-4)}
+SMALL |= {
+    "particles": (4000, 2e-3),
+    "bootstrap": (20_000, 5e-3),
+    "loci": (10_000, 1e-3),
+}
+SMALL |= {"two": (2, 1e-4), "three": (1, 1e-4), "random": (40, 1e-4)}
+SMALL |= {"network": (40, 1e-3)}
 
 
 @pytest.mark.parametrize("name", throughput.JOBS)
