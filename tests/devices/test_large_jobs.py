@@ -5,7 +5,8 @@ import pytest
 
 from benchmarks import report, throughput
 
-pytestmark = pytest.mark.long
+# With no optimisation, XLA's older emitters get some programs on a product of nodes wrong.
+pytestmark = [pytest.mark.long, pytest.mark.optimise]
 
 # A size, and the error allowed. That of paths is five standard errors.
 SMALL = {"paths": (10_000, 0.05), "euler": (1000, 0.16), "scan": (2000, 0.1)}
