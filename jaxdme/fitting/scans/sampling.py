@@ -22,6 +22,10 @@ from .task import Task, kinds_of
 FEWEST_LOCI = 100
 # A filter matters if over this share of the loci only just pass it.
 _FEW = 0.01
+# A filter cuts the counts off, where chance would thin them out. So the first of these
+# quantiles is at most the share `_CUT` of the way from the least count to the second.
+_LOW_SHARES = 0.05, 0.25
+_CUT = 0.35
 # The later observations of at most this share of the series are set aside.
 _MOST_AT_RISK = 0.75
 
@@ -58,8 +62,10 @@ def rarer_reads(task: Task) -> np.ndarray:
 def least_reads(task: Task) -> float:
     """The fewest reads of the rarer allele that a filter has let pass, or 0 if none shows."""
     reads = rarer_reads(task)
-    is_filtered = task.units >= FEWEST_LOCI and np.mean(_only_just(reads)) > _FEW
-    return float(reads.min()) if is_filtered else 0
+    if task.units < FEWEST_LOCI or np.mean(_only_just(reads)) <= _FEW:
+        return 0
+    least, low, higher = np.quantile(reads, [0, *_LOW_SHARES])
+    return float(least) if low - least <= _CUT * (higher - least) else 0
 
 
 def clear_of_the_filter(task: Task) -> Task:

@@ -93,7 +93,8 @@ def test_the_pool_and_the_shape_of_the_start():
 @long
 def test_small_p_values_are_finite_in_order_and_reproducible():
     last = np.array([500, 560, 640, 720, 800, 880, 950, 990])
-    reads = np.stack([np.full((8, 10), 500), np.tile(last[:, None], 10)], axis=-1)
+    first = np.tile(np.r_[495:500, 501:506], (8, 1))  # Equal ones would be one sample.
+    reads = np.stack([first, np.tile(last[:, None], 10)], axis=-1)
     problem = reads, np.full_like(reads, 1000), 2000, np.array([0, 5])
     p = loci.scanned(*problem).p_value
     assert p[0] > 0.5 and 0 < p[-1] < 1e-250 and (np.diff(p) < 0).all()
