@@ -1,10 +1,11 @@
 """Running the policy for a solve or a passage, raising its failure, and wording its doubts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._core.arrays import is_traced
 from .._core.checks import require_sorted
@@ -48,9 +49,7 @@ def by_the_policy(
             longer = method.with_more_steps(result)
             if longer is not None:
                 return Trial(result, method, status, instead=longer)
-        # Called on the class, since Equinox takes a tenth of a solve to bind a method.
-        excess = type(result).excess_error(result)
-        return Trial(result, method, status, 0 if excess is None else float(excess))
+        return Trial(result, method, status, _known_excess(result) or 0)
 
     trials = run_trials(candidates, attempt, inputs[0])
     trial = settled(trials, must_pass)
@@ -60,6 +59,15 @@ def by_the_policy(
     if result.status == 0:
         result = failed_with(result, trial.status)
     return result, [a.method for a in trials[:-1]]
+
+
+def _known_excess(result: Solution | FirstPassage) -> float | None:
+    """`excess_error` as a number. Under `jvp` alone the status is known, but this is traced."""
+    # Called on the class, since Equinox takes a tenth of a solve to bind a method.
+    excess = type(result).excess_error(cast(Any, result))
+    if excess is None:
+        return None
+    return float(lax.stop_gradient(excess) if is_traced(excess) else excess)
 
 
 def failed_with(result: Result, status: Any) -> Result:
@@ -96,6 +104,6 @@ def reported(
         result, result.status, explain, lambda a: explained(a, "", attempt())
     )
     caveat = type(result).caveat(result)
-    if caveat and (excess := result.excess_error()) is not None:
-        caveat += " " + how_to_refine(result.method, model, float(excess), has_refined)
+    if caveat and (excess := _known_excess(result)) is not None:
+        caveat += " " + how_to_refine(result.method, model, excess, has_refined)
     return result, caveat
