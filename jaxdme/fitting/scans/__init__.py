@@ -8,5 +8,6 @@ their maxima at once. `windows` evaluates their likelihoods on matrices that the
 else `closed_form` does.
 
 For the p-values, `null` simulates units like the real ones, from `starts` like theirs. They
-are fitted in the same way, and `calibration` ranks each real unit among them.
+are fitted in the same way, and `calibration` ranks each real unit among them. `sampling`
+finds a shared base sample or a filter in the table, for both `null` and `common_search`.
 """

@@ -38,7 +38,7 @@ def test_a_base_sample_in_a_table_that_lacks_some_replicates():
 
 
 def test_loci_that_passed_a_filter_on_their_reads():
-    """If the filter is ignored, 14% of the rare ones are under 0.05, and the size is 380."""
+    """A scan that ignores the filter finds false hits among the rare ones, and too large a size."""
     start, _, reads, depths = loci.simulated(20_000, 1, 0)
     passes = np.minimum(reads.sum(axis=(1, 2)), (depths - reads).sum(axis=(1, 2))) >= 20
     scan = loci.scanned(reads[passes], depths[passes], 1000, shared=["size"])
